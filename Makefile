@@ -1,0 +1,45 @@
+# `make help` lists the targets. ENGINE=pebble builds without RocksDB; RACE=1 tests with the race detector.
+
+GO ?= go
+GOLANGCI_LINT := v2.15.0
+
+# Worked out once, and only by the targets that need it.
+ENGINE ?= $(eval ENGINE := $$(shell scripts/engine))$(ENGINE)
+TAGS = $(filter rocksdb,$(ENGINE))
+TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 20m $(if $(RACE),-race) $(TESTFLAGS)
+LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
+
+.PHONY: build run test test-kafka lint clean help
+
+build: ## Build bin/tideline
+	$(GO) build -tags '$(TAGS)' -o bin/tideline ./cmd/tideline
+
+run: build ## Start the server with a generated network
+	@bin/tideline demo
+
+test: ## Run the tests, on the embedded broker
+	$(TEST) ./...
+
+test-kafka: .cache/kafka/fetched ## Run the end-to-end tests on Apache Kafka
+	TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' $(TEST) ./test/e2e
+
+lint: $(LINTER) ## Run go vet and golangci-lint
+	$(GO) vet -tags '$(TAGS)' ./...
+	$(LINTER) run --build-tags '$(TAGS)' ./...
+	$(if $(TAGS),$(LINTER) run ./indexer/internal/store/...)
+	$(GO) mod tidy -diff
+
+clean: ## Remove what was built or fetched, but not ./data
+	rm -rf bin .cache
+
+help:
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-14s%s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+$(LINTER):
+	GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT)
+
+.cache/kafka/fetched: test/kafka/pom.xml
+	@scripts/need java:default-jre-headless mvn:maven
+	rm -rf $(@D)
+	mvn -q -B -f $< dependency:copy-dependencies -DoutputDirectory='$(CURDIR)/$(@D)'
+	@touch $@

@@ -1,0 +1,155 @@
+package broker
+
+import (
+	"maps"
+	"math"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/web"
+)
+
+const (
+	defaultLimit = 20
+	maxLimit     = 200
+	maxVerbs     = 100
+)
+
+// A request is what a client asks for, checked.
+type request struct {
+	query.Request
+	// followed says that the entities are those that the viewer follows.
+	followed bool
+}
+
+func parseFeed(_ http.ResponseWriter, r *http.Request) (*request, error) {
+	req, viewer, err := parseGet(r, "viewer")
+	if err != nil {
+		return nil, err
+	}
+	if req.Viewer.ID != "" && req.Viewer.ID != viewer {
+		return nil, input.Refuse("viewer", "names another viewer than the path does")
+	}
+	req.Viewer.ID, req.followed = viewer, true
+	return req, nil
+}
+
+func parseTimeline(_ http.ResponseWriter, r *http.Request) (*request, error) {
+	req, name, err := parseGet(r, "entity")
+	if err != nil {
+		return nil, err
+	}
+	req.Entities = entity.NewSet(name)
+	return req, nil
+}
+
+var (
+	queryLists   = []string{"entities", "verbs"}
+	querySingles = []string{"viewer", "country", "limit", "cursor", "since", "until", "model"}
+)
+
+// parseQuery takes its parameters from the body and, where that is silent, from the URL.
+func parseQuery(w http.ResponseWriter, r *http.Request) (*request, error) {
+	values, err := web.Query(r)
+	if err != nil {
+		return nil, err
+	}
+	body, err := web.ReadBody(w, r)
+	if err != nil {
+		return nil, err
+	}
+	given, err := input.Query(body, querySingles, queryLists, maxEntities)
+	if err != nil {
+		return nil, err
+	}
+	verbs := splitVerbs(values)
+	if given.Has("verbs") {
+		verbs = given["verbs"]
+	}
+	maps.Copy(values, given)
+	req, err := parseParameters(values, verbs)
+	if err != nil {
+		return nil, err
+	}
+	req.Entities, req.followed = entity.NewSet(given["entities"]...), !given.Has("entities")
+	if req.followed && req.Viewer.ID == "" {
+		return nil, input.Refuse("entities", "is required, unless viewer has an id whose follows stand in for it")
+	}
+	return req, nil
+}
+
+func parseGet(r *http.Request, pathParameter string) (_ *request, name string, _ error) {
+	name, err := web.PathName(r, pathParameter)
+	if err != nil {
+		return nil, "", err
+	}
+	values, err := web.Query(r)
+	if err != nil {
+		return nil, "", err
+	}
+	req, err := parseParameters(values, splitVerbs(values))
+	return req, name, err
+}
+
+func splitVerbs(values url.Values) (verbs []string) {
+	for _, list := range values["verbs"] {
+		for verb := range strings.SplitSeq(list, ",") {
+			if verb = strings.TrimSpace(verb); verb != "" {
+				verbs = append(verbs, verb)
+			}
+		}
+	}
+	return verbs
+}
+
+// parseParameters reads what all three routes take.
+func parseParameters(values url.Values, verbs []string) (_ *request, err error) {
+	req := &request{Request: query.Request{Verbs: verbs, Limit: defaultLimit}}
+	if len(verbs) > maxVerbs {
+		return nil, input.Refuse("verbs", "has more than %d items", maxVerbs)
+	}
+	if s := values.Get("limit"); s != "" {
+		if req.Limit, err = strconv.Atoi(s); err != nil || req.Limit < 1 || req.Limit > maxLimit {
+			return nil, input.Refuse("limit", "want a whole number from 1 to %d", maxLimit)
+		}
+	}
+	if req.Since, err = parseBound(values, "since", math.MinInt64); err != nil {
+		return nil, err
+	}
+	if req.Before.Time, err = parseBound(values, "until", record.End.Time); err != nil {
+		return nil, err
+	}
+	if model := values.Get("model"); model != "" && model != "newest" {
+		return nil, input.Refuse("model", "there is no model %q", model)
+	}
+	if s := values.Get("cursor"); s != "" {
+		c, err := decodeCursor(s)
+		if err != nil {
+			return nil, err
+		}
+		if c.before.Before(req.Before) {
+			req.Before = c.before
+		}
+	}
+	req.Viewer, err = parseViewer(values)
+	return req, err
+}
+
+func parseBound(values url.Values, name string, absent int64) (int64, error) {
+	s := values.Get(name)
+	if s == "" {
+		return absent, nil
+	}
+	// A "+" that was not escaped arrives as a space.
+	t, err := input.ParseTime(strings.ReplaceAll(s, " ", "+"))
+	if err != nil {
+		return 0, input.Refuse(name, "%v", err)
+	}
+	return t.UnixNano(), nil
+}

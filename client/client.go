@@ -1,0 +1,76 @@
+// Package client talks to a Tideline server over HTTP.
+package client
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+)
+
+// A Client is safe for concurrent use.
+type Client struct {
+	// URL is that of a node with the broker role, such as http://127.0.0.1:8720.
+	URL string
+	// HTTP sends the requests. Nil is [http.DefaultClient].
+	HTTP *http.Client
+}
+
+// An Error is a server's refusal.
+type Error struct {
+	Status int    `json:"status"`
+	Detail string `json:"detail"`
+	// Field names the field or the parameter that is at fault, if one is.
+	Field string `json:"field"`
+	// Refusals lists the refused records of a write. All its other records were accepted.
+	Refusals []Refusal `json:"errors"`
+}
+
+func (e *Error) Error() string { return e.Detail }
+
+// A Refusal says why one record of a write was refused.
+type Refusal struct {
+	// Index counts the write's records from zero.
+	Index  int    `json:"index"`
+	Field  string `json:"field"`
+	Detail string `json:"detail"`
+}
+
+// do decodes the answer into out, as far as it fits even when it is a refusal.
+func (c *Client) do(ctx context.Context, method, path string, body []byte, out any) error {
+	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(c.URL, "/")+path, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	if body != nil {
+		request.Header.Set("Content-Type", "application/json")
+	}
+	sender := c.HTTP
+	if sender == nil {
+		sender = http.DefaultClient
+	}
+	response, err := sender.Do(request)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	answer, err := io.ReadAll(response.Body)
+	if err != nil {
+		return err
+	}
+	if out != nil {
+		err = json.Unmarshal(answer, out)
+	}
+	if response.StatusCode < http.StatusMultipleChoices {
+		return err
+	}
+	refusal := &Error{}
+	if json.Unmarshal(answer, refusal) != nil || refusal.Detail == "" {
+		refusal.Detail = fmt.Sprintf("%s %s answered %s", method, request.URL.Redacted(), response.Status)
+	}
+	refusal.Status = response.StatusCode
+	return refusal
+}

@@ -1,0 +1,104 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+	"go.yaml.in/yaml/v3"
+)
+
+// configure fills the flags that were not given: first from the environment, then from the config file.
+func configure(cmd *cobra.Command) (err error) {
+	flags := cmd.Flags()
+	flags.VisitAll(func(f *pflag.Flag) {
+		name := "TIDELINE_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
+		if value := os.Getenv(name); value != "" && !f.Changed && err == nil {
+			if err = flags.Set(f.Name, value); err != nil {
+				err = fmt.Errorf("%s: %w", name, err)
+			}
+		}
+	})
+	if path := flags.Lookup("config").Value.String(); err == nil && path != "" {
+		if err = configureFromFile(cmd, path); err != nil {
+			err = fmt.Errorf("%s: %w", path, err)
+		}
+	}
+	return err
+}
+
+// configureFromFile takes the keys of any command, so that one file serves them all.
+func configureFromFile(cmd *cobra.Command, path string) error {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	var settings map[string]yaml.Node
+	if err := yaml.Unmarshal(text, &settings); err != nil {
+		return err
+	}
+	known := flagNames(cmd.Root())
+	for _, key := range slices.Sorted(maps.Keys(settings)) {
+		name, node := strings.ReplaceAll(key, "_", "-"), settings[key]
+		if !slices.Contains(known, name) {
+			return fmt.Errorf("line %d: there is no setting %q%s", node.Line, key, suggest(name, known))
+		}
+		if f := cmd.Flags().Lookup(name); f == nil || f.Changed {
+			continue
+		}
+		values := []*yaml.Node{&node}
+		if node.Kind == yaml.SequenceNode {
+			values = node.Content
+		}
+		for _, value := range values {
+			if value.Kind != yaml.ScalarNode {
+				return fmt.Errorf("line %d: %s takes a value or a list of values", value.Line, key)
+			}
+			if err := cmd.Flags().Set(name, value.Value); err != nil {
+				return fmt.Errorf("line %d: %w", value.Line, err)
+			}
+		}
+	}
+	return nil
+}
+
+func flagNames(cmd *cobra.Command) (names []string) {
+	cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
+	for _, sub := range cmd.Commands() {
+		names = append(names, flagNames(sub)...)
+	}
+	return names
+}
+
+// suggest borrows cobra's search for a mistyped command.
+func suggest(typed string, known []string) string {
+	list := &cobra.Command{SuggestionsMinimumDistance: 2}
+	for _, name := range known {
+		list.AddCommand(&cobra.Command{Use: name, Run: func(*cobra.Command, []string) {}})
+	}
+	if near := list.SuggestionsFor(typed); len(near) > 0 {
+		return fmt.Sprintf(", did you mean %q", near[0])
+	}
+	return ""
+}
+
+// A size is a flag for a number of bytes, such as 512MiB.
+type size int64
+
+func (s *size) Type() string   { return "size" }
+func (s *size) String() string { return humanize.IBytes(uint64(*s)) }
+
+func (s *size) Set(text string) error {
+	n, err := humanize.ParseBytes(text)
+	if err != nil || n > 1<<50 {
+		return errors.New("want a size such as 512MiB")
+	}
+	*s = size(n)
+	return nil
+}

@@ -1,0 +1,137 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/input"
+)
+
+func feedCommand() *cobra.Command {
+	var (
+		c           client.Client
+		q           client.Query
+		asJSON, all bool
+	)
+	cmd := &cobra.Command{
+		Use:     "feed VIEWER",
+		Short:   "Show a viewer's feed",
+		Example: "  tideline feed member:1 --verbs post,share --limit 5\n  tideline feed member:1 --all --json | wc -l",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if q.Viewer = args[0]; all {
+				q.Limit = 200
+				return printFeed(cmd.Context(), cmd.OutOrStdout(), &c, q, asJSON)
+			}
+			page, err := c.Page(cmd.Context(), q)
+			if err != nil {
+				return err
+			}
+			if asJSON {
+				return printJSON(cmd.OutOrStdout(), page)
+			}
+			return printPage(cmd, page)
+		},
+	}
+	addClientFlags(cmd, &c, &asJSON)
+	flags := cmd.Flags()
+	flags.IntVar(&q.Limit, "limit", 20, "activities on the page, up to 200")
+	flags.BoolVar(&all, "all", false, "page to the end; with --json, print one activity on each line")
+	flags.StringVar(&q.Cursor, "cursor", "", "where to go on from")
+	flags.StringSliceVar(&q.Verbs, "verbs", nil, "only these verbs")
+	flags.Func("since", "only from this `time` on, in RFC 3339 or Unix time", timeFlag(&q.Since))
+	flags.Func("until", "only before this `time`", timeFlag(&q.Until))
+	flags.StringVar(&q.Country, "country", "", "the viewer's country, such as DE")
+	return cmd
+}
+
+func timeFlag(t *time.Time) func(string) error {
+	return func(s string) (err error) {
+		*t, err = input.ParseTime(s)
+		return err
+	}
+}
+
+func printPage(cmd *cobra.Command, page *client.Page) error {
+	if err := printItems(cmd.OutOrStdout(), page.Items); err != nil {
+		return err
+	}
+	switch {
+	case page.Next != nil:
+		cmd.PrintErrln("\nMore: --cursor", *page.Next)
+	case len(page.Items) == 0:
+		cmd.PrintErrln("The feed is empty: the viewer follows nobody who has a matching activity.")
+	}
+	return nil
+}
+
+func printFeed(ctx context.Context, out io.Writer, c *client.Client, q client.Query, asJSON bool) error {
+	var pending []client.Item
+	for item, err := range c.Feed(ctx, q) {
+		switch {
+		case err != nil:
+		case asJSON:
+			err = printJSON(out, item)
+		case len(pending) < q.Limit:
+			pending = append(pending, item)
+		default:
+			err = printItems(out, pending)
+			pending = append(pending[:0], item)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return printItems(out, pending)
+}
+
+func printItems(out io.Writer, items []client.Item) error {
+	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', tabwriter.DiscardEmptyColumns)
+	for _, item := range items {
+		fmt.Fprintf(table, "%s\v%s\v%s\v%s\v%s\n", item.Time.Format(time.RFC3339),
+			printable(item.Actor), printable(item.Verb), printable(item.Object), printable(summary(item)))
+	}
+	return table.Flush()
+}
+
+// summary is an activity's text if it has one, and else its attributes.
+func summary(item client.Item) string {
+	var attrs struct{ Text string }
+	s := string(item.Attrs)
+	if json.Unmarshal(item.Attrs, &attrs) == nil && attrs.Text != "" {
+		s = attrs.Text
+	}
+	if runes := []rune(s); len(runes) > 80 {
+		return string(runes[:79]) + "…"
+	}
+	return s
+}
+
+// printable escapes what a terminal would act on instead of showing.
+func printable(s string) string {
+	var b strings.Builder
+	for _, r := range s {
+		if unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) {
+			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+		} else {
+			b.WriteRune(r)
+		}
+	}
+	return b.String()
+}
+
+func printJSON(out io.Writer, v any) error {
+	encoder := json.NewEncoder(out)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(v)
+}

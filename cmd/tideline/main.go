@@ -1,0 +1,100 @@
+// Tideline turns Kafka topics into activity feeds.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/indexer"
+)
+
+// The exit codes besides 0.
+const (
+	exitFailed  = 1
+	exitUsage   = 2
+	exitRefused = 3 // An import loaded some rows and refused others.
+)
+
+// An exitError is an error with an exit code of its own.
+type exitError struct {
+	error
+	code int
+}
+
+func usageError(format string, args ...any) error {
+	return exitError{fmt.Errorf(format, args...), exitUsage}
+}
+
+func main() { os.Exit(run()) }
+
+func run() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // A second signal ends the process at once.
+
+	started := false
+	root := &cobra.Command{
+		Use:           "tideline",
+		Short:         "Tideline turns Kafka topics into activity feeds",
+		Long:          "Tideline turns Kafka topics into activity feeds.\n\nEvery flag is also a TIDELINE_* variable and a key in the --config file.",
+		Version:       version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			err := configure(cmd)
+			started = err == nil
+			return err
+		},
+	}
+	root.PersistentFlags().String("config", "", "YAML `file` of flags")
+	root.AddCommand(serveCommand(), demoCommand(), importCommand(), feedCommand())
+
+	root.SetContext(ctx)
+	cmd, err := root.ExecuteC()
+	if err == nil {
+		return 0
+	}
+	if !started {
+		err = usageError("%w; see %s --help", err, cmd.CommandPath())
+	}
+	fmt.Fprintln(os.Stderr, "tideline:", printable(explain(err).Error()))
+	if exit, ok := errors.AsType[exitError](err); ok {
+		return exit.code
+	}
+	return exitFailed
+}
+
+// explain replaces the errors that people meet first with what to do about them.
+func explain(err error) error {
+	request, isRequest := errors.AsType[*url.Error](err)
+	if dial, ok := errors.AsType[*net.OpError](err); isRequest && ok && dial.Op == "dial" {
+		if target, parseErr := url.Parse(request.URL); parseErr == nil {
+			return fmt.Errorf("no server answers at %s (%w); start one with tideline serve, or pass --url", target.Host, dial.Err)
+		}
+	}
+	return err
+}
+
+func version() string {
+	v := "(devel)"
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		v = info.Main.Version
+	}
+	return v + " with " + indexer.Engine
+}
+
+// addClientFlags adds the flags of a command that talks to a server.
+func addClientFlags(cmd *cobra.Command, c *client.Client, asJSON *bool) {
+	cmd.Flags().StringVar(&c.URL, "url", "http://"+defaultListen, "address of a Tideline server")
+	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON, for scripts")
+}

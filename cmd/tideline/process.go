@@ -1,0 +1,119 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tideline-feed/tideline/indexer"
+	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/web"
+)
+
+// A process is the roles that one serve runs, and what they share.
+type process struct {
+	*settings
+	name    string
+	log     *slog.Logger
+	metrics *prometheus.Registry
+	budget  budget
+	mux     *web.Mux
+	cluster *kafka.Cluster
+	url     string
+
+	tasks  []func(context.Context) error // Run side by side until one fails.
+	checks []func() error                // All pass while the process is ready.
+	stops  []func() error                // Run last to first, once the tasks have ended.
+}
+
+// serve runs the roles until the context ends, and extra beside them if it is not nil.
+func serve(ctx context.Context, s *settings, extra func(context.Context, *process) error) (err error) {
+	if err := s.check(); err != nil {
+		return err
+	}
+	p := &process{settings: s, log: s.logger(), metrics: prometheus.NewRegistry(), budget: newBudget(s.memory)}
+	p.metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	if os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(p.budget.heap)
+	}
+	defer func() {
+		for _, stop := range slices.Backward(p.stops) {
+			err = errors.Join(err, stop())
+		}
+	}()
+	if err := p.start(ctx); err != nil {
+		if ctx.Err() != nil {
+			return nil
+		}
+		return err
+	}
+	p.log.Info("serving", "url", p.url, "kafka", strings.Join(p.kafka.Brokers, ","), "roles", strings.Join(p.roles, ","),
+		"node", p.name, "engine", indexer.Engine)
+
+	group, ctx := errgroup.WithContext(ctx)
+	for _, task := range p.tasks {
+		group.Go(func() error { return task(ctx) })
+	}
+	if extra != nil {
+		group.Go(func() error { return extra(ctx, p) })
+	}
+	<-ctx.Done()
+	p.log.Info("stopping")
+	return group.Wait()
+}
+
+func (p *process) onStop(stop func()) {
+	p.stops = append(p.stops, func() error { stop(); return nil })
+}
+
+func (p *process) start(ctx context.Context) error {
+	unlock, err := lockData(p.data)
+	if err != nil {
+		return err
+	}
+	p.stops = append(p.stops, unlock)
+	if p.name, err = nodeName(p.data); err != nil {
+		return err
+	}
+	// The port is taken first, so that a clash shows before the slow steps.
+	listener, err := p.listenOn(ctx, "--listen", p.listen)
+	if err != nil {
+		return err
+	}
+	p.url = "http://" + listener.Addr().String()
+	p.mux = web.NewMux(p.log, p.metrics)
+	web.RegisterOperations(p.mux, p.metrics, p.ready)
+	p.tasks = append(p.tasks, func(ctx context.Context) error { return web.Serve(ctx, listener, p.mux, p.log) })
+	return p.startRoles(ctx)
+}
+
+func (p *process) listenOn(ctx context.Context, flag, address string) (net.Listener, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("%s is in use; stop what listens there, or choose another %s", address, flag)
+	} else if err != nil {
+		return nil, fmt.Errorf("%s: %w", flag, err)
+	}
+	p.onStop(func() { _ = listener.Close() }) // Whoever serves on it may have closed it already.
+	return listener, nil
+}
+
+func (p *process) ready() error {
+	for _, check := range p.checks {
+		if err := check(); err != nil {
+			return err
+		}
+	}
+	return nil
+}

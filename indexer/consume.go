@@ -1,0 +1,104 @@
+package indexer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tideline-feed/tideline/indexer/internal/index"
+	"github.com/tideline-feed/tideline/internal/change"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
+)
+
+// consume applies the timelines topic. Its offsets are the store's checkpoints, not Kafka's.
+func (n *Node) consume(ctx context.Context) error {
+	offsets := make(map[int32]kgo.Offset, entity.Partitions)
+	for p := range int32(entity.Partitions) {
+		checkpoint, ok, err := n.index.Checkpoint(p)
+		if err != nil {
+			return err
+		}
+		if offsets[p] = kgo.NewOffset().AtStart(); ok {
+			offsets[p] = kgo.NewOffset().At(checkpoint.Offset).WithEpoch(checkpoint.Epoch)
+		}
+	}
+	client, err := n.config.Kafka.Consumer("indexer",
+		kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{n.topic: offsets}),
+		kgo.ConsumeResetOffset(kgo.NoResetOffset()),
+	)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	for {
+		fetches := client.PollFetches(ctx)
+		if ctx.Err() != nil {
+			return nil
+		}
+		if err := n.applyFetches(fetches); err != nil {
+			return err
+		}
+	}
+}
+
+func (n *Node) applyFetches(fetches kgo.Fetches) error {
+	// Errors come first: after a loss, the client goes on from wherever it can.
+	for _, failure := range fetches.Errors() {
+		var loss *kgo.ErrDataLoss
+		if errors.As(failure.Err, &loss) || errors.Is(failure.Err, kerr.OffsetOutOfRange) {
+			return n.rebuildAdvice(fmt.Errorf("the index no longer matches %s/%d: %w", n.topic, failure.Partition, failure.Err))
+		}
+		n.config.Log.Warn("fetch failed", "topic", failure.Topic, "partition", failure.Partition, "err", failure.Err)
+	}
+	records := make(map[int32][]*kgo.Record)
+	fetches.EachPartition(func(p kgo.FetchTopicPartition) {
+		if len(p.Records) > 0 {
+			records[p.Partition] = append(records[p.Partition], p.Records...)
+			raise(&n.progress.partitions[p.Partition].end, p.HighWatermark)
+		}
+	})
+	defer n.progress.announce()
+	var group errgroup.Group
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	for partition, list := range records {
+		group.Go(func() error { return n.apply(partition, list) })
+	}
+	return group.Wait()
+}
+
+func (n *Node) apply(partition int32, records []*kgo.Record) error {
+	changes := make([]index.Logged, 0, len(records))
+	for _, r := range records {
+		if r.Value == nil || kafka.IsMarker(r) { // Tombstones are for Kafka's compaction alone.
+			continue
+		}
+		c, err := change.Decode(r.Key, r.Value)
+		if err == nil && c.Entity != "" && entity.Named(c.Entity).Partition != partition {
+			err = errors.New("it is not on its entity's partition")
+		}
+		switch {
+		case errors.Is(err, change.ErrTooNew):
+			return fmt.Errorf("%s/%d offset %d: %w", n.topic, partition, r.Offset, err)
+		case err != nil:
+			n.metrics.strays.Inc()
+			n.config.Log.Warn("passing over a stray record; producers write to the input topics, never to this one",
+				"topic", n.topic, "partition", partition, "offset", r.Offset, "reason", err)
+		default:
+			changes = append(changes, index.Logged{Change: c, Offset: r.Offset})
+		}
+	}
+	last := records[len(records)-1]
+	next := index.Checkpoint{TopicID: n.topicID, Offset: last.Offset + 1, Epoch: last.LeaderEpoch}
+	if err := n.index.Apply(partition, changes, next); err != nil {
+		return fmt.Errorf("apply %s/%d: %w", n.topic, partition, err)
+	}
+	raise(&n.progress.partitions[partition].position, next.Offset)
+	n.metrics.applied.Add(float64(len(records)))
+	return nil
+}

@@ -1,0 +1,34 @@
+package index
+
+import "github.com/tideline-feed/tideline/internal/wire"
+
+// A Checkpoint is how far a partition of the timelines topic has been applied.
+type Checkpoint struct {
+	// TopicID tells the topic from an earlier one of the same name.
+	TopicID [16]byte
+	// Offset is that of the next record to read.
+	Offset int64
+	// Epoch is the leader epoch of the record before it, by which Kafka tells
+	// whether the log has been truncated since.
+	Epoch int32
+}
+
+// Checkpoint returns a partition's checkpoint, if any of it has been applied.
+func (ix *Index) Checkpoint(partition int32) (_ Checkpoint, ok bool, _ error) {
+	value, err := ix.store.Get(appendSpace(nil, partition, spaceCheckpoint))
+	if value == "" {
+		return Checkpoint{}, false, err
+	}
+	var c Checkpoint
+	r := wire.NewReader(value)
+	copy(c.TopicID[:], r.Text())
+	c.Offset, c.Epoch = r.Long(), int32(r.Long())
+	if err := r.End(); err != nil {
+		return c, false, corrupt("checkpoint", err)
+	}
+	return c, true, nil
+}
+
+func (c Checkpoint) append(dst []byte) []byte {
+	return wire.AppendLong(wire.AppendLong(wire.AppendString(dst, c.TopicID[:]), c.Offset), int64(c.Epoch))
+}

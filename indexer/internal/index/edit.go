@@ -1,0 +1,182 @@
+package index
+
+import (
+	"slices"
+
+	"github.com/tideline-feed/tideline/indexer/internal/timeline"
+	"github.com/tideline-feed/tideline/internal/change"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/record"
+)
+
+// An edit is the part of a transaction that concerns one entity.
+type edit struct {
+	*transaction
+	ref entity.Ref
+	// base is nil until opened, and if the entity holds nothing.
+	base    *Entity
+	opened  bool
+	editors []verbEditor
+	own     featureSet // The features of the entity itself.
+}
+
+type verbEditor struct {
+	verb string
+	*timeline.Editor
+}
+
+// edit applies one entity's changes, which are sorted by activity.
+func (tx *transaction) edit(ref entity.Ref, changes []*Logged) error {
+	e := &edit{transaction: tx, ref: ref}
+	for run := range runs(changes, func(c *Logged) record.Key { return c.Activity }) {
+		var err error
+		if run[0].Activity != "" {
+			err = e.applyToActivity(run)
+		} else {
+			err = e.applyToEntity(run)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return e.finish()
+}
+
+func (e *edit) applyToEntity(changes []*Logged) error {
+	var related []*Logged
+	for _, c := range changes {
+		if c.Kind == change.Related {
+			related = append(related, c)
+			continue
+		}
+		if err := e.open(); err != nil {
+			return err
+		}
+		e.offset = c.Offset
+		e.own = e.mergeFeatures(e.own, &c.Change)
+		e.value = e.own.append(e.value[:0])
+		e.batch.Put(appendEntityKey(e.key[:0], spaceMeta, e.ref), e.value)
+	}
+	return e.relate(related)
+}
+
+// mergeFeatures applies a change of features, and retires the versions that lose.
+func (e *edit) mergeFeatures(set featureSet, c *change.Change) featureSet {
+	set, lost := set.merge(c.Version, c.Features)
+	e.retireFeatures(c.Activity, lost)
+	return set
+}
+
+func (e *edit) retireFeatures(activity record.Key, versions []change.Version) {
+	for _, version := range versions {
+		e.retire(&change.Change{Kind: change.Measured, Entity: e.ref.Name, Activity: activity, Version: version})
+	}
+}
+
+func (e *edit) open() (err error) {
+	if !e.opened {
+		e.opened = true
+		if e.base, err = e.Entity(e.ref); e.base != nil {
+			e.own = e.base.features
+		}
+	}
+	return err
+}
+
+// timeline returns the editor of one of the entity's timelines.
+func (e *edit) timeline(verb string) (*timeline.Editor, error) {
+	for _, ve := range e.editors {
+		if ve.verb == verb {
+			return ve.Editor, nil
+		}
+	}
+	if err := e.open(); err != nil {
+		return nil, err
+	}
+	t := timeline.Timeline{Verb: intern(verb)}
+	for _, existing := range e.timelines() {
+		if existing.Verb == verb {
+			t = existing
+		}
+	}
+	editor := t.Edit(blobStorage{e, t.Verb}, e.ix.blobBytes)
+	e.editors = append(e.editors, verbEditor{t.Verb, editor})
+	return editor, nil
+}
+
+func (e *edit) timelines() []timeline.Timeline {
+	if e.base == nil {
+		return nil
+	}
+	return e.base.Timelines
+}
+
+// finish writes the timelines that changed, and arranges for the new snapshot to be cached.
+func (e *edit) finish() error {
+	if !e.opened {
+		return nil
+	}
+	timelines := slices.DeleteFunc(slices.Clone(e.timelines()), func(t timeline.Timeline) bool {
+		return slices.ContainsFunc(e.editors, func(ve verbEditor) bool { return ve.verb == t.Verb })
+	})
+	for _, editor := range e.editors {
+		t, err := editor.Commit(e.stamp)
+		if err != nil {
+			return err
+		}
+		if len(t.Links) > 0 {
+			timelines = append(timelines, t)
+		}
+	}
+	ix, ref, next := e.ix, e.ref, newEntity(e.ref, timelines, e.own)
+	e.publish = append(e.publish, func() {
+		if next == nil {
+			ix.entities.Remove(ref.Partition, ref.Name)
+		} else {
+			ix.skinny.Remove(ref.Partition, ref.Name)
+		}
+		ix.cacheEntity(ref, next, func() bool { return true })
+	})
+	return nil
+}
+
+// blobStorage is one timeline's [timeline.Storage] in a transaction.
+type blobStorage struct {
+	*edit
+	verb string
+}
+
+func (s blobStorage) keyOf(space byte, n timeline.Number) []byte {
+	s.key = appendBlobKey(s.key[:0], space, s.ref, s.verb, n)
+	return s.key
+}
+
+func (s blobStorage) Load(link *timeline.Link) (*record.Blob, error) {
+	return s.Blob(s.base, s.verb, link)
+}
+
+func (s blobStorage) PutBlob(link *timeline.Link) {
+	s.value = s.ix.appendBlob(s.value[:0], link)
+	s.batch.Put(s.keyOf(spaceBlob, link.Number), s.value)
+	blobs, partition, weight := s.ix.blobs, s.partition, link.Blob().Weight()
+	s.publish = append(s.publish, func() { blobs.Put(partition, link, link, weight) })
+}
+
+func (s blobStorage) PutMeta(n timeline.Number, meta []byte) {
+	s.batch.Put(s.keyOf(spaceMeta, n), meta)
+}
+
+func (s blobStorage) Delete(n timeline.Number) {
+	s.batch.Delete(s.keyOf(spaceMeta, n))
+	s.batch.Delete(s.keyOf(spaceBlob, n))
+}
+
+// Forget leaves the link its entries, for the readers who still hold it: the store no longer has them.
+func (s blobStorage) Forget(link *timeline.Link) {
+	blobs, partition := s.ix.blobs, s.partition
+	s.publish = append(s.publish, func() {
+		blob := link.Blob()
+		blobs.Remove(partition, link)
+		link.Attach(blob)
+	})
+}

@@ -1,0 +1,92 @@
+// Package index is the state of an index node: what the changes in its
+// partitions of the timelines topic add up to.
+//
+// Each partition has one writer at a time, which commits a run of changes and
+// the Kafka position after them in one batch. Readers hold immutable snapshots
+// of entities, from the caches or the store, and never wait for it.
+package index
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/tideline-feed/tideline/indexer/internal/cache"
+	"github.com/tideline-feed/tideline/indexer/internal/store"
+	"github.com/tideline-feed/tideline/indexer/internal/timeline"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+// Config says how an index keeps its data.
+type Config struct {
+	// BlobBytes is the size at which a blob splits.
+	BlobBytes int
+	// CacheBytes is the budget of all caches together.
+	CacheBytes int64
+	Metrics    prometheus.Registerer
+}
+
+// An Index reads and writes one store.
+type Index struct {
+	store     store.Store
+	schemas   *schemas.Registry
+	blobBytes int
+	metrics   *metrics
+
+	// The fat caches hold entities that have something, and their decoded blobs.
+	// The skinny one holds the names of those that have nothing, so that however
+	// many of them are followed, they push out no activity.
+	entities  *cache.Cache[string, *Entity]
+	blobs     *cache.Cache[*timeline.Link, *timeline.Link]
+	skinny    *cache.Cache[string, *cache.Mark]
+	relations *cache.Cache[string, *relations]
+
+	partitions [entity.Partitions]partition
+}
+
+type partition struct {
+	// commits counts the starts and the ends of commits, so it is odd during one.
+	commits atomic.Uint64
+	// debts lists what is in the partition's outbox, oldest first. Nil is none.
+	debts atomic.Pointer[[]debt]
+}
+
+// ErrCorrupt reports stored data that can't be decoded.
+var ErrCorrupt = errors.New("the index is damaged")
+
+func corrupt(what string, err error) error { return fmt.Errorf("%w: %s: %w", ErrCorrupt, what, err) }
+
+// Open checks the store's format, and registers the current schema in it.
+func Open(s store.Store, config Config) (*Index, error) {
+	registry, err := openFormat(s)
+	if err != nil {
+		return nil, err
+	}
+	share := func(percent int64) int64 { return config.CacheBytes / 100 * percent }
+	ix := &Index{
+		store: s, schemas: registry, blobBytes: config.BlobBytes,
+		blobs:     cache.New[*timeline.Link](share(70), (*timeline.Link).Detach),
+		entities:  cache.New[string, *Entity](share(18), nil),
+		relations: cache.New[string, *relations](share(10), nil),
+		skinny:    cache.New[string, *cache.Mark](share(2), nil),
+	}
+	ix.metrics = newMetrics(config.Metrics, ix)
+	for p := range int32(entity.Partitions) {
+		if err := ix.loadDebts(p); err != nil {
+			return nil, err
+		}
+	}
+	return ix, nil
+}
+
+// watch returns a test of whether what is read from a partition from now on is
+// still its latest state. A reader that fills a cache checks it under the
+// cache's lock, or it could overwrite what the writer has just put there.
+func (ix *Index) watch(p int32) func() bool {
+	commits := &ix.partitions[p].commits
+	before := commits.Load()
+	return func() bool { return before%2 == 0 && commits.Load() == before }
+}

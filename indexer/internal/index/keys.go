@@ -1,0 +1,56 @@
+package index
+
+import (
+	"encoding/binary"
+
+	"github.com/tideline-feed/tideline/indexer/internal/timeline"
+	"github.com/tideline-feed/tideline/internal/change"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/wire"
+)
+
+// Every key starts with its partition, in two bytes, so that a partition can be
+// copied or dropped as a range. Then come a letter and the fields shown here.
+// Strings and blob numbers are in Avro's encoding, other numbers big-endian.
+const (
+	spaceActivity   = 'a' // entity, actor ("" if the entity), id → cell
+	spaceBlob       = 'b' // entity, verb, blob number → schema fingerprint, stamp, entries
+	spaceCheckpoint = 'c' // → topic id, next offset, leader epoch
+	spaceMeta       = 'm' // entity, verb, blob number → metadata; entity → features
+	spaceOutbox     = 'o' // offset → follow-ups
+	spaceRelation   = 'r' // entity, relation, target → version, ended
+
+	// wholeStore stands in for the partition in keys that belong to none.
+	wholeStore  = 0xffff
+	spaceFormat = 'f' // → format version
+	spaceSchema = 's' // fingerprint → Avro schema
+)
+
+func appendSpace(dst []byte, partition int32, space byte) []byte {
+	return append(binary.BigEndian.AppendUint16(dst, uint16(partition)), space)
+}
+
+func appendEntityKey(dst []byte, space byte, e entity.Ref) []byte {
+	return wire.AppendString(appendSpace(dst, e.Partition, space), e.Name)
+}
+
+func appendBlobKey(dst []byte, space byte, e entity.Ref, verb string, n timeline.Number) []byte {
+	return wire.AppendLong(wire.AppendString(appendEntityKey(dst, space, e), verb), int64(n))
+}
+
+func appendActivityKey(dst []byte, e entity.Ref, activity record.Key) []byte {
+	actor, id := activity.Split()
+	if actor == e.Name {
+		actor = ""
+	}
+	return wire.AppendString(wire.AppendString(appendEntityKey(dst, spaceActivity, e), actor), id)
+}
+
+func appendRelationKey(dst []byte, e entity.Ref, relation change.Relation, target string) []byte {
+	return append(append(appendEntityKey(dst, spaceRelation, e), byte(relation)), target...)
+}
+
+func outboxKey(partition int32, offset int64) []byte {
+	return binary.BigEndian.AppendUint64(appendSpace(nil, partition, spaceOutbox), uint64(offset))
+}

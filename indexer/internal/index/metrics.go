@@ -1,0 +1,88 @@
+package index
+
+import (
+	"sync"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+)
+
+// lookups counts within one view, so that a query adds to each shared counter once.
+type lookups [lookupKinds]int
+
+const (
+	entityHit = iota
+	skinnyHit
+	entityMiss
+	blobHit
+	blobMiss
+	relationsHit
+	relationsMiss
+	lookupKinds
+)
+
+var lookupLabels = [lookupKinds][]string{
+	entityHit: {"entity", "cache"}, skinnyHit: {"entity", "skinny_cache"}, entityMiss: {"entity", "store"},
+	blobHit: {"blob", "cache"}, blobMiss: {"blob", "store"},
+	relationsHit: {"relations", "cache"}, relationsMiss: {"relations", "store"},
+}
+
+// maxVerbLabels bounds a label whose values producers choose.
+const maxVerbLabels = 50
+
+type metrics struct {
+	lookups [lookupKinds]prometheus.Counter
+	filed   *prometheus.CounterVec
+
+	mu    sync.Mutex
+	verbs map[string]prometheus.Counter
+}
+
+func newMetrics(registerer prometheus.Registerer, ix *Index) *metrics {
+	factory := promauto.With(registerer)
+	m := &metrics{
+		verbs: make(map[string]prometheus.Counter),
+		filed: factory.NewCounterVec(prometheus.CounterOpts{
+			Name: "tideline_index_activities_total",
+			Help: "Activities and edits filed in timelines, by verb. Verbs after the first 50 count as (other).",
+		}, []string{"verb"}),
+	}
+	lookups := factory.NewCounterVec(prometheus.CounterOpts{
+		Name: "tideline_index_lookups_total",
+		Help: "Lookups in the index, by what was looked up and where it was found.",
+	}, []string{"kind", "source"})
+	for kind, labels := range lookupLabels {
+		m.lookups[kind] = lookups.WithLabelValues(labels...)
+	}
+	for name, size := range map[string]func() (int, int64){
+		"entities": ix.entities.Size, "blobs": ix.blobs.Size, "skinny": ix.skinny.Size, "relations": ix.relations.Size,
+	} {
+		factory.NewGaugeFunc(prometheus.GaugeOpts{
+			Name: "tideline_index_cache_bytes", Help: "Weight of what a cache holds.", ConstLabels: prometheus.Labels{"cache": name},
+		}, func() float64 { _, weight := size(); return float64(weight) })
+	}
+	return m
+}
+
+func (m *metrics) add(counts *lookups) {
+	for kind, n := range counts {
+		if n > 0 {
+			m.lookups[kind].Add(float64(n))
+		}
+	}
+}
+
+func (m *metrics) addVerbs(counts map[string]int) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for verb, n := range counts {
+		if m.verbs[verb] == nil && len(m.verbs) >= maxVerbLabels {
+			verb = "(other)"
+		}
+		if m.verbs[verb] == nil {
+			verb = intern(verb)
+			m.verbs[verb] = m.filed.WithLabelValues(verb)
+		}
+		m.verbs[verb].Add(float64(n))
+	}
+}

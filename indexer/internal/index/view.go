@@ -1,0 +1,109 @@
+package index
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"github.com/tideline-feed/tideline/indexer/internal/store"
+	"github.com/tideline-feed/tideline/indexer/internal/timeline"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/wire"
+)
+
+// A View reads entities and their blobs for one goroutine.
+type View struct {
+	ix     *Index
+	reader store.Reader
+	cached bool
+	counts lookups
+	key    []byte
+}
+
+// errStale reports a blob that was rewritten after its entity was read.
+var errStale = errors.New("a blob is not the one that its metadata names")
+
+// Read calls read with a view through the caches. If the writer replaces a blob
+// that read then needs from the store, read is called once more, with a view of
+// a snapshot of the store. So each entity is seen whole, without a lock.
+func (ix *Index) Read(read func(*View) error) error {
+	v := ix.view()
+	defer v.close()
+	err := read(v)
+	if !errors.Is(err, errStale) {
+		return err
+	}
+	snapshot := ix.store.Snapshot()
+	defer snapshot.Release()
+	v.reader, v.cached = snapshot, false
+	return read(v)
+}
+
+func (ix *Index) view() *View { return &View{ix: ix, reader: ix.store, cached: true} }
+
+func (v *View) close() { v.ix.metrics.add(&v.counts) }
+
+// Entity returns an entity, or nil if it has neither activities nor features.
+func (v *View) Entity(ref entity.Ref) (*Entity, error) {
+	if !v.cached {
+		return loadEntity(v.reader, ref)
+	}
+	if e, ok := v.ix.entities.Get(ref.Partition, ref.Name); ok {
+		v.counts[entityHit]++
+		return e, nil
+	}
+	if _, ok := v.ix.skinny.Get(ref.Partition, ref.Name); ok {
+		v.counts[skinnyHit]++
+		return nil, nil
+	}
+	v.counts[entityMiss]++
+	current := v.ix.watch(ref.Partition)
+	e, err := loadEntity(v.reader, ref)
+	if err == nil {
+		v.ix.cacheEntity(ref, e, current)
+	}
+	return e, err
+}
+
+// Blob returns the entries of a blob in one of e's timelines.
+func (v *View) Blob(e *Entity, verb string, link *timeline.Link) (*record.Blob, error) {
+	if blob := link.Blob(); blob != nil {
+		link.Touch()
+		v.counts[blobHit]++
+		return blob, nil
+	}
+	v.counts[blobMiss]++
+	v.key = appendBlobKey(v.key[:0], spaceBlob, e.Ref, verb, link.Number)
+	value, err := v.reader.Get(v.key)
+	if err != nil {
+		return nil, err
+	}
+	blob, err := v.ix.decodeBlob(value, link)
+	if err != nil {
+		return nil, corrupt(e.Name, err)
+	}
+	if v.cached && link.Attach(blob) {
+		v.ix.blobs.Put(e.Partition, link, link, blob.Weight())
+	}
+	return blob, nil
+}
+
+func (ix *Index) appendBlob(dst []byte, link *timeline.Link) []byte {
+	dst = binary.LittleEndian.AppendUint64(dst, ix.schemas.Fingerprint())
+	return append(wire.AppendLong(dst, link.Stamp), link.Blob().Data()...)
+}
+
+func (ix *Index) decodeBlob(value string, link *timeline.Link) (*record.Blob, error) {
+	if len(value) < 8 {
+		return nil, errStale
+	}
+	r := wire.NewReader(value[8:])
+	if r.Long() != link.Stamp {
+		return nil, errStale
+	}
+	entries, err := ix.schemas.Upgrade(binary.LittleEndian.Uint64([]byte(value[:8])), r.Rest())
+	if err != nil {
+		return nil, err
+	}
+	return record.DecodeBlob(entries, int(link.Count))
+}

@@ -1,0 +1,150 @@
+package search
+
+import (
+	"github.com/tideline-feed/tideline/indexer/internal/index"
+	"github.com/tideline-feed/tideline/indexer/internal/timeline"
+	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/record"
+)
+
+// newest merges the timelines, newest first.
+//
+// A cursor stands in the merge with the newest time that it could yield, and is
+// opened one level only when that time comes up: an entity into its timelines,
+// a blob into its entries. So a page reads only the blobs that it draws from.
+func (s *search) newest() (result query.Result, _ error) {
+	m := make(merge, len(s.entities), len(s.entities)+16)
+	for i, e := range s.entities {
+		m[i] = cursor{time: min(e.Newest, s.Before.Time), entity: e}
+	}
+	m.init()
+	result.Hits = make([]query.Hit, 0, s.Limit)
+	for examined := 0; len(m) > 0 && m[0].time >= s.Since && len(result.Hits) < s.Limit; {
+		c := &m[0]
+		switch {
+		case c.walk == nil:
+			s.openEntity(&m)
+		case c.blob == nil:
+			if err := s.openBlob(c); err != nil {
+				return result, err
+			}
+			m.advance()
+		default:
+			if s.admits(c.blob, c.row) {
+				entry := c.blob.Entry(c.row)
+				// An activity that is filed under several of the entities comes up once for each, in a row.
+				if p, n := entry.Position(), len(result.Hits); n == 0 || result.Hits[n-1].Position != p {
+					result.Hits = append(result.Hits, query.Hit{Position: p, Entry: entry})
+				}
+			}
+			if examined++; examined == maxExamined {
+				result.Horizon = new(c.position())
+				return result, nil
+			}
+			c.row++
+			m.advance()
+		}
+	}
+	return result, nil
+}
+
+func (s *search) openEntity(m *merge) {
+	e := m.pop().entity
+	for i := range e.Timelines {
+		t := &e.Timelines[i]
+		if first := t.Seek(s.Before); first < len(t.Links) && s.wants(t.Verb) {
+			m.push(cursor{time: min(t.Links[first].Newest, s.Before.Time), entity: e, walk: &walk{timeline: t, link: first}})
+		}
+	}
+}
+
+func (s *search) openBlob(c *cursor) (err error) {
+	if err := s.ctx.Err(); err != nil {
+		return err
+	}
+	if c.blob, err = s.view.Blob(c.entity, c.timeline.Verb, c.timeline.Links[c.link]); err == nil {
+		c.row = c.blob.Seek(s.Before)
+	}
+	return err
+}
+
+// A cursor is an entity that has not been opened, or a walk down one of its timelines.
+type cursor struct {
+	time   int64
+	entity *index.Entity
+	*walk
+}
+
+type walk struct {
+	timeline *timeline.Timeline
+	link     int
+	blob     *record.Blob // Nil until the blob at link is opened.
+	row      int
+}
+
+func (c *cursor) open() bool { return c.walk != nil && c.blob != nil }
+
+func (w *walk) position() record.Position { return w.blob.Entry(w.row).Position() }
+
+// precedes puts, among equal times, what is not open first: it may hold any key.
+func (c *cursor) precedes(other *cursor) bool {
+	if c.time != other.time {
+		return c.time > other.time
+	}
+	if !c.open() || !other.open() {
+		return other.open()
+	}
+	return other.position().Before(c.position())
+}
+
+// A merge is a heap of cursors. It is written out because container/heap would
+// box each cursor and make each comparison an indirect call.
+type merge []cursor
+
+func (m merge) init() {
+	for i := len(m)/2 - 1; i >= 0; i-- {
+		m.down(i)
+	}
+}
+
+// advance puts the first cursor where it belongs now that its row has moved.
+func (m *merge) advance() {
+	c := &(*m)[0]
+	switch rows := c.blob.Rows(); {
+	case c.row < len(rows):
+		c.time = rows[c.row].Time
+	case c.link+1 < len(c.timeline.Links):
+		c.link, c.blob = c.link+1, nil
+		c.time = c.timeline.Links[c.link].Newest
+	default:
+		m.pop()
+		return
+	}
+	m.down(0)
+}
+
+func (m *merge) push(c cursor) {
+	*m = append(*m, c)
+	for h, i := *m, len(*m)-1; i > 0 && h[i].precedes(&h[(i-1)/2]); i = (i - 1) / 2 {
+		h[i], h[(i-1)/2] = h[(i-1)/2], h[i]
+	}
+}
+
+func (m *merge) pop() cursor {
+	first, last := (*m)[0], len(*m)-1
+	(*m)[0], *m = (*m)[last], (*m)[:last]
+	m.down(0)
+	return first
+}
+
+func (m merge) down(i int) {
+	for child := 2*i + 1; child < len(m); i, child = child, 2*child+1 {
+		if child+1 < len(m) && m[child+1].precedes(&m[child]) {
+			child++
+		}
+		if !m[child].precedes(&m[i]) {
+			return
+		}
+		m[i], m[child] = m[child], m[i]
+	}
+}

@@ -1,0 +1,130 @@
+//go:build rocksdb
+
+package store
+
+import "github.com/linxGnu/grocksdb"
+
+// Engine names the store that this build has.
+const Engine = "rocksdb"
+
+type rocksStore struct {
+	rocksReader
+	options *grocksdb.Options
+	table   *grocksdb.BlockBasedTableOptions
+	cache   *grocksdb.Cache
+	writing *grocksdb.WriteOptions
+}
+
+func openEngine(dir string, config Config) (Store, error) {
+	s := &rocksStore{
+		options: grocksdb.NewDefaultOptions(),
+		table:   grocksdb.NewDefaultBlockBasedTableOptions(),
+		cache:   grocksdb.NewLRUCache(uint64(config.blockCacheBytes())),
+		writing: grocksdb.NewDefaultWriteOptions(),
+	}
+	s.reading = grocksdb.NewDefaultReadOptions()
+
+	s.table.SetBlockSize(blockBytes)
+	s.table.SetBlockCache(s.cache)
+	s.table.SetFilterPolicy(grocksdb.NewBloomFilter(bloomBits))
+	// Indexes and filters grow with the data. In the cache they count against the budget.
+	s.table.SetCacheIndexAndFilterBlocks(true)
+	s.table.SetCacheIndexAndFilterBlocksWithHighPriority(true)
+	s.table.SetPinL0FilterAndIndexBlocksInCache(true)
+
+	s.options.SetBlockBasedTableFactory(s.table)
+	s.options.SetCreateIfMissing(true)
+	s.options.SetWriteBufferSize(uint64(config.writeBufferBytes()))
+	s.options.SetMaxWriteBufferNumber(writeBuffers)
+	// Most lookups are for an activity that turns out to be new.
+	s.options.SetMemTablePrefixBloomSizeRatio(0.02)
+	s.options.SetMemtableWholeKeyFiltering(true)
+	s.options.SetCompression(grocksdb.LZ4Compression)
+	s.options.SetBottommostCompression(grocksdb.ZSTDCompression)
+	s.options.SetLevelCompactionDynamicLevelBytes(true)
+	s.options.SetMaxOpenFiles(maxOpenFiles)
+	s.options.SetKeepLogFileNum(3)
+
+	var err error
+	if s.db, err = grocksdb.OpenDb(s.options, dir); err != nil {
+		s.destroyOptions()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *rocksStore) Write(b *Batch) error {
+	batch := grocksdb.WriteBatchFrom(b.encoded())
+	defer batch.Destroy()
+	return s.db.Write(s.writing, batch)
+}
+
+func (s *rocksStore) Snapshot() Snapshot {
+	r := rocksReader{db: s.db, reading: grocksdb.NewDefaultReadOptions(), snapshot: s.db.NewSnapshot()}
+	r.reading.SetSnapshot(r.snapshot)
+	return r
+}
+
+func (s *rocksStore) Compact() error {
+	options := grocksdb.NewCompactRangeOptions()
+	defer options.Destroy()
+	options.SetBottommostLevelCompaction(grocksdb.KForceOptimized)
+	s.db.CompactRangeOpt(grocksdb.Range{}, options)
+	return nil
+}
+
+func (s *rocksStore) Close() error {
+	err := s.db.FlushWAL(true)
+	s.db.Close()
+	s.destroyOptions()
+	return err
+}
+
+func (s *rocksStore) destroyOptions() {
+	s.reading.Destroy()
+	s.writing.Destroy()
+	s.options.Destroy()
+	s.table.Destroy()
+	s.cache.Destroy()
+}
+
+type rocksReader struct {
+	db       *grocksdb.DB
+	reading  *grocksdb.ReadOptions
+	snapshot *grocksdb.Snapshot // Nil for the latest state.
+}
+
+func (r rocksReader) Get(key []byte) (string, error) {
+	value, err := r.db.GetPinned(r.reading, key)
+	if err != nil || !value.Exists() {
+		return "", err
+	}
+	defer value.Destroy()
+	return string(value.Data()), nil
+}
+
+func (r rocksReader) Scan(prefix []byte, visit func(key, value []byte) error) error {
+	// Without an upper bound, the last step would walk over every deleted key that follows.
+	options := grocksdb.NewDefaultReadOptions()
+	defer options.Destroy()
+	end := prefixEnd(prefix)
+	if end != nil {
+		options.SetIterateUpperBound(end)
+	}
+	if r.snapshot != nil {
+		options.SetSnapshot(r.snapshot)
+	}
+	it := r.db.NewIterator(options)
+	defer it.Close()
+	for it.Seek(prefix); it.Valid(); it.Next() {
+		if err := visit(it.Key().Data(), it.Value().Data()); err != nil {
+			return err
+		}
+	}
+	return it.Err()
+}
+
+func (r rocksReader) Release() {
+	r.reading.Destroy()
+	r.db.ReleaseSnapshot(r.snapshot)
+}

@@ -1,0 +1,99 @@
+// Package change defines the records of the timelines topic.
+//
+// A change is one version of one thing that an entity holds: an activity, a
+// relation or some features. The highest version wins, so an index depends
+// only on the set of changes it has seen, never on their order or on repeats.
+//
+// Every version has a Kafka key of its own. Compaction keeps the last record
+// of a key, and the last to arrive need not be the highest: under a shared key
+// a redelivered create would outlive its delete. So compaction removes nothing
+// by itself. An index node that sees a version lose retires it with a tombstone.
+package change
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/wire"
+)
+
+// Kind says what a change does. The order is that of the union in change.avsc.
+type Kind uint8
+
+const (
+	// Filed puts Entry in the entity's timeline.
+	Filed Kind = iota
+	// Withdrawn takes a version of Activity out of the timeline of an entity
+	// that a later version is no longer about.
+	Withdrawn
+	// Deleted removes Activity for good, whatever version comes after.
+	Deleted
+	// Related starts or ends the entity's Relation to Target.
+	Related
+	// Measured sets Features of Activity or, without one, of the entity.
+	Measured
+	// Expired removes the partition's activities from before the time Before.
+	Expired
+	// Settled says that what the partition's changes before the offset Before
+	// called for, such as tombstones, has been written.
+	Settled
+	kinds
+)
+
+// Relation is the kind of a [Related] change.
+type Relation uint8
+
+// The relations, in the order of the schema's enum.
+const (
+	Follows Relation = iota
+	Mutes
+	Blocks
+	BlockedBy
+	relations
+)
+
+// A Change is a record of the timelines topic. Its kind says which fields count.
+type Change struct {
+	Kind    Kind
+	Entity  string
+	Version Version
+
+	Activity record.Key
+	Entry    record.Entry
+	Features record.Features
+
+	Relation Relation
+	Target   string
+	Ended    bool
+
+	Before int64
+}
+
+// A Version orders the changes to one thing. It comes from the input record
+// alone, so that a record read twice gets the same version twice.
+type Version struct {
+	Time     int64 // The input record's Kafka timestamp, in Unix milliseconds.
+	Sequence int64 // Its offset, then 16 bits that tell its partition from others.
+}
+
+// VersionOf returns the version of the input record at the given place.
+func VersionOf(timestamp time.Time, topic string, partition int32, offset int64) Version {
+	source := uint16(xxhash.Sum64String(topic)) + uint16(partition)
+	return Version{Time: timestamp.UnixMilli(), Sequence: offset<<16 | int64(source)}
+}
+
+// Compare returns a negative number if v loses to w, and a positive one if it wins.
+func (v Version) Compare(w Version) int {
+	return cmp.Or(cmp.Compare(v.Time, w.Time), cmp.Compare(v.Sequence, w.Sequence))
+}
+
+// Append appends the version's encoding.
+func (v Version) Append(dst []byte) []byte {
+	return wire.AppendLong(wire.AppendLong(dst, v.Time), v.Sequence)
+}
+
+// ReadVersion reads what [Version.Append] wrote.
+func ReadVersion(r *wire.Reader) Version { return Version{Time: r.Long(), Sequence: r.Long()} }

@@ -1,0 +1,128 @@
+package change
+
+import (
+	_ "embed"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+// Schema is the Avro schema of a change.
+//
+//go:embed change.avsc
+var Schema string
+
+// The topic outlives releases: when either schema changes, its earlier text joins its registry here.
+var (
+	changes = mustRegistry(Schema)
+	entries = mustRegistry(record.Schema)
+)
+
+func mustRegistry(current string, older ...string) *schemas.Registry {
+	r, err := schemas.NewRegistry(current, older...)
+	if err != nil {
+		panic(err)
+	}
+	return r
+}
+
+// ErrTooNew reports a change that a later release wrote. Passing over it would lose data.
+var ErrTooNew = errors.New("a later release of Tideline wrote this record; upgrade this node")
+
+// keyPrefix starts every key, and tells our records from any that strayed into the topic.
+const keyPrefix = "\x00T"
+
+// AppendKey appends the change's Kafka key, which needs none of its content:
+//
+//	0x00 'T' | kind | version | xxhash64(entity, 0x00, activity, relation, target)
+//
+// An entity's name is only hashed, so a tombstone leaves nothing behind.
+func (c *Change) AppendKey(dst []byte) []byte {
+	subject := append(make([]byte, 0, 128), c.Entity...)
+	subject = append(append(subject, 0), c.Activity...)
+	subject = append(append(subject, byte(c.Relation)), c.Target...)
+	dst = append(append(dst, keyPrefix...), byte(c.Kind))
+	return binary.BigEndian.AppendUint64(c.Version.Append(dst), xxhash.Sum64(subject))
+}
+
+// AppendValue appends the change in Avro's single-object encoding.
+func (c *Change) AppendValue(b []byte) []byte {
+	b = wire.AppendHeader(b, changes.Fingerprint())
+	b = wire.AppendString(b, c.Entity)
+	b = c.Version.Append(b)
+	b = wire.AppendLong(b, int64(c.Kind))
+	switch c.Kind {
+	case Filed:
+		b = wire.AppendLong(b, int64(wire.HeaderSize+len(c.Entry)))
+		return append(wire.AppendHeader(b, entries.Fingerprint()), c.Entry...)
+	case Withdrawn, Deleted:
+		return append(b, c.Activity...)
+	case Related:
+		b = wire.AppendLong(b, int64(c.Relation))
+		return wire.AppendBool(wire.AppendString(b, c.Target), c.Ended)
+	case Measured:
+		if c.Activity == "" {
+			return append(append(b, noActivity...), c.Features...)
+		}
+		return append(append(b, c.Activity...), c.Features...)
+	default:
+		return wire.AppendLong(b, c.Before)
+	}
+}
+
+var noActivity = record.NewKey("", "")
+
+// Decode reads a record of the timelines topic that is not a tombstone.
+func Decode(key, value []byte) (Change, error) {
+	if len(key) < len(keyPrefix) || string(key[:len(keyPrefix)]) != keyPrefix {
+		return Change{}, errors.New("the partitioner did not write this record")
+	}
+	body, err := upgrade(changes, string(value))
+	if err != nil {
+		return Change{}, err
+	}
+	r := wire.NewReader(body)
+	c := Change{Entity: r.Text(), Version: ReadVersion(&r), Kind: Kind(r.Index(int(kinds)))}
+	switch c.Kind {
+	case Filed:
+		entry, err := upgrade(entries, r.Text())
+		if err != nil {
+			return Change{}, err
+		}
+		c.Entry = record.Entry(entry)
+		if err := c.Entry.Check(); err != nil {
+			return Change{}, err
+		}
+		c.Activity = c.Entry.Position().Key
+	case Withdrawn, Deleted:
+		c.Activity = record.ReadKey(&r)
+	case Related:
+		c.Relation, c.Target, c.Ended = Relation(r.Index(int(relations))), r.Text(), r.Bool()
+	case Measured:
+		if c.Activity = record.ReadKey(&r); c.Activity == noActivity {
+			c.Activity = ""
+		}
+		c.Features = record.ReadFeatures(&r)
+	default:
+		c.Before = r.Long()
+	}
+	return c, r.End()
+}
+
+func upgrade(registry *schemas.Registry, object string) (string, error) {
+	fingerprint, body, err := wire.CutHeader(object)
+	if err != nil {
+		return "", err
+	}
+	body, err = registry.Upgrade(fingerprint, body)
+	if errors.Is(err, schemas.ErrUnknownSchema) {
+		return "", fmt.Errorf("%w: %w", err, ErrTooNew)
+	}
+	return body, err
+}

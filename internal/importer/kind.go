@@ -1,0 +1,90 @@
+package importer
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+// A Kind is what the rows of a file are.
+type Kind struct {
+	Name string
+	// fields are those of the record. The first required of them must have a column.
+	fields   []string
+	required int
+	// rest is the member that takes the other columns, or "" to leave them beside the fields.
+	rest string
+	load func(context.Context, *Importer, string, rows) error
+}
+
+// Kinds lists what can be imported.
+var Kinds = []Kind{
+	{
+		Name:   "activities",
+		fields: []string{"actor", "id", "verb", "time", "object", "about", "visibility", "countries", "attrs", "deleted"}, required: 1,
+		load: load(parseActivity, func(c *client.Client, ctx context.Context, list ...schemas.Activity) error { //nolint:revive // As a method expression has it.
+			_, err := c.PostActivities(ctx, list...)
+			return err
+		}),
+	},
+	{
+		Name:   "follows",
+		fields: []string{"follower", "entity", "relation", "deleted"}, required: 2,
+		load: load(timeless(input.Follow), (*client.Client).PostFollows),
+	},
+	{
+		Name:   "features",
+		fields: []string{"entity", "id", "values"}, required: 1, rest: "values",
+		load: load(timeless(input.Features), (*client.Client).PostFeatures),
+	},
+}
+
+func timeless[T any](parse func([]byte) (T, error)) func([]byte, time.Time) (T, error) {
+	return func(data []byte, _ time.Time) (T, error) { return parse(data) }
+}
+
+// A Mapping names the column of each field that isn't in the column of its own name.
+type Mapping map[string]string
+
+// ParseMapping reads pairs of the form field=column.
+func (k Kind) ParseMapping(pairs []string) (Mapping, error) {
+	m := make(Mapping)
+	for _, pair := range pairs {
+		field, column, _ := strings.Cut(pair, "=")
+		field, column = fold(field), strings.TrimSpace(column)
+		switch {
+		case column == "":
+			return nil, fmt.Errorf("--map %q: want field=column", pair)
+		case !slices.Contains(k.fields, field):
+			return nil, fmt.Errorf("--map %q: the field comes first, and those of %s are %s", pair, k.Name, strings.Join(k.fields, ", "))
+		case m[field] != "":
+			return nil, fmt.Errorf("--map names %s twice", field)
+		}
+		m[field] = column
+	}
+	return m, nil
+}
+
+// fold makes "Unix Time", "unix-time" and "unix_time" the same name.
+func fold(name string) string {
+	words := strings.FieldsFunc(name, func(r rune) bool { return r == '_' || r == '-' || unicode.IsSpace(r) })
+	return strings.ToLower(strings.Join(words, "_"))
+}
+
+// fieldsOf returns the fields that a column fills. With none, it is one of the rest.
+func (k Kind) fieldsOf(column string, m Mapping) (fields []string) {
+	column = fold(column)
+	for _, field := range k.fields {
+		if mapped, ok := m[field]; ok && fold(mapped) == column || !ok && field == column {
+			fields = append(fields, field)
+		}
+	}
+	return fields
+}

@@ -1,0 +1,75 @@
+package ingest
+
+import (
+	"crypto/rand"
+	"strings"
+	"time"
+
+	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+// prepared is a valid record for an input topic. Its key is its identity, so
+// that all its versions share a partition and keep their order.
+type prepared struct {
+	key, value []byte
+	id         string
+}
+
+type preparer func(data []byte, arrival time.Time) (prepared, error)
+
+func prepareActivity(data []byte, arrival time.Time) (prepared, error) {
+	a, err := input.Activity(data, arrival)
+	if err != nil {
+		return prepared{}, err
+	}
+	if a.ID == "" {
+		a.ID = strings.ToLower(rand.Text()[:20])
+	}
+	if a.Time.IsZero() {
+		a.Time = arrival
+	}
+	return activityRecord(a)
+}
+
+func activityRecord(a schemas.Activity) (prepared, error) {
+	p, err := encode(a, "actor", a.Actor, "id", a.ID)
+	p.id = a.ID
+	return p, err
+}
+
+func prepareFollow(data []byte, _ time.Time) (prepared, error) {
+	f, err := input.Follow(data)
+	if err != nil {
+		return prepared{}, err
+	}
+	return followRecord(f)
+}
+
+func followRecord(f schemas.Follow) (prepared, error) {
+	return encode(f, "follower", f.Follower, "entity", f.Entity, "relation", string(f.Relation))
+}
+
+func prepareFeatures(data []byte, _ time.Time) (prepared, error) {
+	f, err := input.Features(data)
+	if err != nil {
+		return prepared{}, err
+	}
+	return encode(f, "entity", f.Entity, "id", f.ID)
+}
+
+// encode takes the key's members as pairs of a name and a value.
+func encode(v any, key ...string) (p prepared, err error) {
+	separator := byte('{')
+	for i := 0; i < len(key); i += 2 {
+		p.key = append(record.AppendQuoted(append(p.key, separator), key[i]), ':')
+		p.key, separator = record.AppendQuoted(p.key, key[i+1]), ','
+	}
+	p.key = append(p.key, '}')
+	if p.value, err = input.Marshal(v); err != nil {
+		return p, err
+	}
+	// The defaults we add must not turn an accepted record into a dead letter.
+	return p, input.CheckRecordSize(len(p.value))
+}

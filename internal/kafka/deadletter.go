@@ -1,0 +1,96 @@
+package kafka
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+)
+
+// A Refusal is a record that can't be used, and the reason.
+type Refusal struct {
+	Record *kgo.Record
+	Reason error
+}
+
+// The headers that a dead letter has besides those of the refused record.
+const (
+	headerReason    = "tideline.reason"
+	headerTopic     = "tideline.topic"
+	headerPartition = "tideline.partition"
+	headerOffset    = "tideline.offset"
+	headerTimestamp = "tideline.timestamp"
+	headerTruncated = "tideline.truncated"
+)
+
+// truncatedBytes is how much is kept of a key or a value that the dead-letter topic has no room for.
+const truncatedBytes = 4 << 10
+
+// A DeadLetterWriter writes refused records to the dead-letter topic.
+type DeadLetterWriter struct {
+	client *kgo.Client
+}
+
+// DeadLetterWriter returns a writer, which the caller closes.
+func (c *Cluster) DeadLetterWriter(role string) (*DeadLetterWriter, error) {
+	client, err := c.Producer(role+"-deadletters",
+		kgo.DefaultProduceTopic(c.Name(DeadLetters)), kgo.ProducerBatchMaxBytes(MaxDeadLetterBytes))
+	return &DeadLetterWriter{client}, err
+}
+
+// Close releases the writer's connections.
+func (w *DeadLetterWriter) Close() { w.client.Close() }
+
+// Write returns once Kafka has a dead letter for each refusal.
+func (w *DeadLetterWriter) Write(ctx context.Context, refusals []Refusal) error {
+	letters := make([]*kgo.Record, len(refusals))
+	for i, refusal := range refusals {
+		letters[i] = refusal.letter()
+	}
+	failed := make(map[*kgo.Record]bool)
+	for _, result := range w.client.ProduceSync(ctx, letters...) {
+		failed[result.Record] = result.Err != nil
+	}
+	// One letter that is too large fails those around it, so try each alone.
+	for i, refusal := range refusals {
+		if !failed[letters[i]] {
+			continue
+		}
+		err := w.client.ProduceSync(ctx, refusal.letter()).FirstErr()
+		if errors.Is(err, kerr.MessageTooLarge) {
+			err = w.client.ProduceSync(ctx, refusal.truncatedLetter()).FirstErr()
+		}
+		if err != nil {
+			return fmt.Errorf("write a dead letter: %w", err)
+		}
+	}
+	return nil
+}
+
+func (r Refusal) letter() *kgo.Record {
+	return &kgo.Record{Key: r.Record.Key, Value: r.Record.Value, Headers: slices.Concat(r.Record.Headers, r.origin())}
+}
+
+func (r Refusal) truncatedLetter() *kgo.Record {
+	cut := func(b []byte) []byte { return b[:min(len(b), truncatedBytes)] }
+	return &kgo.Record{
+		Key:     cut(r.Record.Key),
+		Value:   cut(r.Record.Value),
+		Headers: append(r.origin(), kgo.RecordHeader{Key: headerTruncated, Value: []byte("true")}),
+	}
+}
+
+func (r Refusal) origin() []kgo.RecordHeader {
+	return []kgo.RecordHeader{
+		{Key: headerReason, Value: []byte(r.Reason.Error())},
+		{Key: headerTopic, Value: []byte(r.Record.Topic)},
+		{Key: headerPartition, Value: strconv.AppendInt(nil, int64(r.Record.Partition), 10)},
+		{Key: headerOffset, Value: strconv.AppendInt(nil, r.Record.Offset, 10)},
+		{Key: headerTimestamp, Value: r.Record.Timestamp.UTC().AppendFormat(nil, time.RFC3339Nano)},
+	}
+}

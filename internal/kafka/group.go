@@ -1,0 +1,192 @@
+package kafka
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+)
+
+const (
+	// sessionTimeout is how long the partitions of a member that died stay unread.
+	sessionTimeout = 10 * time.Second
+	// stopTimeout bounds each step of stopping that needs Kafka, which may be away.
+	stopTimeout = 3 * time.Second
+)
+
+// A Group is this process's membership of a consumer group that handles each
+// record at least once.
+type Group struct {
+	cluster        *Cluster
+	name, instance string
+	client         *kgo.Client
+	log            *slog.Logger
+	lost           *prometheus.CounterVec
+	lag            *prometheus.GaugeVec
+
+	mu sync.Mutex
+	// next is where each partition we own is to go on, if it has been read before.
+	next map[place]int64
+}
+
+type place struct {
+	topic     string
+	partition int32
+}
+
+// Join joins a consumer group as the static member instance. A new group
+// starts at the beginning of its topics.
+func (c *Cluster) Join(group, instance string, topics []string, metrics prometheus.Registerer) (*Group, error) {
+	factory := promauto.With(prometheus.WrapRegistererWith(prometheus.Labels{"group": group}, metrics))
+	g := &Group{
+		cluster: c, name: c.Name(group), instance: instance,
+		log:  c.config.Log.With("group", c.Name(group)),
+		next: make(map[place]int64),
+		lost: factory.NewCounterVec(prometheus.CounterOpts{
+			Name: "tideline_consumer_lost_offsets_total",
+			Help: "Offsets that Kafka deleted or truncated before the group had read them.",
+		}, []string{"topic"}),
+		lag: factory.NewGaugeVec(prometheus.GaugeOpts{
+			Name: "tideline_consumer_lag",
+			Help: "Offsets of a partition that this member had yet to read, as of its last fetch.",
+		}, []string{"topic", "partition"}),
+	}
+	var err error
+	g.client, err = c.Consumer(group,
+		kgo.ConsumerGroup(g.name), kgo.InstanceID(instance), kgo.ConsumeTopics(topics...),
+		kgo.SessionTimeout(sessionTimeout), kgo.HeartbeatInterval(time.Second),
+		// To read again is harmless, and to skip is not. What is gone is reported by account.
+		kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()),
+		// A commit made after a rebalance could turn the new owner's back.
+		kgo.BlockRebalanceOnPoll(),
+		kgo.AutoCommitMarks(), kgo.AutoCommitInterval(time.Second),
+		kgo.AdjustFetchOffsetsFn(g.resume),
+		kgo.OnPartitionsRevoked(func(ctx context.Context, _ *kgo.Client, partitions map[string][]int32) {
+			g.commit(ctx)
+			g.forget(partitions)
+		}),
+		kgo.OnPartitionsLost(func(_ context.Context, _ *kgo.Client, partitions map[string][]int32) { g.forget(partitions) }),
+	)
+	return g, err
+}
+
+// Process polls up to most records, and commits them if handle succeeds.
+func (g *Group) Process(ctx context.Context, most int, handle func(context.Context, kgo.Fetches) error) error {
+	fetches := g.client.PollRecords(ctx, most)
+	defer g.client.AllowRebalance()
+	// A poll can hold records and errors together, and neither cancels the other.
+	var fatal error
+	fetches.EachError(func(topic string, partition int32, err error) {
+		fatal = errors.Join(fatal, g.report(topic, partition, err))
+	})
+	if fetches.NumRecords() == 0 {
+		return fatal
+	}
+	if err := handle(ctx, fetches); err != nil {
+		return err
+	}
+	fetches.EachPartition(g.account)
+	g.commit(ctx)
+	return fatal
+}
+
+// report logs a fetch error, and returns it if waiting won't cure it.
+func (g *Group) report(topic string, partition int32, err error) error {
+	var loss *kgo.ErrDataLoss
+	var tooLarge *kgo.ErrDecompressTooLarge
+	switch {
+	case errors.Is(err, context.Canceled):
+	case errors.Is(err, kerr.FencedInstanceID):
+		return fmt.Errorf("another process has joined %s as %s; give each node a data folder of its own", g.name, g.instance)
+	case errors.As(err, &loss):
+		g.reportLoss(topic, partition, loss.ResetTo, loss.ConsumedTo)
+	case errors.As(err, &tooLarge):
+		g.reportLoss(topic, partition, tooLarge.Offset, tooLarge.NextOffset)
+		g.client.SetOffsets(map[string]map[int32]kgo.EpochOffset{topic: {partition: {Epoch: tooLarge.Epoch, Offset: tooLarge.NextOffset}}})
+	case errors.Is(err, kerr.UnknownTopicID):
+		return fmt.Errorf("topic %s was deleted; start again to create it anew: %w", topic, err)
+	default:
+		g.log.Warn("fetch failed", "topic", topic, "partition", partition, "err", err)
+	}
+	return nil
+}
+
+func (g *Group) reportLoss(topic string, partition int32, from, to int64) {
+	g.log.Error("records are gone from Kafka or can't be read; produce them again",
+		"topic", topic, "partition", partition, "from", from, "to", to)
+	g.lost.WithLabelValues(topic).Add(float64(max(to-from, 0)))
+}
+
+// account marks a partition's records as handled.
+func (g *Group) account(p kgo.FetchTopicPartition) {
+	if len(p.Records) == 0 {
+		return
+	}
+	first, last := p.Records[0], p.Records[len(p.Records)-1]
+	g.client.MarkCommitRecords(last)
+	g.lag.WithLabelValues(p.Topic, fmt.Sprint(p.Partition)).Set(float64(max(p.HighWatermark-last.Offset-1, 0)))
+
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	at := place{p.Topic, p.Partition}
+	if next, ok := g.next[at]; ok && next < min(first.Offset, p.LogStartOffset) {
+		g.reportLoss(p.Topic, p.Partition, next, min(first.Offset, p.LogStartOffset))
+	}
+	g.next[at] = last.Offset + 1
+}
+
+// commit need not succeed: what is marked is committed again every second.
+func (g *Group) commit(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopTimeout)
+	defer cancel()
+	if err := g.client.CommitMarkedOffsets(ctx); err != nil {
+		g.log.Debug("commit failed", "err", err)
+	}
+}
+
+func (g *Group) resume(_ context.Context, offsets map[string]map[int32]kgo.Offset) (map[string]map[int32]kgo.Offset, error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for topic, partitions := range offsets {
+		for partition, offset := range partitions {
+			if at := offset.EpochOffset().Offset; at >= 0 {
+				g.next[place{topic, partition}] = at
+			}
+		}
+	}
+	return offsets, nil
+}
+
+func (g *Group) forget(partitions map[string][]int32) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for topic, list := range partitions {
+		for _, partition := range list {
+			delete(g.next, place{topic, partition})
+			g.lag.DeleteLabelValues(topic, fmt.Sprint(partition))
+		}
+	}
+}
+
+// Leave hands this member's partitions to the others.
+func (g *Group) Leave() {
+	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
+	defer cancel()
+	// For a static member the client only stops; the request that leaves is ours to send.
+	err := g.client.LeaveGroupContext(ctx)
+	if err == nil {
+		_, err = g.cluster.admin.LeaveGroup(ctx, kadm.LeaveGroup(g.name).InstanceIDs(g.instance))
+	}
+	if err != nil {
+		g.log.Warn("could not leave the consumer group", "err", err)
+	}
+	g.client.Close()
+}

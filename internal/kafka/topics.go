@@ -1,0 +1,135 @@
+package kafka
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/tideline-feed/tideline/internal/entity"
+)
+
+// The topics and consumer groups, without their prefix.
+const (
+	Activities  = "activities"
+	Follows     = "follows"
+	Features    = "features"
+	Timelines   = "timelines"
+	DeadLetters = "deadletters"
+
+	PartitionerGroup = "partitioner"
+)
+
+// FeedInputs are the topics that the partitioner reads.
+var FeedInputs = []string{Activities, Follows, Features}
+
+// MaxDeadLetterBytes leaves room for records that were refused for their size.
+const MaxDeadLetterBytes = 16 << 20
+
+// inputPartitions is how many partitioners can share an input topic that we
+// create. An operator can add partitions at any time: nothing depends on them.
+const inputPartitions = 12
+
+type topicSpec struct {
+	name       string
+	partitions int32
+	configs    map[string]*string
+}
+
+var topicSpecs = []topicSpec{
+	{Activities, inputPartitions, nil},
+	{Follows, inputPartitions, nil},
+	{Features, inputPartitions, nil},
+	{Timelines, entity.Partitions, map[string]*string{
+		"cleanup.policy": new("compact"),
+		// The embedded broker applies retention to compacted topics too.
+		"retention.ms": new("-1"),
+		// Kafka would otherwise leave a quiet partition, and the deleted text in it, as it is.
+		"max.compaction.lag.ms": millis(7 * 24 * time.Hour),
+		// Kafka maps two index files for each partition, of 10 MiB each by default.
+		"segment.index.bytes": new(strconv.Itoa(1 << 20)),
+	}},
+	{DeadLetters, 1, map[string]*string{
+		"retention.ms":      millis(30 * 24 * time.Hour),
+		"max.message.bytes": new(strconv.Itoa(MaxDeadLetterBytes)),
+	}},
+}
+
+func millis(d time.Duration) *string { return new(strconv.FormatInt(d.Milliseconds(), 10)) }
+
+// EnsureTopics creates the topics that are missing, waits until all can be
+// read, and refuses a timelines topic of the wrong shape.
+func (c *Cluster) EnsureTopics(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 3*time.Minute)
+	defer cancel()
+	existing, err := c.admin.ListTopics(ctx)
+	if err != nil {
+		return fmt.Errorf("list topics: %w", err)
+	}
+	timelines := c.Name(Timelines)
+	if n := len(existing[timelines].Partitions); n != 0 && n != entity.Partitions {
+		return fmt.Errorf("topic %s has %d partitions and must have %d; delete it, or choose another --topic-prefix",
+			timelines, n, entity.Partitions)
+	}
+	for _, spec := range topicSpecs {
+		if !existing.Has(c.Name(spec.name)) {
+			if err := c.create(ctx, spec); err != nil {
+				return err
+			}
+		}
+	}
+	for _, spec := range topicSpecs {
+		name := c.Name(spec.name)
+		if err := Retry(ctx, func() error { _, err := c.Ends(ctx, name); return err }); err != nil {
+			return err
+		}
+	}
+	c.warnUnlessCompacted(ctx, timelines)
+	return nil
+}
+
+func (c *Cluster) create(ctx context.Context, spec topicSpec) error {
+	name := c.Name(spec.name)
+	replication := int16(cmp.Or(c.config.Replication, -1))
+	created, err := c.admin.CreateTopic(ctx, spec.partitions, replication, spec.configs, name)
+	switch {
+	case errors.Is(err, kerr.TopicAlreadyExists): // Another node was quicker.
+	case err != nil:
+		return fmt.Errorf("create topic %s: %w %s", name, err, created.ErrMessage)
+	default:
+		c.config.Log.Debug("created topic", "topic", name, "partitions", spec.partitions)
+	}
+	return nil
+}
+
+func (c *Cluster) warnUnlessCompacted(ctx context.Context, topic string) {
+	described, err := c.admin.DescribeTopicConfigs(ctx, topic)
+	if err != nil {
+		c.config.Log.Warn("could not check the topic's cleanup.policy", "topic", topic, "err", err)
+	}
+	for _, resource := range described {
+		for _, config := range resource.Configs {
+			if config.Key == "cleanup.policy" && config.MaybeValue() != "compact" {
+				c.config.Log.Warn("set cleanup.policy=compact, or Kafka will delete what an index is rebuilt from",
+					"topic", topic, "cleanup.policy", config.MaybeValue())
+			}
+		}
+	}
+}
+
+// TopicID returns the id of a topic, which tells it from an earlier one of the same name.
+func (c *Cluster) TopicID(ctx context.Context, topic string) ([16]byte, error) {
+	details, err := c.admin.ListTopics(ctx, topic)
+	if err == nil {
+		err = details.Error()
+	}
+	if err != nil {
+		return kadm.TopicID{}, fmt.Errorf("describe topic %s: %w", topic, err)
+	}
+	return details[topic].ID, nil
+}

@@ -1,0 +1,25 @@
+package query
+
+import "github.com/tideline-feed/tideline/internal/record"
+
+// A Viewer is the one who reads. The zero value is an anonymous one.
+type Viewer struct {
+	ID string
+	// Country is an ISO 3166-1 alpha-2 code in upper case, or empty if it is not known.
+	Country string
+	Relations
+}
+
+// Sees applies the rules that no request can switch off.
+func (v *Viewer) Sees(f *record.Fields) bool {
+	switch {
+	case f.Actor == v.ID:
+		return true
+	case v.Hidden.Has(f.Actor):
+		return false
+	case !f.Countries.Empty() && !f.Countries.Has(v.Country):
+		return false
+	default:
+		return f.Visibility == record.Public || f.Visibility == record.Followers && v.Follows.Has(f.Actor)
+	}
+}

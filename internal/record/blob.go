@@ -1,0 +1,119 @@
+package record
+
+import (
+	"math"
+	"sort"
+	"unique"
+	"unsafe"
+
+	"github.com/tideline-feed/tideline/internal/wire"
+)
+
+// A Blob is a run of decoded entries, newest first. It never changes.
+//
+// What a query reads of every entry stands in rows and columns of plain
+// numbers, which are quick to scan and which the garbage collector skips. The
+// rest is read from the encoded entry when it is needed.
+type Blob struct {
+	rows    []Row
+	columns []column
+	data    string
+}
+
+// A Row is what is decoded of one entry.
+type Row struct {
+	Time int64
+	end  uint32 // Where the entry ends in the blob's data.
+	// Restricted is set if the entry is not public, or is limited to some countries.
+	Restricted bool
+	HasObject  bool
+}
+
+// A column holds one feature of every entry, with NaN where an entry lacks it.
+type column struct {
+	name   unique.Handle[string]
+	values []float64
+}
+
+// DecodeBlob decodes count entries that stand one after another in data.
+func DecodeBlob(data string, count int) (*Blob, error) {
+	if count < 0 || count > len(data) {
+		return nil, wire.ErrMalformed
+	}
+	b := &Blob{rows: make([]Row, count), data: data}
+	r := wire.NewReader(data)
+	var f Fields
+	for i := range b.rows {
+		f.read(&r)
+		b.rows[i] = Row{
+			Time:       f.Time,
+			end:        uint32(len(r.Since(data))),
+			Restricted: f.Visibility != Public || !f.Countries.Empty(),
+			HasObject:  f.Object != "",
+		}
+		for feature := range f.Features.All() {
+			b.column(feature.Name)[i] = feature.Value
+		}
+	}
+	return b, r.End()
+}
+
+// column returns the named column, which it adds if it is new.
+func (b *Blob) column(name string) []float64 {
+	for _, c := range b.columns {
+		if c.name.Value() == name {
+			return c.values
+		}
+	}
+	values := make([]float64, len(b.rows))
+	for i := range values {
+		values[i] = math.NaN()
+	}
+	b.columns = append(b.columns, column{unique.Make(name), values})
+	return values
+}
+
+// Rows returns a row for each entry.
+func (b *Blob) Rows() []Row { return b.rows }
+
+// Column returns the named feature of each entry, with NaN where an entry
+// lacks it, or nil if all do.
+func (b *Blob) Column(name unique.Handle[string]) []float64 {
+	for i := range b.columns {
+		if b.columns[i].name == name {
+			return b.columns[i].values
+		}
+	}
+	return nil
+}
+
+// Entry returns entry i.
+func (b *Blob) Entry(i int) Entry {
+	var start uint32
+	if i > 0 {
+		start = b.rows[i-1].end
+	}
+	return Entry(b.data[start:b.rows[i].end])
+}
+
+// Data returns the entries as [DecodeBlob] took them.
+func (b *Blob) Data() string { return b.data }
+
+// Seek returns the index of the first entry older than p.
+func (b *Blob) Seek(p Position) int {
+	if len(b.rows) == 0 || b.rows[0].Time < p.Time {
+		return 0
+	}
+	return sort.Search(len(b.rows), func(i int) bool {
+		if t := b.rows[i].Time; t != p.Time {
+			return t < p.Time
+		}
+		return b.Entry(i).Position().Before(p)
+	})
+}
+
+// Weight returns about how many bytes of memory the blob holds.
+func (b *Blob) Weight() int {
+	perColumn := int(unsafe.Sizeof(column{})) + 8*len(b.rows)
+	return int(unsafe.Sizeof(*b)) + len(b.data) + len(b.rows)*int(unsafe.Sizeof(Row{})) + len(b.columns)*perColumn
+}

@@ -1,0 +1,85 @@
+package web
+
+import (
+	"context"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/tideline-feed/tideline"
+)
+
+// drainTimeout is how long requests get to finish when the server stops.
+const drainTimeout = 2 * time.Second
+
+// Serve answers requests until the context ends. No handler is running when it returns.
+func Serve(ctx context.Context, listener net.Listener, handler http.Handler, log *slog.Logger) error {
+	requests, cancelRequests := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancelRequests()
+	var connections sync.WaitGroup
+	server := &http.Server{
+		Handler:           handler,
+		BaseContext:       func(net.Listener) context.Context { return requests },
+		ReadHeaderTimeout: 10 * time.Second,
+		IdleTimeout:       2 * time.Minute,
+		MaxHeaderBytes:    128 << 10,
+		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+		ConnState: func(_ net.Conn, state http.ConnState) {
+			switch state {
+			case http.StateNew:
+				connections.Add(1)
+			case http.StateClosed, http.StateHijacked:
+				connections.Done()
+			default:
+			}
+		},
+	}
+	ended := make(chan error, 1)
+	go func() { ended <- server.Serve(listener) }()
+	var err error
+	select {
+	case err = <-ended:
+	case <-ctx.Done():
+		// Requests that wait are told halfway, so that they can still answer.
+		defer time.AfterFunc(drainTimeout/2, cancelRequests).Stop()
+		draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
+		defer cancel()
+		_ = server.Shutdown(draining) // What has not finished is closed below.
+		<-ended
+	}
+	cancelRequests()
+	_ = server.Close() // Its only error is from the listener, which is closed already.
+	connections.Wait()
+	return err
+}
+
+// RegisterOperations adds the routes that every node has, whatever its roles.
+func RegisterOperations(mux *Mux, metrics prometheus.Gatherer, ready func() error) {
+	ok := func(w http.ResponseWriter, _ *http.Request) error {
+		WriteJSON(w, http.StatusOK, map[string]string{"status": "ok"})
+		return nil
+	}
+	mux.Handle("GET /healthz", ok)
+	mux.Handle("GET /readyz", func(w http.ResponseWriter, r *http.Request) error {
+		if err := ready(); err != nil {
+			return NewProblem(http.StatusServiceUnavailable, "%v", err)
+		}
+		return ok(w, r)
+	})
+	exposition := promhttp.HandlerFor(metrics, promhttp.HandlerOpts{})
+	mux.Handle("GET /metrics", func(w http.ResponseWriter, r *http.Request) error {
+		exposition.ServeHTTP(w, r)
+		return nil
+	})
+	mux.Handle("GET /openapi.yaml", func(w http.ResponseWriter, _ *http.Request) error {
+		w.Header().Set("Content-Type", "application/yaml")
+		_, _ = io.WriteString(w, tideline.OpenAPI) // The client has left, and there is nobody to tell.
+		return nil
+	})
+}

@@ -1,0 +1,149 @@
+// Package partitioner validates the feed's input topics, and republishes them
+// on the timelines topic, where each entity has one partition.
+//
+// It keeps no state: what it writes depends on the input record alone. So any
+// number of partitioners share the work as a consumer group, and a record that
+// is read again after a crash changes nothing.
+package partitioner
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/internal/change"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
+)
+
+// Partition returns the partition of the timelines topic that holds an entity:
+// the xxhash64 of its name, modulo 720.
+func Partition(name string) int32 { return entity.Named(name).Partition }
+
+// Config is what a partitioner needs.
+type Config struct {
+	Kafka *kafka.Cluster
+	// Node names this process. Under the same name, a partitioner that comes
+	// back from a crash gets its partitions at once.
+	Node    string
+	Now     func() time.Time
+	Log     *slog.Logger
+	Metrics prometheus.Registerer
+}
+
+// maxPoll bounds the work between commits. It is large so that each of the 720
+// partitions gets a batch worth compressing.
+const maxPoll = 1 << 16
+
+type partitioner struct {
+	Config
+	translators map[string]translator // By input topic.
+	producer    *kgo.Client
+	deadLetters *kafka.DeadLetterWriter
+	records     *prometheus.CounterVec
+}
+
+// Run works until the context ends or Kafka refuses what it writes.
+func Run(ctx context.Context, config Config) error {
+	p := &partitioner{
+		Config: config,
+		translators: map[string]translator{
+			config.Kafka.Name(kafka.Activities): translateActivity,
+			config.Kafka.Name(kafka.Follows):    translateFollow,
+			config.Kafka.Name(kafka.Features):   translateFeatures,
+		},
+		records: promauto.With(config.Metrics).NewCounterVec(prometheus.CounterOpts{
+			Name: "tideline_partitioner_records_total",
+			Help: "Input records read, by topic and by whether they were accepted or refused.",
+		}, []string{"topic", "outcome"}),
+	}
+	var err error
+	p.producer, err = p.Kafka.Producer("partitioner",
+		kgo.DefaultProduceTopic(p.Kafka.Name(kafka.Timelines)),
+		kgo.RecordPartitioner(kgo.ManualPartitioner()),
+		kgo.ProducerLinger(250*time.Millisecond), // Each poll ends with a flush, so nothing waits this out.
+	)
+	if err != nil {
+		return err
+	}
+	defer p.producer.Close()
+	if p.deadLetters, err = p.Kafka.DeadLetterWriter("partitioner"); err != nil {
+		return err
+	}
+	defer p.deadLetters.Close()
+
+	group, err := p.Kafka.Join(kafka.PartitionerGroup, p.Node, slices.Collect(maps.Keys(p.translators)), p.Metrics)
+	if err != nil {
+		return err
+	}
+	defer group.Leave()
+	for ctx.Err() == nil {
+		if err := group.Process(ctx, maxPoll, p.republish); err != nil && ctx.Err() == nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// republish returns once Kafka has all that the records turn into.
+func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error {
+	out := publisher{ctx: ctx, client: p.producer}
+	var refusals []kafka.Refusal
+	now := p.Now()
+	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
+		translate := p.translators[fetched.Topic]
+		accepted := p.records.WithLabelValues(fetched.Topic, "accepted")
+		for _, r := range fetched.Records {
+			if kafka.IsMarker(r) {
+				continue
+			}
+			if err := translate(r, now, out.publish); err != nil {
+				refusals = append(refusals, kafka.Refusal{Record: r, Reason: err})
+				p.records.WithLabelValues(r.Topic, "refused").Inc()
+			} else {
+				accepted.Inc()
+			}
+		}
+	})
+	if err := out.flush(); err != nil {
+		return fmt.Errorf("write to %s: %w", p.Kafka.Name(kafka.Timelines), err)
+	}
+	if len(refusals) == 0 {
+		return nil
+	}
+	first := refusals[0]
+	p.Log.Warn("records go to the dead-letter topic", "count", len(refusals),
+		"topic", first.Record.Topic, "partition", first.Record.Partition, "offset", first.Record.Offset, "reason", first.Reason)
+	return p.deadLetters.Write(ctx, refusals)
+}
+
+// A publisher writes the changes of one poll.
+type publisher struct {
+	ctx     context.Context
+	client  *kgo.Client
+	results kgo.FirstErrPromise
+	scratch []byte
+}
+
+func (p *publisher) publish(c *change.Change) {
+	p.scratch = c.AppendKey(p.scratch[:0])
+	keySize := len(p.scratch)
+	p.scratch = c.AppendValue(p.scratch)
+	both := slices.Clone(p.scratch)
+	r := &kgo.Record{Partition: Partition(c.Entity), Key: both[:keySize], Value: both[keySize:]}
+	p.client.Produce(p.ctx, r, p.results.Promise())
+}
+
+func (p *publisher) flush() error {
+	if err := p.client.Flush(p.ctx); err != nil {
+		return err
+	}
+	return p.results.Err()
+}
