@@ -1,0 +1,328 @@
+openapi: 3.0.3
+info:
+  title: Tideline
+  version: "1"
+  description: |
+    Activity feeds from Kafka topics. Entities and ids are opaque strings; escape them in a path.
+    Every error is an RFC 9457 problem document.
+servers:
+  - url: http://127.0.0.1:8720
+
+paths:
+  /v1/activities:
+    post:
+      operationId: postActivities
+      summary: Create, edit or delete activities
+      description: The body is one object, an array, or JSON Lines.
+      parameters: &waiting
+        - $ref: "#/components/parameters/wait"
+        - $ref: "#/components/parameters/timeout"
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              oneOf:
+                - $ref: "#/components/schemas/Activity"
+                - {type: array, maxItems: 100000, items: {$ref: "#/components/schemas/Activity"}}
+          application/x-ndjson: {schema: {type: string}}
+      responses: &written
+        "200": {$ref: "#/components/responses/Readable"}
+        "202": {$ref: "#/components/responses/Accepted"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/activities/{actor}/{id}:
+    parameters:
+      - {name: actor, in: path, required: true, schema: {$ref: "#/components/schemas/Name"}}
+      - {name: id, in: path, required: true, schema: {$ref: "#/components/schemas/Name"}}
+    delete:
+      operationId: deleteActivity
+      summary: Delete an activity for good
+      parameters: *waiting
+      responses: *written
+  /v1/follows:
+    post:
+      operationId: postFollows
+      summary: Start or end follows, mutes and blocks
+      description: The body is one object, an array, or JSON Lines.
+      parameters: *waiting
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              oneOf:
+                - $ref: "#/components/schemas/Follow"
+                - {type: array, maxItems: 100000, items: {$ref: "#/components/schemas/Follow"}}
+          application/x-ndjson: {schema: {type: string}}
+      responses: *written
+  /v1/follows/{follower}/{entity}:
+    parameters: &relation
+      - {name: follower, in: path, required: true, schema: {$ref: "#/components/schemas/Name"}}
+      - {name: entity, in: path, required: true, schema: {$ref: "#/components/schemas/Name"}}
+    put: {operationId: follow, summary: Follow an entity, parameters: *waiting, responses: *written}
+    delete: {operationId: unfollow, summary: Unfollow an entity, parameters: *waiting, responses: *written}
+  /v1/mutes/{follower}/{entity}:
+    parameters: *relation
+    put: {operationId: mute, summary: Hide an entity from the follower, parameters: *waiting, responses: *written}
+    delete: {operationId: unmute, summary: End a mute, parameters: *waiting, responses: *written}
+  /v1/blocks/{follower}/{entity}:
+    parameters: *relation
+    put: {operationId: block, summary: Hide each from the other, parameters: *waiting, responses: *written}
+    delete: {operationId: unblock, summary: End a block, parameters: *waiting, responses: *written}
+  /v1/features:
+    post:
+      operationId: postFeatures
+      summary: Set features of activities or entities
+      description: The body is one object, an array, or JSON Lines.
+      parameters: *waiting
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              oneOf:
+                - $ref: "#/components/schemas/Features"
+                - {type: array, maxItems: 100000, items: {$ref: "#/components/schemas/Features"}}
+          application/x-ndjson: {schema: {type: string}}
+      responses: *written
+  /v1/sync:
+    post:
+      operationId: sync
+      summary: Wait until all that is now in the feed's input topics is readable
+      parameters:
+        - $ref: "#/components/parameters/timeout"
+      responses:
+        "200":
+          description: It is readable.
+          content:
+            application/json:
+              schema: {type: object, required: [synced], properties: {synced: {type: boolean}}}
+        default: {$ref: "#/components/responses/Problem"}
+
+  /v1/feeds/{viewer}:
+    get:
+      operationId: getFeed
+      summary: Read the feed of the entities that a viewer follows
+      parameters:
+        - {name: viewer, in: path, required: true, schema: {$ref: "#/components/schemas/Name"}}
+        - $ref: "#/components/parameters/viewer"
+        - $ref: "#/components/parameters/country"
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+        - $ref: "#/components/parameters/verbs"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/model"
+      responses: &feed
+        "200":
+          description: A page of the feed.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Page"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/timelines/{entity}:
+    get:
+      operationId: getTimeline
+      summary: Read the activities by and about one entity
+      parameters:
+        - {name: entity, in: path, required: true, schema: {$ref: "#/components/schemas/Name"}}
+        - $ref: "#/components/parameters/viewer"
+        - $ref: "#/components/parameters/country"
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+        - $ref: "#/components/parameters/verbs"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/model"
+      responses: *feed
+  /v1/feeds/query:
+    post:
+      operationId: queryFeed
+      summary: Read the feed of a list of entities
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/Query"}
+      responses: *feed
+
+  /healthz:
+    get:
+      operationId: health
+      summary: Tell that the process is alive
+      responses:
+        "200": {$ref: "#/components/responses/OK"}
+  /readyz:
+    get:
+      operationId: readiness
+      summary: Tell whether every role of the process can serve
+      responses:
+        "200": {$ref: "#/components/responses/OK"}
+        "503": {$ref: "#/components/responses/Problem"}
+  /metrics:
+    get:
+      operationId: metrics
+      summary: Read the Prometheus metrics
+      responses:
+        "200": {description: The metrics., content: {text/plain: {schema: {type: string}}}}
+  /openapi.yaml:
+    get:
+      operationId: openapi
+      summary: Read this document
+      responses:
+        "200": {description: This document., content: {application/yaml: {}}}
+
+components:
+  parameters:
+    wait:
+      {name: wait, in: query, schema: {type: boolean}, description: Answer only once the records are readable.}
+    timeout:
+      {name: timeout, in: query, schema: {type: string, default: 5m}, description: "How long to wait before a 504, up to 1h."}
+    viewer:
+      {name: viewer, in: query, schema: {type: string}, description: "The viewer's id, or a Viewer object as JSON."}
+    country:
+      {name: country, in: query, schema: {$ref: "#/components/schemas/Country"}, description: The viewer's country.}
+    limit:
+      {name: limit, in: query, schema: {$ref: "#/components/schemas/Limit"}}
+    cursor:
+      {name: cursor, in: query, schema: {type: string}, description: "The next of the page before. Keep the other parameters as they were."}
+    verbs:
+      {name: verbs, in: query, explode: false, schema: {type: array, maxItems: 100, items: {type: string}}}
+    since:
+      {name: since, in: query, schema: {$ref: "#/components/schemas/Time"}, description: Only activities at or after this time.}
+    until:
+      {name: until, in: query, schema: {$ref: "#/components/schemas/Time"}, description: Only activities before this time.}
+    model:
+      {name: model, in: query, schema: {type: string, default: newest}}
+
+  responses:
+    OK:
+      description: It is.
+      content:
+        application/json:
+          schema: {type: object, required: [status], properties: {status: {type: string, enum: [ok]}}}
+    Accepted:
+      description: Kafka has the records.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Receipt"}}}
+    Readable:
+      description: The records are readable.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Receipt"}}}
+    Problem:
+      description: The request failed. A 503 is worth sending again, after Retry-After.
+      content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
+
+  schemas:
+    Name: {type: string, minLength: 1, maxLength: 512}
+    Country: {type: string, pattern: "^[A-Za-z]{2}$", description: An ISO 3166-1 alpha-2 code.}
+    Limit: {type: integer, minimum: 1, maximum: 200, default: 20}
+    Time:
+      description: RFC 3339, or a Unix time in seconds, milliseconds, microseconds or nanoseconds.
+      oneOf: [{type: string}, {type: number}]
+    Activity:
+      type: object
+      required: [actor]
+      description: The pair (actor, id) is its identity. Fields that are not listed here are kept in attrs.
+      properties:
+        id: {$ref: "#/components/schemas/Name"}
+        actor: {$ref: "#/components/schemas/Name"}
+        verb: {type: string, default: post, maxLength: 128}
+        time: {$ref: "#/components/schemas/Time"}
+        object: {type: string, maxLength: 2048}
+        about: {type: array, maxItems: 100, items: {$ref: "#/components/schemas/Name"}}
+        visibility: {type: string, enum: [public, followers, private], default: public}
+        countries: {type: array, maxItems: 250, items: {$ref: "#/components/schemas/Country"}}
+        attrs: {type: object}
+        deleted: {type: boolean}
+    Follow:
+      type: object
+      required: [follower, entity]
+      properties:
+        follower: {$ref: "#/components/schemas/Name"}
+        entity: {$ref: "#/components/schemas/Name"}
+        relation: {type: string, enum: [follow, mute, block], default: follow}
+        deleted: {type: boolean}
+    Features:
+      type: object
+      required: [entity, values]
+      properties:
+        entity: {$ref: "#/components/schemas/Name"}
+        id: {$ref: "#/components/schemas/Name"}
+        values:
+          type: object
+          description: Replaces the features that it names. Null removes one.
+          maxProperties: 64
+          additionalProperties: {type: number, nullable: true}
+    Receipt:
+      type: object
+      required: [accepted]
+      additionalProperties: false
+      properties:
+        accepted: {type: integer}
+        id: {type: string, description: The id of a lone activity.}
+        ids: &ids {type: array, items: {type: string, nullable: true}, description: "Each activity's id, or null if it was refused."}
+    Viewer:
+      type: object
+      properties:
+        id: {$ref: "#/components/schemas/Name"}
+        country: {$ref: "#/components/schemas/Country"}
+    Query:
+      type: object
+      additionalProperties: false
+      properties:
+        entities:
+          {type: array, maxItems: 100000, items: {$ref: "#/components/schemas/Name"}, description: "Without it, those that the viewer follows."}
+        viewer:
+          oneOf: [{$ref: "#/components/schemas/Name"}, {$ref: "#/components/schemas/Viewer"}]
+        country: {$ref: "#/components/schemas/Country"}
+        limit: {$ref: "#/components/schemas/Limit"}
+        cursor: {type: string, nullable: true}
+        verbs: {type: array, maxItems: 100, items: {type: string}}
+        since: {$ref: "#/components/schemas/Time"}
+        until: {$ref: "#/components/schemas/Time"}
+        model: {type: string}
+    Item:
+      type: object
+      required: [id, actor, verb, time, visibility]
+      additionalProperties: false
+      properties:
+        id: {type: string}
+        actor: {type: string}
+        verb: {type: string}
+        time: {type: string, format: date-time}
+        object: {type: string}
+        about: {type: array, items: {type: string}}
+        visibility: {type: string, enum: [public, followers, private]}
+        countries: {type: array, items: {type: string}}
+        attrs: {type: object}
+    Page:
+      type: object
+      required: [items, next, partial, model]
+      additionalProperties: false
+      properties:
+        items: {type: array, items: {$ref: "#/components/schemas/Item"}}
+        next: {type: string, nullable: true, description: Null only at the end of the feed.}
+        partial: {type: boolean}
+        model: {type: string}
+    Problem:
+      type: object
+      required: [status, title, detail]
+      additionalProperties: false
+      properties:
+        status: {type: integer}
+        title: {type: string}
+        detail: {type: string}
+        field: {type: string, description: The field or parameter that is at fault.}
+        accepted: {type: integer, description: How many records of a write were accepted all the same.}
+        refused: {type: integer}
+        ids: *ids
+        errors:
+          type: array
+          description: The first 10,000 refused records.
+          items:
+            type: object
+            required: [index, line, detail]
+            properties:
+              index: {type: integer, description: Counted from 0.}
+              line: {type: integer, description: Counted from 1.}
+              field: {type: string}
+              detail: {type: string}

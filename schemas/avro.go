@@ -41,6 +41,9 @@ var writerSchemas = sync.OnceValue(func() map[uint64]writerSchema {
 		}
 		parsed := avro.MustParse(text)
 		known[fingerprint(parsed)] = writerSchema{codec, parsed.Root()}
+		// goavro's canonical form departs from the specification's where a field
+		// has a logical type, so producers that use it send another fingerprint.
+		known[codec.Rabin] = known[fingerprint(parsed)]
 	}
 	return known
 })

@@ -1,0 +1,194 @@
+package index
+
+import (
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/tideline-feed/tideline/indexer/internal/store"
+	"github.com/tideline-feed/tideline/internal/change"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+type tester interface {
+	Helper()
+	Fatalf(string, ...any)
+	Cleanup(func())
+}
+
+func must(t tester, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+}
+
+func openStore(t tester) store.Store {
+	dir, err := os.MkdirTemp("", "tideline-index-")
+	must(t, err)
+	s, err := store.Open(store.Config{Dir: dir, Memory: 4 << 20, Log: slog.New(slog.DiscardHandler)})
+	must(t, err)
+	t.Cleanup(func() { must(t, s.Close()); must(t, os.RemoveAll(dir)) })
+	return s
+}
+
+// A topic stands in for the timelines topic, so that a test decides what is read and compacted when.
+type topic map[int32][]logRecord
+
+type logRecord struct {
+	offset     int64
+	key, value []byte
+}
+
+func (tp topic) write(partition int32, key, value []byte) {
+	var offset int64
+	if log := tp[partition]; len(log) > 0 {
+		offset = log[len(log)-1].offset + 1
+	}
+	tp[partition] = append(tp[partition], logRecord{offset, key, value})
+}
+
+func (tp topic) publish(changes ...change.Change) {
+	for _, c := range changes {
+		tp.write(entity.Named(c.Entity).Partition, c.AppendKey(nil), c.AppendValue(nil))
+	}
+}
+
+// compact keeps the last record of each key, unless that is a tombstone.
+func (tp topic) compact() {
+	for p, log := range tp {
+		last := map[string]int64{}
+		for _, r := range log {
+			last[string(r.key)] = r.offset
+		}
+		end := log[len(log)-1].offset
+		tp[p] = slices.DeleteFunc(log, func(r logRecord) bool {
+			return r.offset != end && (r.offset != last[string(r.key)] || r.value == nil)
+		})
+	}
+}
+
+// A replica is an index that reads a topic.
+type replica struct {
+	*Index
+	t      tester
+	topic  topic
+	config Config
+}
+
+func newReplica(t tester, tp topic, s store.Store, blobBytes int, cacheBytes int64) *replica {
+	r := &replica{Index: &Index{store: s}, t: t, topic: tp, config: Config{BlobBytes: blobBytes, CacheBytes: cacheBytes}}
+	r.restart()
+	return r
+}
+
+func (r *replica) restart() {
+	var err error
+	r.config.Metrics = prometheus.NewRegistry()
+	r.Index, err = Open(r.store, r.config)
+	must(r.t, err)
+}
+
+// read applies up to most records of each partition, and reports whether there were any.
+func (r *replica) read(most int) (progress bool) {
+	for p, log := range r.topic {
+		next, _, err := r.Checkpoint(p)
+		must(r.t, err)
+		log = slices.DeleteFunc(slices.Clone(log), func(lr logRecord) bool { return lr.offset < next.Offset })
+		if log = log[:min(most, len(log))]; len(log) == 0 {
+			continue
+		}
+		var changes []Logged
+		for _, lr := range log {
+			if next.Offset = lr.offset + 1; lr.value != nil {
+				c, err := change.Decode(lr.key, lr.value)
+				must(r.t, err)
+				changes = append(changes, Logged{c, lr.offset})
+			}
+		}
+		must(r.t, r.Apply(p, changes, next))
+		progress = true
+	}
+	return progress
+}
+
+// settle writes the follow-ups.
+func (r *replica) settle() {
+	for _, p := range slices.Sorted(maps.Keys(r.topic)) {
+		followUps, before, err := r.Owed(p, 0, 1000)
+		must(r.t, err)
+		for _, f := range followUps {
+			r.topic.write(f.Partition, f.Key, f.Value)
+		}
+		if before > 0 {
+			r.topic.mark(p, change.Settled, before)
+		}
+	}
+}
+
+func (tp topic) mark(partition int32, kind change.Kind, before int64) {
+	c := change.Change{Kind: kind, Before: before}
+	tp.write(partition, c.AppendKey(nil), c.AppendValue(nil))
+}
+
+func (r *replica) catchUp() {
+	for r.settle(); r.read(1000); r.settle() {
+		continue
+	}
+}
+
+// entries returns an entity's activities, in a form that tests can spell.
+func (r *replica) entries(name string) (list []string) {
+	must(r.t, r.Read(func(v *View) (err error) {
+		list, err = readEntries(v, name, func() {})
+		return err
+	}))
+	return list
+}
+
+func readEntries(v *View, name string, beforeBlobs func()) (list []string, _ error) {
+	e, err := v.Entity(entity.Named(name))
+	if e == nil {
+		return nil, err
+	}
+	beforeBlobs()
+	for _, t := range e.Timelines {
+		for _, link := range t.Links {
+			blob, err := v.Blob(e, t.Verb, link)
+			if err != nil {
+				return nil, err
+			}
+			for i := range blob.Rows() {
+				f := blob.Entry(i).Fields()
+				list = append(list, describe(f.Actor, f.ID, t.Verb, f.Time/1e9, f.Object, slices.Collect(f.Features.All())))
+			}
+		}
+	}
+	slices.Sort(list)
+	return list, nil
+}
+
+func describe(actor, id, verb string, second int64, object string, features []record.Feature) string {
+	return fmt.Sprint(actor, "/", id, " ", verb, " ", second, " ", object, " ", features)
+}
+
+// file returns what the partitioner makes of an activity.
+func file(version int64, a schemas.Activity) (changes []change.Change) {
+	for _, name := range append([]string{a.Actor}, a.About...) {
+		changes = append(changes, change.Change{
+			Kind: change.Filed, Entity: name, Version: change.Version{Time: version}, Activity: record.NewKey(a.Actor, a.ID), Entry: record.NewEntry(&a),
+		})
+	}
+	return changes
+}
+
+func post(actor string, second int64) []change.Change {
+	return file(second, schemas.Activity{Actor: actor, ID: fmt.Sprint(second), Verb: "post", Time: time.Unix(second, 0)})
+}

@@ -1,0 +1,103 @@
+package testbed
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"strconv"
+	"strings"
+)
+
+// Build builds tideline into dir with the caller's own build tags and race detector.
+func Build(dir string) (binary string, _ error) {
+	binary = filepath.Join(dir, "tideline")
+	args := []string{"build", "-o", binary}
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, s := range info.Settings {
+			if s.Key == "-tags" || s.Key == "-race" {
+				args = append(args, s.Key+"="+s.Value)
+			}
+		}
+	}
+	if out, err := exec.Command("go", append(args, "github.com/tideline-feed/tideline/cmd/tideline")...).CombinedOutput(); err != nil {
+		return "", fmt.Errorf("build tideline: %w\n%s", err, out)
+	}
+	return binary, nil
+}
+
+// A Server is a running tideline serve.
+type Server struct {
+	*Process
+	URL string `json:"url"`
+	// Kafka is the address of the embedded broker, or what --kafka said.
+	Kafka string `json:"kafka"`
+	Node  string `json:"node"`
+}
+
+// Serve starts a command such as serve on ports of its own choosing, and
+// returns once it listens. Later flags override earlier ones.
+func Serve(binary, command string, flags ...string) (*Server, error) {
+	args := []string{command, "--listen=127.0.0.1:0", "--kafka-listen=127.0.0.1:0", "--log-format=json"}
+	p, err := Start(exec.Command(binary, append(args, flags...)...))
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{Process: p}
+	err = p.Await(func() error {
+		for line := range strings.Lines(p.Output()) {
+			if strings.Contains(line, `"msg":"serving"`) {
+				return json.Unmarshal([]byte(line), s)
+			}
+		}
+		return errors.New("the server is not serving")
+	})
+	if err != nil {
+		p.Kill()
+	}
+	return s, err
+}
+
+// AwaitReady returns once /readyz passes.
+func (s *Server) AwaitReady() error {
+	return s.Await(func() error {
+		response, err := http.Get(s.URL + "/readyz")
+		if err != nil {
+			return err
+		}
+		defer response.Body.Close()
+		if response.StatusCode != http.StatusOK {
+			return errors.New(response.Status)
+		}
+		return nil
+	})
+}
+
+// Metric returns the sum of the named metric's series that have all the given labels, such as `source="cache"`.
+func (s *Server) Metric(name string, labels ...string) (sum float64, _ error) {
+	response, err := http.Get(s.URL + "/metrics")
+	if err != nil {
+		return 0, err
+	}
+	defer response.Body.Close()
+	lines := bufio.NewScanner(response.Body)
+	for lines.Scan() {
+		line := lines.Text()
+		matches := strings.HasPrefix(line, name+" ") || strings.HasPrefix(line, name+"{")
+		for _, label := range labels {
+			matches = matches && strings.Contains(line, label)
+		}
+		if matches {
+			value, err := strconv.ParseFloat(line[strings.LastIndexByte(line, ' ')+1:], 64)
+			if err != nil {
+				return 0, err
+			}
+			sum += value
+		}
+	}
+	return sum, lines.Err()
+}

@@ -1,0 +1,261 @@
+package e2e
+
+import (
+	"bytes"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/kafka/embedded"
+	"github.com/tideline-feed/tideline/internal/testbed"
+	"github.com/tideline-feed/tideline/partitioner"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+func (s *server) deleteIndex() {
+	s.t.Helper()
+	must(s.t, os.RemoveAll(filepath.Join(s.data, "index")))
+}
+
+// everything returns the activities of some entities, by a path that doesn't check each page against the spec.
+func (s *server) everything(entities ...string) (items []client.Item) {
+	s.t.Helper()
+	for item, err := range s.client().Feed(s.t.Context(), client.Query{Entities: entities, Limit: 200}) {
+		must(s.t, err)
+		items = append(items, item)
+	}
+	return items
+}
+
+func TestAcknowledgedRecordsSurviveSIGKILLExactlyOnce(t *testing.T) {
+	s := startServer(t, "--blob-size=500")
+	random := rand.New(rand.NewPCG(1, 2))
+	actors := make([]string, 40)
+	for i := range actors {
+		actors[i] = fmt.Sprint("member:", i)
+	}
+	var acknowledged []string
+	sent := 0
+	for range 5 {
+		// The kill comes after a random number of batches, and a random way into the next.
+		left, delay := 1+random.IntN(12), time.Duration(random.IntN(8000))*time.Microsecond
+		var killed atomic.Bool
+		for ; ; left-- {
+			if left == 0 {
+				time.AfterFunc(delay, func() { killed.Store(true); s.Signal(os.Kill) })
+			}
+			batch := make([]schemas.Activity, 60)
+			for i := range batch {
+				sent++
+				batch[i] = schemas.Activity{
+					ID: fmt.Sprint(sent), Actor: actors[sent%len(actors)], About: []string{"topic"}, Time: time.Unix(int64(sent*7919%1000), 0),
+				}
+			}
+			ids, err := s.client().PostActivities(t.Context(), batch...)
+			if err != nil && killed.Load() {
+				break
+			}
+			must(t, err)
+			acknowledged = append(acknowledged, ids...)
+		}
+		s.Kill()
+		s.start()
+	}
+	s.sync()
+
+	before := s.everything(actors...)
+	counts := make(map[string]int)
+	for _, id := range ids(before) {
+		counts[id]++
+	}
+	equal(t, len(before), len(counts))
+	equal(t, nil, slices.DeleteFunc(acknowledged, func(id string) bool { return counts[id] == 1 }))
+	equal(t, before, s.everything("topic"))
+
+	s.stop()
+	s.deleteIndex()
+	s.start()
+	equal(t, before, s.everything(actors...))
+}
+
+// compact has the broker compact the timelines topic until it no longer holds
+// the given text, and leaves the server stopped.
+func (s *server) compact(text string) {
+	s.t.Helper()
+	holds := func() error {
+		for _, r := range s.consume("timelines") {
+			if bytes.Contains(r.Value, []byte(text)) {
+				return fmt.Errorf("%s/%d still holds %q at offset %d", r.Topic, r.Partition, text, r.Offset)
+			}
+		}
+		return nil
+	}
+	if holds() == nil {
+		s.t.Fatalf("the topic never held %q", text)
+	}
+	s.stop()
+	if apache != nil {
+		_, err := s.admin().AlterTopicConfigs(s.t.Context(), []kadm.AlterConfig{{Name: "max.compaction.lag.ms", Value: new("1")}}, s.prefix+"timelines")
+		must(s.t, err)
+		must(s.t, testbed.Eventually(func() error {
+			// Kafka doesn't clean the segment that it writes to, and starts another only for a record.
+			c := s.kafka()
+			defer c.Close()
+			for _, name := range []string{"ann", "firm"} {
+				nudge := &kgo.Record{Topic: s.prefix + "timelines", Partition: partitioner.Partition(name), Key: []byte("nudge")}
+				must(s.t, c.ProduceSync(s.t.Context(), nudge).FirstErr())
+			}
+			return holds()
+		}))
+		return
+	}
+	listener, err := new(net.ListenConfig).Listen(s.t.Context(), "tcp", "127.0.0.1:0")
+	must(s.t, err)
+	broker, err := embedded.Start(embedded.Config{Dir: filepath.Join(s.data, "kafka"), Listener: listener, Log: slog.New(slog.DiscardHandler)})
+	must(s.t, err)
+	defer broker.Close()
+	s.Kafka = broker.Addr()
+	must(s.t, broker.Compact())
+	must(s.t, holds())
+}
+
+func TestDeletedStaysDeletedThroughCompactionAndRebuild(t *testing.T) {
+	s := startServer(t)
+	create := func(id string) *kgo.Record {
+		return on(1, fmt.Sprintf(`{"id":%q,"actor":"ann","about":["firm"],"text":"secret"}`, id))
+	}
+	remove := func(id string) *kgo.Record { return on(2, fmt.Sprintf(`{"id":%q,"actor":"ann","deleted":true}`, id)) }
+	s.follow("viewer", "ann", "firm")
+	s.produce("activities", remove("delete-first"), create("redelivered"))
+	s.produce("activities", create("delete-first"), remove("redelivered"))
+	s.produce("activities", create("redelivered"), on(1, `{"id":"edited","actor":"ann","text":"kept"}`))
+	s.produce("activities", at(time.Now().Add(-time.Hour), create("edited")))
+	check := func() {
+		t.Helper()
+		s.expect("/v1/feeds/viewer", "edited")
+		s.expect("/v1/timelines/firm")
+		equal(t, `{"text":"kept"}`, string(s.page("/v1/feeds/viewer").Items[0].Attrs))
+	}
+	check()
+
+	s.stop()
+	s.deleteIndex()
+	s.start()
+	check()
+	s.sync()
+	equal(t, 0, s.metric("tideline_index_follow_ups_total")) // The log says that they are settled.
+
+	s.compact("secret")
+	s.deleteIndex()
+	s.start()
+	check()
+	s.produce("activities", create("redelivered"))
+	check()
+}
+
+func TestRetentionRemovesOldActivities(t *testing.T) {
+	s := startServer(t)
+	s.post("activities", `{"id":"old","actor":"ann","time":"2020-01-01T00:00:00Z","about":"firm","text":"stale"}`, `{"id":"new","actor":"ann"}`)
+	s.expect("/v1/timelines/ann", "new", "old")
+	s.stop()
+	s.start("--retention=24h")
+	s.expect("/v1/timelines/ann", "new")
+	must(t, testbed.Eventually(func() error {
+		if n := s.metric("tideline_index_follow_ups_total"); n < 2 {
+			return fmt.Errorf("%v of 2 copies have been retired", n)
+		}
+		return nil
+	}))
+	s.compact("stale")
+	s.start()
+	s.expect("/v1/timelines/ann", "new")
+	s.expect("/v1/timelines/firm")
+}
+
+// A test that needs Kafka while its server is down gets one in another process.
+func startOnSeparateKafka(t *testing.T) *server {
+	if apache != nil {
+		return startServer(t)
+	}
+	broker := startServer(t, "--roles=kafka")
+	return startServer(t, "--kafka="+broker.Kafka)
+}
+
+func (s *server) deleteRecords(topic string, partition int32) {
+	s.t.Helper()
+	ends, err := s.admin().ListEndOffsets(s.t.Context(), s.prefix+topic)
+	must(s.t, err)
+	var offsets kadm.Offsets
+	offsets.AddOffset(s.prefix+topic, partition, ends[s.prefix+topic][partition].Offset, -1)
+	must(s.t, testbed.Eventually(func() error {
+		deleted, err := s.admin().DeleteRecords(s.t.Context(), offsets)
+		if err != nil {
+			return err
+		}
+		return deleted.Error()
+	}))
+}
+
+func TestAnIndexThatDoesNotMatchTheLogIsRefused(t *testing.T) {
+	s := startOnSeparateKafka(t)
+	timelines, partition := s.prefix+"timelines", partitioner.Partition("ann")
+	advice := "delete " + filepath.Join(s.data, "index") + " and it is rebuilt"
+	s.post("activities", `{"id":"1","actor":"ann"}`)
+	s.stop()
+
+	t.Log("Records that were never read are gone, and both partitions now start above zero with nothing in them.")
+	c := s.kafka()
+	must(t, c.ProduceSync(t.Context(),
+		&kgo.Record{Topic: timelines, Partition: partition, Key: []byte("unread")},
+		&kgo.Record{Topic: s.prefix + "follows", Partition: 4, Value: []byte("{}")}).FirstErr())
+	_, err := s.admin().AlterTopicConfigs(t.Context(), []kadm.AlterConfig{{Name: "cleanup.policy", Value: new("delete")}}, timelines)
+	must(t, err)
+	s.deleteRecords("timelines", partition)
+	s.deleteRecords("follows", 4)
+	s.mustRefuse("the index is behind what Kafka still has", advice)
+	s.deleteIndex()
+	s.start()
+	contains(t, s.Output(), "set cleanup.policy=compact")
+	s.sync()
+	s.post("activities", `{"id":"2","actor":"ann"}`)
+	s.expect("/v1/timelines/ann", "2")
+	s.stop()
+
+	t.Log("The topic is created anew, first with the wrong number of partitions.")
+	recreate := func(partitions int32) {
+		_, err := s.admin().DeleteTopic(t.Context(), timelines)
+		must(t, err)
+		must(t, testbed.Eventually(func() error {
+			_, err := s.admin().CreateTopic(t.Context(), partitions, -1, nil, timelines)
+			return err
+		}))
+	}
+	recreate(12)
+	s.mustRefuse("has 12 partitions and must have 720")
+	recreate(720)
+	s.mustRefuse("the index was made from another topic", advice)
+}
+
+func TestInputThatKafkaDroppedUnreadIsReported(t *testing.T) {
+	s := startOnSeparateKafka(t)
+	s.produce("activities", on(0, `{"id":"read","actor":"ann"}`))
+	s.stop()
+	must(t, s.kafka(kgo.DefaultProduceTopic(s.prefix+"activities")).ProduceSync(t.Context(), on(0, "{}"), on(0, "{}")).FirstErr())
+	s.deleteRecords("activities", 0)
+	s.start()
+	s.produce("activities", on(0, `{"id":"next","actor":"ann"}`))
+	s.expect("/v1/timelines/ann", "next", "read")
+	equal(t, 2, s.metric("tideline_consumer_lost_offsets_total"))
+	contains(t, s.Output(), "records are gone from Kafka")
+}
