@@ -71,11 +71,6 @@ func (c *Cluster) EnsureTopics(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("list topics: %w", err)
 	}
-	timelines := c.Name(Timelines)
-	if n := len(existing[timelines].Partitions); n != 0 && n != entity.Partitions {
-		return fmt.Errorf("topic %s has %d partitions and must have %d; delete it, or choose another --topic-prefix",
-			timelines, n, entity.Partitions)
-	}
 	for _, spec := range topicSpecs {
 		if !existing.Has(c.Name(spec.name)) {
 			if err := c.create(ctx, spec); err != nil {
@@ -85,11 +80,16 @@ func (c *Cluster) EnsureTopics(ctx context.Context) error {
 	}
 	for _, spec := range topicSpecs {
 		name := c.Name(spec.name)
-		if err := Retry(ctx, func() error { _, err := c.Ends(ctx, name); return err }); err != nil {
+		var ends Offsets
+		if err := Retry(ctx, func() (err error) { ends, err = c.Ends(ctx, name); return err }); err != nil {
 			return err
 		}
+		if spec.name == Timelines && len(ends) != entity.Partitions {
+			return fmt.Errorf("topic %s has %d partitions and must have %d; delete it, or choose another --topic-prefix",
+				name, len(ends), entity.Partitions)
+		}
 	}
-	c.warnUnlessCompacted(ctx, timelines)
+	c.warnUnlessCompacted(ctx, c.Name(Timelines))
 	return nil
 }
 

@@ -240,6 +240,14 @@ func TestAnIndexThatDoesNotMatchTheLogIsRefused(t *testing.T) {
 			_, err := s.admin().CreateTopic(t.Context(), partitions, -1, nil, timelines)
 			return err
 		}))
+		// The broker hears of both from the controller a little later.
+		must(t, testbed.Eventually(func() error {
+			topics, err := s.admin().ListTopics(t.Context(), timelines)
+			if n := len(topics[timelines].Partitions); err == nil && n != int(partitions) {
+				err = fmt.Errorf("the topic has %d partitions", n)
+			}
+			return err
+		}))
 	}
 	recreate(12)
 	s.mustRefuse("has 12 partitions and must have 720")
