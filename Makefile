@@ -9,7 +9,7 @@ TAGS = $(filter rocksdb,$(ENGINE))
 TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 20m $(if $(RACE),-race) $(TESTFLAGS)
 LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
 
-.PHONY: build run test test-kafka lint clean help
+.PHONY: build run test test-kafka bench lint clean help
 
 build: ## Build bin/tideline
 	$(GO) build -tags '$(TAGS)' -o bin/tideline ./cmd/tideline
@@ -23,11 +23,16 @@ test: ## Run the tests, on the embedded broker
 test-kafka: .cache/kafka/fetched ## Run the end-to-end tests on Apache Kafka
 	TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' $(TEST) ./test/e2e
 
+bench: ## Measure against peers; BENCH='-h' lists the suites and their flags
+	@scripts/need /usr/lib/postgresql:postgresql
+	$(GO) run -C bench -tags '$(TAGS)' . $(BENCH)
+
 lint: $(LINTER) ## Run go vet and golangci-lint
 	$(GO) vet -tags '$(TAGS)' ./...
 	$(LINTER) run --build-tags '$(TAGS)' ./...
 	$(if $(TAGS),$(LINTER) run ./indexer/internal/store/...)
 	$(GO) mod tidy -diff
+	cd bench && $(GO) vet ./... && ../$(LINTER) run ./... && $(GO) mod tidy -diff
 
 clean: ## Remove what was built or fetched, but not ./data
 	rm -rf bin .cache

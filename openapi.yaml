@@ -112,7 +112,10 @@ paths:
         - $ref: "#/components/parameters/verbs"
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/filter"
         - $ref: "#/components/parameters/model"
+        - $ref: "#/components/parameters/affinity"
+        - $ref: "#/components/parameters/explain"
       responses: &feed
         "200":
           description: A page of the feed.
@@ -133,7 +136,10 @@ paths:
         - $ref: "#/components/parameters/verbs"
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/filter"
         - $ref: "#/components/parameters/model"
+        - $ref: "#/components/parameters/affinity"
+        - $ref: "#/components/parameters/explain"
       responses: *feed
   /v1/feeds/query:
     post:
@@ -145,6 +151,79 @@ paths:
           application/json:
             schema: {$ref: "#/components/schemas/Query"}
       responses: *feed
+
+  /v1/models:
+    get:
+      operationId: listModels
+      summary: List the models in force
+      responses:
+        "200":
+          description: They are in the order of their names.
+          content:
+            application/json:
+              schema: {type: object, required: [models], properties: {models: {type: array, items: {$ref: "#/components/schemas/Model"}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/models/{name}:
+    parameters: [{$ref: "#/components/parameters/document"}]
+    get:
+      operationId: getModel
+      summary: Read one model
+      responses: &model
+        "200":
+          description: The model, with its defaults filled in.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Model"}}}
+        default: {$ref: "#/components/responses/Problem"}
+    put:
+      operationId: putModel
+      summary: Validate one model and publish it to every node
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/Model"}}
+          application/yaml: {schema: {$ref: "#/components/schemas/Model"}}
+      responses: *model
+    delete:
+      operationId: deleteModel
+      summary: Withdraw one model
+      responses:
+        "204": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/experiments:
+    get:
+      operationId: listExperiments
+      summary: List the experiments in force
+      responses:
+        "200":
+          description: They are in the order of their names.
+          content:
+            application/json:
+              schema: {type: object, required: [experiments], properties: {experiments: {type: array, items: {$ref: "#/components/schemas/Experiment"}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/experiments/{name}:
+    parameters: [{$ref: "#/components/parameters/document"}]
+    get:
+      operationId: getExperiment
+      summary: Read one experiment
+      responses: &experiment
+        "200":
+          description: The experiment, with its defaults filled in.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Experiment"}}}
+        default: {$ref: "#/components/responses/Problem"}
+    put:
+      operationId: putExperiment
+      summary: Validate one experiment and publish it to every node
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/Experiment"}}
+          application/yaml: {schema: {$ref: "#/components/schemas/Experiment"}}
+      responses: *experiment
+    delete:
+      operationId: deleteExperiment
+      summary: Withdraw one experiment
+      responses:
+        "204": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Problem"}
 
   /healthz:
     get:
@@ -165,6 +244,15 @@ paths:
       summary: Read the Prometheus metrics
       responses:
         "200": {description: The metrics., content: {text/plain: {schema: {type: string}}}}
+  /debug/pprof/{profile}:
+    get:
+      operationId: profile
+      summary: Take a profile for go tool pprof
+      parameters:
+        - {name: profile, in: path, required: true, schema: {type: string, enum: [profile, heap, allocs, goroutine]}}
+        - {name: seconds, in: query, schema: {type: integer}}
+      responses:
+        default: {description: The profile.}
   /openapi.yaml:
     get:
       operationId: openapi
@@ -193,9 +281,19 @@ components:
     until:
       {name: until, in: query, schema: {$ref: "#/components/schemas/Time"}, description: Only activities before this time.}
     model:
-      {name: model, in: query, schema: {type: string, default: newest}}
+      {name: model, in: query, schema: {type: string}, description: "Without one, the viewer's experiment chooses, or it is newest."}
+    filter:
+      {name: filter, in: query, schema: {type: string, maxLength: 8192}, description: A condition in CEL.}
+    affinity:
+      {name: affinity, in: query, schema: {type: string}, description: "The viewer's affinity for each entity, as a JSON object of numbers."}
+    explain:
+      {name: explain, in: query, schema: {type: boolean}, description: Show each feature's share of a score.}
+    document:
+      {name: name, in: path, required: true, schema: {type: string, pattern: "^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"}}
 
   responses:
+    Done:
+      description: It is done.
     OK:
       description: It is.
       content:
@@ -262,6 +360,7 @@ components:
         ids: &ids {type: array, items: {type: string, nullable: true}, description: "Each activity's id, or null if it was refused."}
     Viewer:
       type: object
+      description: Filters, models and experiments can read any other member too.
       properties:
         id: {$ref: "#/components/schemas/Name"}
         country: {$ref: "#/components/schemas/Country"}
@@ -279,7 +378,10 @@ components:
         verbs: {type: array, maxItems: 100, items: {type: string}}
         since: {$ref: "#/components/schemas/Time"}
         until: {$ref: "#/components/schemas/Time"}
+        filter: {type: string, maxLength: 8192}
         model: {type: string}
+        affinity: {type: object, maxProperties: 100000, additionalProperties: {type: number}}
+        explain: {type: boolean}
     Item:
       type: object
       required: [id, actor, verb, time, visibility]
@@ -294,6 +396,25 @@ components:
         visibility: {type: string, enum: [public, followers, private]}
         countries: {type: array, items: {type: string}}
         attrs: {type: object}
+        features: {type: object, additionalProperties: {type: number}}
+        score: {type: number, description: Under any model but newest.}
+        also_shared_by: {type: array, maxItems: 20, items: {type: string}, description: The latest other actors with an activity on this object.}
+        explain:
+          type: object
+          required: [bias, features]
+          properties:
+            bias: {type: number}
+            features:
+              type: array
+              items:
+                type: object
+                required: [name, value, weight, contribution, share]
+                properties:
+                  name: {type: string}
+                  value: {type: number}
+                  weight: {type: number}
+                  contribution: {type: number, description: The value times the weight.}
+                  share: {type: number, minimum: -1, maximum: 1, description: The contribution as a part of them all.}
     Page:
       type: object
       required: [items, next, partial, model]
@@ -303,6 +424,57 @@ components:
         next: {type: string, nullable: true, description: Null only at the end of the feed.}
         partial: {type: boolean}
         model: {type: string}
+        experiment: {type: string, description: The experiment that chose the model.}
+        arm: {type: string}
+    Model:
+      type: object
+      required: [features]
+      additionalProperties: false
+      properties:
+        name: {type: string}
+        description: {type: string}
+        window: {type: string, default: 336h}
+        candidates: {type: integer, minimum: 1, maximum: 500000, default: 20000}
+        scorer: {type: string, enum: [linear, logistic], default: linear}
+        bias: {type: number}
+        features:
+          type: array
+          minItems: 1
+          maxItems: 100
+          items:
+            type: object
+            required: [name, expr, weight]
+            additionalProperties: false
+            properties: {name: {type: string}, expr: {type: string}, weight: {type: number}, default: {type: number}}
+        dedupe: {type: boolean, default: true}
+        diversity:
+          type: array
+          maxItems: 8
+          items:
+            type: object
+            required: [by, max, within]
+            additionalProperties: false
+            properties: {by: {type: string}, max: {type: integer}, within: {type: integer}}
+        then: {type: string, enum: [newest, end], default: newest}
+    Experiment:
+      type: object
+      required: [arms]
+      additionalProperties: false
+      properties:
+        name: {type: string}
+        description: {type: string}
+        salt: {type: string, description: It defaults to the name.}
+        segment: {type: string, description: A condition on the viewer in CEL.}
+        priority: {type: integer}
+        arms:
+          type: array
+          minItems: 1
+          maxItems: 50
+          items:
+            type: object
+            required: [model]
+            additionalProperties: false
+            properties: {name: {type: string}, model: {type: string}, weight: {type: number, minimum: 0, default: 1}}
     Problem:
       type: object
       required: [status, title, detail]

@@ -14,7 +14,9 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/tideline-feed/tideline/internal/catalog"
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/web"
 )
@@ -22,6 +24,8 @@ import (
 // Config is what a broker needs.
 type Config struct {
 	Index   query.Index
+	Kafka   *kafka.Cluster
+	Catalog *catalog.Catalog
 	Now     func() time.Time
 	Metrics prometheus.Registerer
 }
@@ -29,70 +33,89 @@ type Config struct {
 // maxEntities is the limit on the follows of a viewer, and on an explicit list.
 const maxEntities = 100_000
 
-type broker struct {
-	Config
+// A Broker serves the routes that read feeds, and those of models and experiments.
+type Broker struct {
+	config    Config
+	models    *models
+	exposures *exposures
+	metrics   *metrics
 }
 
-// Register adds the routes that read feeds.
-func Register(mux *web.Mux, config Config) {
-	b := &broker{Config: config}
+// New returns a broker, which the caller closes.
+func New(config Config) (b *Broker, err error) {
+	b = &Broker{config: config, metrics: newMetrics(config.Metrics)}
+	if b.models, err = newModels(config.Catalog); err != nil {
+		return nil, err
+	}
+	b.exposures, err = newExposures(config.Kafka, config.Metrics)
+	return b, err
+}
+
+// Close gives Kafka a moment to take the last exposures.
+func (b *Broker) Close() { b.exposures.close() }
+
+// Register adds the routes.
+func (b *Broker) Register(mux *web.Mux) {
 	mux.Handle("GET /v1/feeds/{viewer}", b.serve(parseFeed))
 	mux.Handle("POST /v1/feeds/query", b.serve(parseQuery))
 	mux.Handle("GET /v1/timelines/{entity}", b.serve(parseTimeline))
+	b.models.register(mux)
 }
 
-func (b *broker) serve(parse func(http.ResponseWriter, *http.Request) (*request, error)) web.Handler {
+func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request, error)) web.Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
+		start := b.config.Now()
 		req, err := parse(w, r)
 		if err != nil {
 			return err
 		}
-		p, err := b.assemble(r.Context(), req)
+		if req.cursor.now == 0 {
+			req.cursor.now = min(start.UnixNano(), req.Before.Time)
+		}
+		req.Now = req.cursor.now
+		if err := b.models.choose(req); err != nil {
+			return err
+		}
+		p, err := assemble(r.Context(), b.config.Index, req)
 		if errors.Is(err, query.ErrUnavailable) {
 			return web.NewProblem(http.StatusServiceUnavailable, "%v", err)
 		} else if err != nil {
 			return err
 		}
 		p.write(w)
+		b.metrics.observe(p, b.config.Now().Sub(start))
+		b.exposures.report(p, start)
 		return nil
 	}
 }
 
-func (b *broker) assemble(ctx context.Context, req *request) (*page, error) {
-	if err := b.resolve(ctx, req); err != nil {
-		return nil, err
+// assemble makes the page that a request asks for.
+func assemble(ctx context.Context, index query.Index, req *request) (*page, error) {
+	p := &page{request: req, index: index}
+	err := p.resolve(ctx)
+	if err == nil && req.Model != nil && !req.cursor.pastRanked {
+		err = p.addBest(ctx)
 	}
-	limit := req.Limit
-	req.Limit++ // One more tells whether this page is the last.
-	result, err := b.Index.Search(ctx, &req.Request)
-	if err != nil {
-		return nil, err
+	if err == nil && (req.Model == nil || req.cursor.pastRanked && req.Model.Then != "end") {
+		err = p.addNewest(ctx)
 	}
-	p := &page{hits: result.Hits, model: "newest"}
-	switch {
-	case len(p.hits) > limit:
-		p.hits = p.hits[:limit]
-		p.next = &cursor{before: p.hits[limit-1].Position}
-	case result.Horizon != nil:
-		p.next = &cursor{before: *result.Horizon}
-	}
-	return p, nil
+	return p, err
 }
 
 // resolve completes the request from the viewer's relations.
-func (b *broker) resolve(ctx context.Context, req *request) (err error) {
-	if req.Viewer.ID == "" {
+func (p *page) resolve(ctx context.Context) (err error) {
+	if p.Viewer.ID == "" {
 		return nil
 	}
-	if req.Viewer.Relations, err = b.Index.Relations(ctx, entity.Named(req.Viewer.ID)); err != nil {
+	if p.Viewer.Relations, err = p.index.Relations(ctx, entity.Named(p.Viewer.ID)); err != nil {
 		return err
 	}
-	if req.followed {
-		if req.Entities = req.Viewer.Follows; len(req.Entities) > maxEntities {
+	if p.followed {
+		if p.Entities = p.Viewer.Follows; len(p.Entities) > maxEntities {
 			return web.NewProblem(http.StatusUnprocessableEntity,
-				"the viewer follows %d entities and the limit is %d; unfollow some", len(req.Entities), maxEntities)
+				"the viewer follows %d entities and the limit is %d; unfollow some", len(p.Entities), maxEntities)
 		}
 	}
-	req.Entities = req.Entities.Without(req.Viewer.Hidden)
+	p.Entities = p.Entities.Without(p.Viewer.Hidden)
 	return nil
 }

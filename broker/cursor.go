@@ -4,41 +4,111 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"hash/crc32"
+	"slices"
 
+	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/internal/wire"
 )
 
-// A cursor is where the next page starts. It names a position rather than an
-// activity, so it holds when that activity is edited or deleted. In base64url:
+// A cursor is what a chain of pages carries from one to the next. In base64url:
 //
-//	format | time | key | CRC-32 of all before
+//	format | model | experiment | arm | now | past ranked | seen | bookmarks | CRC-32 of all before
 type cursor struct {
-	before record.Position
+	// The choice holds for the whole chain, even if its experiment ends.
+	choice
+	// now is the time of the first page, so that scores don't decay under the reader.
+	now        int64
+	pastRanked bool
+	// bookmarks cover each partition once, newest first. There is only one unless a page was partial.
+	bookmarks []bookmark
 }
 
-const cursorFormat = 1
+// A bookmark is how far some partitions have been read in the order of time.
+// It names a position, not an activity, so it holds when that is edited or deleted.
+type bookmark struct {
+	partitions entity.PartitionSet
+	before     record.Position
+}
 
-func (c *cursor) append(dst []byte) []byte {
-	b := wire.AppendLong(make([]byte, 0, 128), cursorFormat)
-	b = wire.AppendString(wire.AppendLong(b, c.before.Time), c.before.Key)
-	return base64.RawURLEncoding.AppendEncode(dst, binary.BigEndian.AppendUint32(b, crc32.ChecksumIEEE(b)))
+const (
+	cursorFormat = 1
+	maxBookmarks = 6
+)
+
+func newCursor() cursor { return cursor{bookmarks: []bookmark{{entity.Everywhere, record.End}}} }
+
+// advance moves all partitions but the missing ones down to a position.
+func (c *cursor) advance(to record.Position, missing entity.PartitionSet) {
+	var marks []bookmark
+	set := func(partitions entity.PartitionSet, before record.Position) {
+		if i := slices.IndexFunc(marks, func(m bookmark) bool { return m.before == before }); i >= 0 {
+			marks[i].partitions = marks[i].partitions.With(partitions)
+		} else if !partitions.Empty() {
+			marks = append(marks, bookmark{partitions, before})
+		}
+	}
+	for _, m := range c.bookmarks {
+		set(m.partitions.Within(missing), m.before)
+		set(m.partitions.Without(missing), slices.MinFunc([]record.Position{m.before, to}, record.Position.Compare))
+	}
+	slices.SortFunc(marks, func(a, b bookmark) int { return b.before.Compare(a.before) })
+	for len(marks) > maxBookmarks { // To repeat an activity is better than to skip one.
+		marks[0].partitions = marks[0].partitions.With(marks[1].partitions)
+		marks = slices.Delete(marks, 1, 2)
+	}
+	c.bookmarks = marks
+}
+
+// passed reports whether a partition has been read down to a position.
+func (c *cursor) passed(partition int32, p record.Position) bool {
+	return slices.ContainsFunc(c.bookmarks, func(m bookmark) bool { return m.partitions.Has(partition) && !p.Before(m.before) })
+}
+
+func (c *cursor) encode(seen query.Seen) []byte {
+	b := wire.AppendLong(make([]byte, 0, 256), cursorFormat)
+	b = wire.AppendString(wire.AppendString(wire.AppendString(b, c.model), c.experiment), c.arm)
+	b = wire.AppendString(wire.AppendBool(wire.AppendLong(b, c.now), c.pastRanked), seen.Encode())
+	return wire.AppendArray(b, c.bookmarks, func(b []byte, m bookmark) []byte {
+		var partitions string
+		if m.partitions != entity.Everywhere {
+			partitions = m.partitions.String()
+		}
+		return wire.AppendString(wire.AppendLong(wire.AppendString(b, partitions), m.before.Time), m.before.Key)
+	})
+}
+
+// appendSealed appends an encoded cursor as a client gets it.
+func appendSealed(dst, encoded []byte) []byte {
+	return base64.RawURLEncoding.AppendEncode(dst, binary.BigEndian.AppendUint32(encoded, crc32.ChecksumIEEE(encoded)))
 }
 
 var errCursor = input.Refuse("cursor", "is not one that this server gave out; pass a page's next unchanged")
 
-func decodeCursor(s string) (*cursor, error) {
+func decodeCursor(s string) (c cursor, _ query.Seen, _ error) {
 	b, err := base64.RawURLEncoding.DecodeString(s)
 	end := len(b) - crc32.Size
 	if err != nil || end < 0 || crc32.ChecksumIEEE(b[:end]) != binary.BigEndian.Uint32(b[end:]) {
-		return nil, errCursor
+		return c, nil, errCursor
 	}
 	r := wire.NewReader(string(b[:end]))
 	format := r.Long()
-	c := &cursor{before: record.Position{Time: r.Long(), Key: record.Key(r.Text())}}
-	if format != cursorFormat || r.End() != nil {
-		return nil, errCursor
+	c = cursor{choice: choice{r.Text(), r.Text(), r.Text()}, now: r.Long(), pastRanked: r.Bool()}
+	seen, ok := query.DecodeSeen(r.Text())
+	var covered entity.PartitionSet
+	for left := int64(0); ok && r.More(&left); {
+		m := bookmark{partitions: entity.Everywhere}
+		if partitions := r.Text(); partitions != "" {
+			ok = m.partitions.UnmarshalText([]byte(partitions)) == nil && !m.partitions.Empty()
+		}
+		m.before = record.Position{Time: r.Long(), Key: record.Key(r.Text())}
+		ok = ok && len(c.bookmarks) < maxBookmarks && covered.Within(m.partitions).Empty()
+		c.bookmarks, covered = append(c.bookmarks, m), covered.With(m.partitions)
 	}
-	return c, nil
+	if !ok || format != cursorFormat || r.End() != nil || covered != entity.Everywhere || len(seen) > maxSeen || c.model == "" {
+		return c, nil, errCursor
+	}
+	return c, seen, nil
 }

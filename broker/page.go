@@ -1,20 +1,49 @@
 package broker
 
 import (
+	"math"
 	"net/http"
+	"slices"
 	"strconv"
 	"sync"
 
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/model"
 	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/record"
 )
 
-// A page is a feed's answer.
+// A page is a feed's answer. While it is filled, the request's cursor moves on to where the next one starts.
 type page struct {
-	hits    []query.Hit
-	next    *cursor
-	partial bool
-	model   string
+	*request
+	index query.Index
+
+	items []item
+	// more is set unless this is the last page, and partial if some partition did not answer.
+	more, partial bool
+}
+
+type item struct {
+	query.Hit
+	sharers []string
+}
+
+// add returns the items that it has added.
+func (p *page) add(hits []query.Hit) []item {
+	p.items = slices.Grow(p.items, len(hits))
+	for _, hit := range hits {
+		p.items = append(p.items, item{Hit: hit})
+	}
+	return p.items[len(p.items)-len(hits):]
+}
+
+// miss records that partitions did not answer, and so may hold more.
+func (p *page) miss(partitions entity.PartitionSet) {
+	if !partitions.Empty() {
+		p.more, p.partial = true, true
+	}
 }
 
 var (
@@ -38,23 +67,61 @@ func (p *page) write(w http.ResponseWriter) {
 	}
 }
 
-// appendJSON copies from the encoded entries, whose attrs are JSON already.
 func (p *page) appendJSON(b []byte) []byte {
 	b = append(b, `{"items":[`...)
-	var f record.Fields
-	for i := range p.hits {
+	for i := range p.items {
 		if i > 0 {
 			b = append(b, ',')
 		}
-		p.hits[i].Entry.Read(&f)
-		b = append(f.AppendMembers(append(b, '{')), '}')
+		b = p.appendItem(b, &p.items[i])
 	}
-	if b = append(b, `],"next":`...); p.next == nil {
-		b = append(b, "null"...)
+	if b = append(b, `],"next":`...); p.more {
+		b = append(appendSealed(append(b, '"'), p.cursor.encode(p.Seen)), '"')
 	} else {
-		b = append(p.next.append(append(b, '"')), '"')
+		b = append(b, "null"...)
 	}
 	b = strconv.AppendBool(append(b, `,"partial":`...), p.partial)
-	b = record.AppendQuoted(append(b, `,"model":`...), p.model)
+	b = record.AppendQuoted(append(b, `,"model":`...), p.cursor.model)
+	if p.cursor.experiment != "" {
+		b = record.AppendQuoted(append(b, `,"experiment":`...), p.cursor.experiment)
+		b = record.AppendQuoted(append(b, `,"arm":`...), p.cursor.arm)
+	}
 	return append(b, "}\n"...)
+}
+
+// appendItem copies from the encoded entry, whose attrs are JSON already.
+func (p *page) appendItem(b []byte, it *item) []byte {
+	f := it.Entry.Fields()
+	b = f.AppendMembers(append(b, '{'))
+	if !f.Features.Empty() {
+		b = f.Features.AppendJSON(append(b, `,"features":`...))
+	}
+	if p.Model != nil {
+		b = appendNumber(b, `,"score":`, p.Model.Score(it.Sum))
+	}
+	b = record.AppendList(b, `,"also_shared_by":`, it.sharers)
+	if it.Values != nil {
+		b = appendExplanation(b, p.Model, it.Values)
+	}
+	return append(b, '}')
+}
+
+// appendExplanation gives each feature's share as a part of all that the features add or take away.
+func appendExplanation(b []byte, m *model.Model, values []float64) []byte {
+	total := math.SmallestNonzeroFloat64
+	for i, f := range m.Features {
+		total += math.Abs(*f.Weight * values[i])
+	}
+	b = append(appendNumber(b, `,"explain":{"bias":`, m.Bias), `,"features":[`...)
+	for i, f := range m.Features {
+		b = record.AppendQuoted(append(b, `{"name":`...), f.Name)
+		b = appendNumber(appendNumber(b, `,"value":`, values[i]), `,"weight":`, *f.Weight)
+		b = appendNumber(appendNumber(b, `,"contribution":`, *f.Weight*values[i]), `,"share":`, *f.Weight*values[i]/total)
+		b = append(b, "},"...)
+	}
+	return append(b[:len(b)-1], "]}"...)
+}
+
+func appendNumber(b []byte, name string, x float64) []byte {
+	return jsontext.AppendFloat(append(b, name...), x, 64)
 }

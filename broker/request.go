@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/expr"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/record"
@@ -26,6 +27,11 @@ type request struct {
 	query.Request
 	// followed says that the entities are those that the viewer follows.
 	followed bool
+	// timeline says that this is one entity's page, which no experiment ranks.
+	timeline bool
+	// named is the model that the request names, if any.
+	named  string
+	cursor cursor
 }
 
 func parseFeed(_ http.ResponseWriter, r *http.Request) (*request, error) {
@@ -45,13 +51,13 @@ func parseTimeline(_ http.ResponseWriter, r *http.Request) (*request, error) {
 	if err != nil {
 		return nil, err
 	}
-	req.Entities = entity.NewSet(name)
+	req.Entities, req.timeline = entity.NewSet(name), true
 	return req, nil
 }
 
 var (
 	queryLists   = []string{"entities", "verbs"}
-	querySingles = []string{"viewer", "country", "limit", "cursor", "since", "until", "model"}
+	querySingles = []string{"viewer", "country", "limit", "cursor", "since", "until", "filter", "model", "affinity", "explain"}
 )
 
 // parseQuery takes its parameters from the body and, where that is silent, from the URL.
@@ -110,7 +116,7 @@ func splitVerbs(values url.Values) (verbs []string) {
 
 // parseParameters reads what all three routes take.
 func parseParameters(values url.Values, verbs []string) (_ *request, err error) {
-	req := &request{Request: query.Request{Verbs: verbs, Limit: defaultLimit}}
+	req := &request{Request: query.Request{Verbs: verbs, Limit: defaultLimit}, named: values.Get("model"), cursor: newCursor()}
 	if len(verbs) > maxVerbs {
 		return nil, input.Refuse("verbs", "has more than %d items", maxVerbs)
 	}
@@ -125,20 +131,34 @@ func parseParameters(values url.Values, verbs []string) (_ *request, err error) 
 	if req.Before.Time, err = parseBound(values, "until", record.End.Time); err != nil {
 		return nil, err
 	}
-	if model := values.Get("model"); model != "" && model != "newest" {
-		return nil, input.Refuse("model", "there is no model %q", model)
-	}
 	if s := values.Get("cursor"); s != "" {
-		c, err := decodeCursor(s)
-		if err != nil {
+		if req.cursor, req.Seen, err = decodeCursor(s); err != nil {
 			return nil, err
 		}
-		if c.before.Before(req.Before) {
-			req.Before = c.before
-		}
+	}
+	if err := req.parseRanking(values); err != nil {
+		return nil, err
 	}
 	req.Viewer, err = parseViewer(values)
 	return req, err
+}
+
+func (req *request) parseRanking(values url.Values) (err error) {
+	if len(values["filter"]) > 1 { // To take one and drop the other would show too much.
+		return input.Refuse("filter", "is given twice; join the two with &&")
+	}
+	if s := values.Get("filter"); s != "" {
+		if req.Filter, err = expr.CachedFilter(s); err != nil {
+			return input.Refuse("filter", "%v", err)
+		}
+	}
+	if s := values.Get("affinity"); s != "" {
+		if req.Affinity, err = input.Affinity([]byte(s), maxEntities); err != nil {
+			return err
+		}
+	}
+	req.Explain, err = web.Flag(values, "explain")
+	return err
 }
 
 func parseBound(values url.Values, name string, absent int64) (int64, error) {

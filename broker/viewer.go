@@ -16,11 +16,11 @@ func parseViewer(values url.Values) (v query.Viewer, err error) {
 	if !strings.HasPrefix(text, "{") {
 		v.ID = text
 	} else {
-		var given string
-		if v.ID, given, _, err = input.Viewer([]byte(text)); err != nil {
+		id, given, data, err := input.Viewer([]byte(text))
+		if err != nil {
 			return v, err
 		}
-		country = cmp.Or(country, given)
+		v.ID, v.Data, country = id, string(data), cmp.Or(country, given)
 	}
 	if country != "" {
 		if v.Country, err = input.Country("country", country); err != nil {

@@ -39,8 +39,9 @@ type Refusal struct {
 	Detail string `json:"detail"`
 }
 
-// do decodes the answer into out, as far as it fits even when it is a refusal.
-func (c *Client) do(ctx context.Context, method, path string, body []byte, out any) error {
+// Do calls any route of openapi.yaml. It decodes the answer into out, unless
+// that is nil, and does so as far as it fits even when the error is an [*Error].
+func (c *Client) Do(ctx context.Context, method, path string, body []byte, out any) error {
 	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(c.URL, "/")+path, bytes.NewReader(body))
 	if err != nil {
 		return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"iter"
+	"maps"
 	"net/http"
 	"time"
 
@@ -16,8 +17,18 @@ type Query struct {
 	Viewer   string   `json:"-"`
 	Entities []string `json:"entities,omitzero"`
 	// Country is the viewer's, as an ISO 3166-1 alpha-2 code.
-	Country string   `json:"country,omitempty"`
-	Verbs   []string `json:"verbs,omitempty"`
+	Country string `json:"country,omitempty"`
+	// ViewerData is what filters, models and experiments know of the viewer besides.
+	ViewerData map[string]any `json:"-"`
+	Verbs      []string       `json:"verbs,omitempty"`
+	// Filter is a condition in CEL, such as `attrs.lang in viewer.languages`.
+	Filter string `json:"filter,omitempty"`
+	// Model ranks the feed. Without one, the viewer's experiment chooses, or it is "newest".
+	Model string `json:"model,omitempty"`
+	// Affinity is how close the viewer is to each entity.
+	Affinity map[string]float64 `json:"affinity,omitempty"`
+	// Explain asks for each item's [Explanation].
+	Explain bool `json:"explain,omitempty"`
 	// The activities lie from Since up to but without Until.
 	Since time.Time `json:"since,omitzero"`
 	Until time.Time `json:"until,omitzero"`
@@ -35,16 +46,42 @@ type Page struct {
 	// Partial is set if some index did not answer in time.
 	Partial bool   `json:"partial"`
 	Model   string `json:"model"`
+	// Experiment and Arm are set if an experiment chose the model.
+	Experiment string `json:"experiment,omitempty"`
+	Arm        string `json:"arm,omitempty"`
 }
 
 // An Item is an activity in a feed.
 type Item struct {
 	schemas.Activity
+	Features map[string]float64 `json:"features,omitempty"`
+	// Score is nil under the model "newest".
+	Score *float64 `json:"score,omitempty"`
+	// AlsoSharedBy are the latest other actors who have an activity on the same object.
+	AlsoSharedBy []string     `json:"also_shared_by,omitempty"`
+	Explain      *Explanation `json:"explain,omitempty"`
+}
+
+// An Explanation says how a score came about: from the bias and the features' contributions.
+type Explanation struct {
+	Bias     float64        `json:"bias"`
+	Features []Contribution `json:"features"`
+}
+
+// A Contribution is what one feature of a model adds to a score.
+type Contribution struct {
+	Name   string  `json:"name"`
+	Value  float64 `json:"value"`
+	Weight float64 `json:"weight"`
+	// Contribution is Value times Weight, and Share that as a part of all contributions, from -1 to 1.
+	Contribution float64 `json:"contribution"`
+	Share        float64 `json:"share"`
 }
 
 // Page returns one page of a feed.
 func (c *Client) Page(ctx context.Context, q Query) (*Page, error) {
 	viewer := map[string]any{}
+	maps.Copy(viewer, q.ViewerData)
 	if q.Viewer != "" {
 		viewer["id"] = q.Viewer
 	}
@@ -56,7 +93,7 @@ func (c *Client) Page(ctx context.Context, q Query) (*Page, error) {
 		return nil, err
 	}
 	page := new(Page)
-	if err := c.do(ctx, http.MethodPost, "/v1/feeds/query", body, page); err != nil {
+	if err := c.Do(ctx, http.MethodPost, "/v1/feeds/query", body, page); err != nil {
 		return nil, err
 	}
 	return page, nil

@@ -28,7 +28,7 @@ func (c *Client) PostFeatures(ctx context.Context, features ...schemas.Features)
 
 // Sync returns once all that has been written so far, by anyone, is readable.
 func (c *Client) Sync(ctx context.Context) error {
-	return c.do(ctx, http.MethodPost, "/v1/sync?timeout=1h", nil, nil)
+	return c.Do(ctx, http.MethodPost, "/v1/sync?timeout=1h", nil, nil)
 }
 
 func post[T any](ctx context.Context, c *Client, path string, records []T) ([]string, error) {
@@ -42,6 +42,6 @@ func post[T any](ctx context.Context, c *Client, path string, records []T) ([]st
 	var receipt struct {
 		IDs []string `json:"ids"`
 	}
-	err = c.do(ctx, http.MethodPost, path, body, &receipt)
+	err = c.Do(ctx, http.MethodPost, path, body, &receipt)
 	return receipt.IDs, err
 }

@@ -63,7 +63,7 @@ func (n *Node) applyFetches(fetches kgo.Fetches) error {
 			raise(&n.progress.partitions[p.Partition].end, p.HighWatermark)
 		}
 	})
-	defer n.progress.announce()
+	defer n.progress.Announce()
 	var group errgroup.Group
 	group.SetLimit(runtime.GOMAXPROCS(0))
 	for partition, list := range records {

@@ -57,7 +57,7 @@ func Open(ctx context.Context, config Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{config: config, topic: config.Kafka.Name(kafka.Timelines), store: s, progress: newProgress()}
+	n := &Node{config: config, topic: config.Kafka.Name(kafka.Timelines), store: s, progress: new(progress)}
 	n.metrics = newMetrics(config.Metrics, n.progress)
 	n.index, err = index.Open(s, index.Config{BlobBytes: config.BlobBytes, CacheBytes: config.CacheBytes, Metrics: config.Metrics})
 	if err != nil {
@@ -125,7 +125,7 @@ func (n *Node) cutoff() int64 { return n.config.Now().Add(-n.config.Retention).U
 // Await returns once the node has applied the timelines topic up to the given
 // offsets, and the records that those changes call for are in Kafka.
 func (n *Node) Await(ctx context.Context, ends kafka.Offsets) error {
-	return n.progress.await(ctx, func() bool {
+	return n.progress.Await(ctx, func() bool {
 		for p, end := range ends {
 			if n.progress.partitions[p].position.Load() < end || n.index.Owes(p, end) {
 				return false

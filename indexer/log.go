@@ -90,6 +90,6 @@ func (n *Node) watchLog(ctx context.Context) error {
 			previous[p] = position
 			raise(&state.end, ends[int32(p)])
 		}
-		n.progress.announce()
+		n.progress.Announce()
 	}
 }

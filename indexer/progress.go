@@ -1,11 +1,10 @@
 package indexer
 
 import (
-	"context"
-	"sync"
 	"sync/atomic"
 
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/notify"
 )
 
 // progress tells how far each partition has come, to any goroutine.
@@ -19,44 +18,15 @@ type progress struct {
 		target int64
 	}
 	ready atomic.Bool
-
-	mu    sync.Mutex
-	moved chan struct{} // Closed and replaced whenever a position has moved.
+	// The signal tells that a position has moved.
+	notify.Signal
 }
-
-func newProgress() *progress { return &progress{moved: make(chan struct{})} }
 
 // raise sets v to at least to.
 func raise(v *atomic.Int64, to int64) {
 	for old := v.Load(); old < to && !v.CompareAndSwap(old, to); {
 		old = v.Load()
 	}
-}
-
-// announce wakes those who wait for a position.
-func (p *progress) announce() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	close(p.moved)
-	p.moved = make(chan struct{})
-}
-
-// changed returns a channel that closes at the next announce.
-func (p *progress) changed() <-chan struct{} {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.moved
-}
-
-func (p *progress) await(ctx context.Context, done func() bool) error {
-	for moved := p.changed(); !done(); moved = p.changed() {
-		select {
-		case <-moved:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	return nil
 }
 
 // caughtUp reports whether every partition has reached its target. It then stays true.

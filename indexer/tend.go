@@ -35,9 +35,9 @@ func (n *Node) tend(ctx context.Context) error {
 	t := &tender{Node: n, producer: producer}
 
 	// Most of what a node finds while it catches up is settled further down the log.
-	err = n.progress.await(ctx, n.progress.caughtUp)
+	err = n.progress.Await(ctx, n.progress.caughtUp)
 	for nextSweep := n.config.Now(); err == nil; {
-		moved := n.progress.changed()
+		moved := n.progress.Changed()
 		if now := n.config.Now(); n.config.Retention > 0 && !now.Before(nextSweep) {
 			nextSweep = now.Add(min(max(n.config.Retention/10, time.Second), time.Hour))
 			err = t.sweep(ctx)

@@ -26,7 +26,7 @@ func feedCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "feed VIEWER",
 		Short:   "Show a viewer's feed",
-		Example: "  tideline feed member:1 --verbs post,share --limit 5\n  tideline feed member:1 --all --json | wc -l",
+		Example: "  tideline feed member:1 --verbs post,share --limit 5\n  tideline feed member:1 --model relevance --explain\n  tideline feed member:1 --all --json | wc -l",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if q.Viewer = args[0]; all {
@@ -52,7 +52,16 @@ func feedCommand() *cobra.Command {
 	flags.Func("since", "only from this `time` on, in RFC 3339 or Unix time", timeFlag(&q.Since))
 	flags.Func("until", "only before this `time`", timeFlag(&q.Until))
 	flags.StringVar(&q.Country, "country", "", "the viewer's country, such as DE")
+	flags.Func("viewer-data", "what else filters and models know of the viewer, as a `JSON` object", jsonFlag(&q.ViewerData))
+	flags.StringVar(&q.Filter, "filter", "", "only activities for which this CEL `expression` holds")
+	flags.StringVar(&q.Model, "model", "", "`name` of the model to rank by, such as relevance")
+	flags.Func("affinity", "the viewer's affinity for each entity, as a `JSON` object", jsonFlag(&q.Affinity))
+	flags.BoolVar(&q.Explain, "explain", false, "show each feature's share of a score")
 	return cmd
+}
+
+func jsonFlag(into any) func(string) error {
+	return func(s string) error { return json.Unmarshal([]byte(s), into) }
 }
 
 func timeFlag(t *time.Time) func(string) error {
@@ -98,10 +107,23 @@ func printFeed(ctx context.Context, out io.Writer, c *client.Client, q client.Qu
 func printItems(out io.Writer, items []client.Item) error {
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', tabwriter.DiscardEmptyColumns)
 	for _, item := range items {
-		fmt.Fprintf(table, "%s\v%s\v%s\v%s\v%s\n", item.Time.Format(time.RFC3339),
+		fmt.Fprintf(table, "%s\v%s\v%s\v%s\v%s\v%s\n", score(item), item.Time.Format(time.RFC3339),
 			printable(item.Actor), printable(item.Verb), printable(item.Object), printable(summary(item)))
 	}
 	return table.Flush()
+}
+
+func score(item client.Item) string {
+	if item.Score == nil {
+		return ""
+	}
+	s := strconv.FormatFloat(*item.Score, 'f', 3, 64)
+	if item.Explain != nil {
+		for _, f := range item.Explain.Features {
+			s += fmt.Sprintf(" %s %3.0f%%", printable(f.Name), 100*f.Share)
+		}
+	}
+	return s
 }
 
 // summary is an activity's text if it has one, and else its attributes.

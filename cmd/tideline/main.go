@@ -58,6 +58,9 @@ func run() int {
 	}
 	root.PersistentFlags().String("config", "", "YAML `file` of flags")
 	root.AddCommand(serveCommand(), demoCommand(), importCommand(), feedCommand())
+	for _, kind := range documentKinds {
+		root.AddCommand(kind.command())
+	}
 
 	root.SetContext(ctx)
 	cmd, err := root.ExecuteC()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tideline-feed/tideline/broker"
 	"github.com/tideline-feed/tideline/indexer"
+	"github.com/tideline-feed/tideline/internal/catalog"
 	"github.com/tideline-feed/tideline/internal/ingest"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/embedded"
@@ -37,7 +38,7 @@ func (p *process) startRoles(ctx context.Context) (err error) {
 	if err != nil || !p.has(roleBroker) {
 		return err
 	}
-	return p.startBroker(node)
+	return p.startBroker(ctx, node)
 }
 
 func (p *process) startKafka(ctx context.Context) error {
@@ -80,13 +81,24 @@ func (p *process) startIndexer(ctx context.Context) (*indexer.Node, error) {
 	return node, nil
 }
 
-func (p *process) startBroker(node *indexer.Node) error {
+func (p *process) startBroker(ctx context.Context, node *indexer.Node) error {
 	writer, err := ingest.New(ingest.Config{Kafka: p.cluster, Await: node.Await, Now: time.Now})
 	if err != nil {
 		return err
 	}
 	p.onStop(writer.Close)
 	writer.Register(p.mux)
-	broker.Register(p.mux, broker.Config{Index: node, Now: time.Now, Metrics: p.metrics})
+	published, err := catalog.Open(ctx, p.cluster, p.log)
+	if err != nil {
+		return err
+	}
+	p.onStop(published.Close)
+	p.tasks = append(p.tasks, published.Run)
+	b, err := broker.New(broker.Config{Index: node, Kafka: p.cluster, Catalog: published, Now: time.Now, Metrics: p.metrics})
+	if err != nil {
+		return err
+	}
+	p.onStop(b.Close)
+	b.Register(p.mux)
 	return nil
 }

@@ -29,7 +29,7 @@ var Kinds = []Kind{
 	{
 		Name:   "activities",
 		fields: []string{"actor", "id", "verb", "time", "object", "about", "visibility", "countries", "attrs", "deleted"}, required: 1,
-		load: load(parseActivity, func(c *client.Client, ctx context.Context, list ...schemas.Activity) error { //nolint:revive // As a method expression has it.
+		load: load(parseActivity, func(c *client.Client, ctx context.Context, list ...schemas.Activity) error {
 			_, err := c.PostActivities(ctx, list...)
 			return err
 		}),

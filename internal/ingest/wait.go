@@ -68,7 +68,7 @@ func (w *Writer) sync(rw http.ResponseWriter, r *http.Request) error {
 		inputs := make(map[string]kafka.Offsets)
 		for _, topic := range kafka.FeedInputs {
 			topic = w.config.Kafka.Name(topic)
-			if inputs[topic], err = w.ends(ctx, topic); err != nil {
+			if inputs[topic], err = w.config.Kafka.AwaitEnds(ctx, topic); err != nil {
 				return err
 			}
 		}
@@ -93,7 +93,7 @@ func (w *Writer) awaitReadable(ctx context.Context, inputs map[string]kafka.Offs
 	// The first round applies what the partitioner wrote. The second applies what
 	// that called for in other partitions, such as a delete in an about timeline.
 	for range 2 {
-		ends, err := w.ends(ctx, cluster.Name(kafka.Timelines))
+		ends, err := cluster.AwaitEnds(ctx, cluster.Name(kafka.Timelines))
 		if err != nil {
 			return err
 		}
@@ -102,13 +102,4 @@ func (w *Writer) awaitReadable(ctx context.Context, inputs map[string]kafka.Offs
 		}
 	}
 	return nil
-}
-
-// ends waits out a change of leader.
-func (w *Writer) ends(ctx context.Context, topic string) (ends kafka.Offsets, _ error) {
-	err := kafka.Retry(ctx, func() (err error) {
-		ends, err = w.config.Kafka.Ends(ctx, topic)
-		return err
-	})
-	return ends, err
 }

@@ -3,6 +3,7 @@ package input
 import (
 	"net/url"
 	"slices"
+	"strconv"
 )
 
 // MaxViewerBytes is the limit on a request's viewer data.
@@ -51,5 +52,21 @@ func Query(data []byte, singles, lists []string, most int) (url.Values, error) {
 			values.Set(name, string(v))
 		}
 		return err
+	})
+}
+
+// Affinity parses a JSON object of at most most entities, each with a number.
+func Affinity(data []byte, most int) (map[string]float64, error) {
+	affinity := make(map[string]float64)
+	return affinity, eachField("affinity", data, func(name []byte, v value) error {
+		x, err := strconv.ParseFloat(string(v), 64)
+		switch {
+		case err != nil:
+			return Refuse("affinity", "%s wants a number, got %s", quote(string(name)), quote(string(v)))
+		case len(affinity) == most:
+			return Refuse("affinity", "has more than %d entities", most)
+		}
+		affinity[string(name)] = x
+		return nil
 	})
 }

@@ -112,7 +112,7 @@ func (g *Group) report(topic string, partition int32, err error) error {
 		g.reportLoss(topic, partition, tooLarge.Offset, tooLarge.NextOffset)
 		g.client.SetOffsets(map[string]map[int32]kgo.EpochOffset{topic: {partition: {Epoch: tooLarge.Epoch, Offset: tooLarge.NextOffset}}})
 	case errors.Is(err, kerr.UnknownTopicID):
-		return fmt.Errorf("topic %s was deleted; start again to create it anew: %w", topic, err)
+		return errDeleted(topic, err)
 	default:
 		g.log.Warn("fetch failed", "topic", topic, "partition", partition, "err", err)
 	}

@@ -26,6 +26,15 @@ func (c *Cluster) Ends(ctx context.Context, topic string) (Offsets, error) {
 	return list(ctx, topic, c.admin.ListEndOffsets)
 }
 
+// AwaitEnds is [Cluster.Ends], but waits out a change of leader.
+func (c *Cluster) AwaitEnds(ctx context.Context, topic string) (ends Offsets, _ error) {
+	err := Retry(ctx, func() (err error) {
+		ends, err = c.Ends(ctx, topic)
+		return err
+	})
+	return ends, err
+}
+
 func list(ctx context.Context, topic string, ask func(context.Context, ...string) (kadm.ListedOffsets, error)) (Offsets, error) {
 	listed, err := ask(ctx, topic)
 	if err == nil {

@@ -21,6 +21,8 @@ const (
 	Features    = "features"
 	Timelines   = "timelines"
 	DeadLetters = "deadletters"
+	Catalog     = "catalog"
+	Exposures   = "exposures"
 
 	PartitionerGroup = "partitioner"
 )
@@ -41,6 +43,9 @@ type topicSpec struct {
 	configs    map[string]*string
 }
 
+// compacted is for a small topic that nodes read from its start.
+var compacted = map[string]*string{"cleanup.policy": new("compact"), "retention.ms": new("-1"), "segment.ms": millis(time.Hour)}
+
 var topicSpecs = []topicSpec{
 	{Activities, inputPartitions, nil},
 	{Follows, inputPartitions, nil},
@@ -54,6 +59,8 @@ var topicSpecs = []topicSpec{
 		// Kafka maps two index files for each partition, of 10 MiB each by default.
 		"segment.index.bytes": new(strconv.Itoa(1 << 20)),
 	}},
+	{Catalog, 1, compacted},
+	{Exposures, inputPartitions, nil},
 	{DeadLetters, 1, map[string]*string{
 		"retention.ms":      millis(30 * 24 * time.Hour),
 		"max.message.bytes": new(strconv.Itoa(MaxDeadLetterBytes)),
@@ -80,8 +87,8 @@ func (c *Cluster) EnsureTopics(ctx context.Context) error {
 	}
 	for _, spec := range topicSpecs {
 		name := c.Name(spec.name)
-		var ends Offsets
-		if err := Retry(ctx, func() (err error) { ends, err = c.Ends(ctx, name); return err }); err != nil {
+		ends, err := c.AwaitEnds(ctx, name)
+		if err != nil {
 			return err
 		}
 		if spec.name == Timelines && len(ends) != entity.Partitions {
@@ -132,4 +139,8 @@ func (c *Cluster) TopicID(ctx context.Context, topic string) ([16]byte, error) {
 		return kadm.TopicID{}, fmt.Errorf("describe topic %s: %w", topic, err)
 	}
 	return details[topic].ID, nil
+}
+
+func errDeleted(topic string, err error) error {
+	return fmt.Errorf("topic %s was deleted; start again to create it anew: %w", topic, err)
 }

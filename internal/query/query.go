@@ -6,6 +6,8 @@ import (
 	"errors"
 
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/expr"
+	"github.com/tideline-feed/tideline/internal/model"
 	"github.com/tideline-feed/tideline/internal/record"
 )
 
@@ -27,7 +29,21 @@ type Relations struct {
 	Hidden entity.Set
 }
 
-// A Request asks for the newest activities in some entities' timelines.
+// An Order says which activities a request wants first.
+type Order uint8
+
+const (
+	// Newest is the order of time.
+	Newest Order = iota
+	// Best is the order of the model's scores, among its candidates.
+	Best
+	// Sharers are, among the model's candidates, the newest activities on each
+	// of some objects, with one for each actor. The limit is for each object.
+	Sharers
+	orders
+)
+
+// A Request asks for activities from some entities' timelines.
 type Request struct {
 	Entities entity.Set
 	// Verbs, if there are any, are the only timelines to read.
@@ -35,20 +51,42 @@ type Request struct {
 	// The activities lie from Since, in Unix nanoseconds, up to but without Before.
 	Since  int64
 	Before record.Position
+	Order  Order
 	Limit  int
 	Viewer Viewer
+	Filter *expr.Program // Nil lets all through.
+
+	// Now is the time from which ages count.
+	Now      int64
+	Affinity map[string]float64
+	Model    *model.Model // Nil gives no scores.
+	Explain  bool
+	// Seen are left out, and so are activities with a key that is in Avoid.
+	Seen    Seen
+	Avoid   []uint64
+	Objects []string
 }
 
-// A Result is an index's answer, newest first.
+// Scope returns what the request's expressions share.
+func (r *Request) Scope() expr.Scope { return expr.Scope{Viewer: r.Viewer.JSON(), Now: r.Now} }
+
+// A Result is an index's answer, in the request's order, with no two hits of one group.
 type Result struct {
 	Hits []Hit
-	// Horizon is set if the search ran out of its budget. It read down to and
-	// including that position, and there may be more beyond.
+	// Horizon is set if a search for the newest ran out of its budget. It read
+	// down to and including that position, and there may be more beyond.
 	Horizon *record.Position
+	// Missing are the partitions for which no node answered.
+	Missing entity.PartitionSet
 }
 
 // A Hit is an activity that a request asks for.
 type Hit struct {
 	record.Position
 	Entry record.Entry
+	// Sum is the score before [model.Model.Score].
+	Sum float64
+	// Values are those of the model's features, if they were asked for. Keys are those of its diversity rules.
+	Values []float64
+	Keys   []uint64
 }

@@ -7,7 +7,24 @@ type Viewer struct {
 	ID string
 	// Country is an ISO 3166-1 alpha-2 code in upper case, or empty if it is not known.
 	Country string
+	// Data is all else that the request says of them, as a compact JSON object, or empty.
+	Data string
 	Relations
+}
+
+// JSON returns the viewer as expressions see them.
+func (v *Viewer) JSON() string {
+	b := make([]byte, 0, 128)
+	if v.ID != "" {
+		b = record.AppendQuoted(append(b, `,"id":`...), v.ID)
+	}
+	if v.Country != "" {
+		b = record.AppendQuoted(append(b, `,"country":`...), v.Country)
+	}
+	if v.Data != "" {
+		b = append(append(b, ','), v.Data[1:len(v.Data)-1]...)
+	}
+	return "{" + string(b[min(len(b), 1):]) + "}"
 }
 
 // Sees applies the rules that no request can switch off.

@@ -6,6 +6,8 @@ import (
 	"unique"
 	"unsafe"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/tideline-feed/tideline/internal/wire"
 )
 
@@ -15,9 +17,10 @@ import (
 // numbers, which are quick to scan and which the garbage collector skips. The
 // rest is read from the encoded entry when it is needed.
 type Blob struct {
-	rows    []Row
-	columns []column
-	data    string
+	rows       []Row
+	columns    []column
+	data       string
+	restricted bool
 }
 
 // A Row is what is decoded of one entry.
@@ -26,8 +29,12 @@ type Row struct {
 	end  uint32 // Where the entry ends in the blob's data.
 	// Restricted is set if the entry is not public, or is limited to some countries.
 	Restricted bool
-	HasObject  bool
+	// Object is the [ObjectHash] of the entry's object.
+	Object uint16
 }
+
+// ObjectHash tells most objects apart.
+func ObjectHash(object string) uint16 { return uint16(xxhash.Sum64String(object)) }
 
 // A column holds one feature of every entry, with NaN where an entry lacks it.
 type column struct {
@@ -49,8 +56,9 @@ func DecodeBlob(data string, count int) (*Blob, error) {
 			Time:       f.Time,
 			end:        uint32(len(r.Since(data))),
 			Restricted: f.Visibility != Public || !f.Countries.Empty(),
-			HasObject:  f.Object != "",
+			Object:     ObjectHash(f.Object),
 		}
+		b.restricted = b.restricted || b.rows[i].Restricted
 		for feature := range f.Features.All() {
 			b.column(feature.Name)[i] = feature.Value
 		}
@@ -75,6 +83,9 @@ func (b *Blob) column(name string) []float64 {
 
 // Rows returns a row for each entry.
 func (b *Blob) Rows() []Row { return b.rows }
+
+// Restricted reports whether any row is.
+func (b *Blob) Restricted() bool { return b.restricted }
 
 // Column returns the named feature of each entry, with NaN where an entry
 // lacks it, or nil if all do.

@@ -101,6 +101,16 @@ func (e Entry) Position() Position {
 	return Position{Time: r.Long(), Key: key}
 }
 
+// Subject returns the entry's key and its object.
+func (e Entry) Subject() (_ Key, object string) {
+	r := wire.NewReader(string(e))
+	key := ReadKey(&r)
+	r.Long() // The time,
+	r.Long() // the visibility
+	r.Text() // and the verb.
+	return key, r.Text()
+}
+
 // WithFeatures returns the entry with these features in place of its own.
 func (e Entry) WithFeatures(features []Feature) Entry {
 	head := e[:len(e)-len(e.Fields().Features)]

@@ -1,6 +1,7 @@
 package record
 
 import (
+	"slices"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -41,13 +42,19 @@ func appendList(b []byte, name string, l List) []byte {
 	if l.Empty() {
 		return b
 	}
-	b = append(b, name...)
-	separator := byte('[')
-	for item := range l.All() {
-		b = AppendQuoted(append(b, separator), item)
-		separator = ','
+	return AppendList(b, name, slices.Collect(l.All()))
+}
+
+// AppendList appends a member whose value is a list of strings, unless the list is empty.
+func AppendList(b []byte, name string, items []string) []byte {
+	if len(items) == 0 {
+		return b
 	}
-	return append(b, ']')
+	b = append(append(b, name...), '[')
+	for _, item := range items {
+		b = append(AppendQuoted(b, item), ',')
+	}
+	return append(b[:len(b)-1], ']')
 }
 
 // AppendQuoted appends s as a JSON string.

@@ -8,10 +8,17 @@ import (
 	"net/http"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"runtime/debug"
 	"strconv"
 	"strings"
 )
+
+// Root returns the folder of the checkout.
+func Root() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(file), "..", "..")
+}
 
 // Build builds tideline into dir with the caller's own build tags and race detector.
 func Build(dir string) (binary string, _ error) {
@@ -24,7 +31,9 @@ func Build(dir string) (binary string, _ error) {
 			}
 		}
 	}
-	if out, err := exec.Command("go", append(args, "github.com/tideline-feed/tideline/cmd/tideline")...).CombinedOutput(); err != nil {
+	build := exec.Command("go", append(args, "./cmd/tideline")...)
+	build.Dir = Root()
+	if out, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build tideline: %w\n%s", err, out)
 	}
 	return binary, nil

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/http/pprof"
 	"sync"
 	"time"
 
@@ -51,7 +52,7 @@ func Serve(ctx context.Context, listener net.Listener, handler http.Handler, log
 		draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 		defer cancel()
 		_ = server.Shutdown(draining) // What has not finished is closed below.
-		<-ended
+		<-ended                       //nolint:errcheck // It is http.ErrServerClosed.
 	}
 	cancelRequests()
 	_ = server.Close() // Its only error is from the listener, which is closed already.
@@ -75,6 +76,14 @@ func RegisterOperations(mux *Mux, metrics prometheus.Gatherer, ready func() erro
 	exposition := promhttp.HandlerFor(metrics, promhttp.HandlerOpts{})
 	mux.Handle("GET /metrics", func(w http.ResponseWriter, r *http.Request) error {
 		exposition.ServeHTTP(w, r)
+		return nil
+	})
+	mux.Handle("GET /debug/pprof/{profile}", func(w http.ResponseWriter, r *http.Request) error {
+		if name := r.PathValue("profile"); name == "profile" {
+			pprof.Profile(w, r)
+		} else {
+			pprof.Handler(name).ServeHTTP(w, r)
+		}
 		return nil
 	})
 	mux.Handle("GET /openapi.yaml", func(w http.ResponseWriter, _ *http.Request) error {

@@ -58,7 +58,7 @@ func (e *edit) editActivity(activity record.Key, decide func(*activityEdit)) err
 	}
 	if a.empty() {
 		e.batch.Delete(key)
-	} else if e.value = a.cell.append(e.value[:0]); string(e.value) != value {
+	} else if e.value = a.append(e.value[:0]); string(e.value) != value {
 		e.batch.Put(key, e.value)
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/internal/wire"
 )
 
@@ -46,6 +47,9 @@ func (e *Entity) Feature(name unique.Handle[string]) float64 {
 	}
 	return math.NaN()
 }
+
+// Features returns the features of the entity itself.
+func (e *Entity) Features() []record.Feature { return e.features.values() }
 
 // weight leaves out the decoded blobs, which are cached by themselves.
 func (e *Entity) weight() int {

@@ -30,9 +30,9 @@ func (r *replica) expect(name string, seconds ...int64) {
 	}
 }
 
-func (r *replica) post(name string, seconds ...int64) {
+func (r *replica) post(seconds ...int64) {
 	for _, second := range seconds {
-		r.topic.publish(post(name, second)...)
+		r.topic.publish(post("ann", second)...)
 	}
 	r.read(1000)
 }
@@ -66,10 +66,10 @@ func TestReadersDoNotWaitForTheWriter(t *testing.T) {
 	for _, cacheBytes := range []int64{0, 1 << 20} {
 		s := &hooked{Store: openStore(t)}
 		r := newReplica(t, topic{}, s, 100, cacheBytes)
-		r.post("ann", 1)
+		r.post(1)
 		reads := 0
 		s.beforeWrite = func() error { r.expect("ann", 1); reads++; return nil }
-		r.post("ann", 2)
+		r.post(2)
 		if r.expect("ann", 1, 2); reads != 1 {
 			t.Errorf("the change and its checkpoint took %d writes", reads)
 		}
@@ -79,7 +79,7 @@ func TestReadersDoNotWaitForTheWriter(t *testing.T) {
 func TestAFailedWriteChangesNothing(t *testing.T) {
 	s := &hooked{Store: openStore(t)}
 	r := newReplica(t, topic{}, s, 100, 1<<20)
-	r.post("ann", 1)
+	r.post(1)
 	s.beforeWrite = func() error { return errors.New("the disk is full") }
 	p := entity.Named("ann").Partition
 	if err := r.Apply(p, []Logged{{post("ann", 2)[0], 1}}, Checkpoint{Offset: 2}); err == nil {
@@ -87,7 +87,7 @@ func TestAFailedWriteChangesNothing(t *testing.T) {
 	}
 	r.expect("ann", 1)
 	s.beforeWrite = nil
-	r.post("ann", 2)
+	r.post(2)
 	r.expect("ann", 1, 2)
 }
 
@@ -100,20 +100,20 @@ func TestASlowReaderDoesNotCacheWhatIsStale(t *testing.T) {
 			t.Errorf("got %v, %v", relations, err)
 		}
 	}
-	r.post("ann", 1)
+	r.post(1)
 	r.restart()
-	s.afterScan = func() { r.post("ann", 2) }
+	s.afterScan = func() { r.post(2) }
 	r.entries("ann")
 	r.expect("ann", 1, 2)
 }
 
 func TestAReaderSeesAWholeTimelineWhileItsBlobsSplit(t *testing.T) {
 	r := newReplica(t, topic{}, openStore(t), 60, 0)
-	r.post("ann", 1, 3, 5, 7, 9)
+	r.post(1, 3, 5, 7, 9)
 	var got []string
 	next := int64(0)
 	must(t, r.Read(func(v *View) (err error) {
-		got, err = readEntries(v, "ann", func() { next += 2; r.post("ann", next) })
+		got, err = readEntries(v, "ann", func() { next += 2; r.post(next) })
 		return err
 	}))
 	if len(got) != 6 || next != 4 {
@@ -138,7 +138,7 @@ func TestCachesAreReadThroughAndWriteThrough(t *testing.T) {
 		}
 	}
 	check(lookups{entityMiss: 1, skinnyHit: 1}, func() { r.expect("ann"); r.expect("ann") })
-	r.post("ann", 1)
+	r.post(1)
 	check(lookups{entityHit: 1, blobHit: 1}, func() { r.expect("ann", 1) })
 	r.restart()
 	check(lookups{entityMiss: 1, blobMiss: 1}, func() { r.expect("ann", 1) })
@@ -187,7 +187,7 @@ func TestBlobsOfAnOlderSchemaAreRead(t *testing.T) {
 	codec, err := goavro.NewCodec(older)
 	must(t, err)
 	r := newReplica(t, topic{}, openStore(t), 1000, 0)
-	r.post("ann", 1, 2)
+	r.post(1, 2)
 
 	blob := wire.AppendLong(binary.LittleEndian.AppendUint64(nil, codec.Rabin), 2)
 	for _, second := range []int64{2, 1} {
@@ -203,7 +203,7 @@ func TestBlobsOfAnOlderSchemaAreRead(t *testing.T) {
 
 	r.restart()
 	r.expect("ann", 1, 2)
-	r.post("ann", 3)
+	r.post(3)
 	r.expect("ann", 1, 2, 3)
 }
 

@@ -1,8 +1,11 @@
 package search
 
 import (
+	"slices"
+
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
+	"github.com/tideline-feed/tideline/internal/expr"
 	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/record"
 )
@@ -13,31 +16,30 @@ import (
 // opened one level only when that time comes up: an entity into its timelines,
 // a blob into its entries. So a page reads only the blobs that it draws from.
 func (s *search) newest() (result query.Result, _ error) {
-	m := make(merge, len(s.entities), len(s.entities)+16)
-	for i, e := range s.entities {
-		m[i] = cursor{time: min(e.Newest, s.Before.Time), entity: e}
+	m := &s.merge
+	*m = (*m)[:0]
+	for _, e := range s.entities {
+		*m = append(*m, cursor{time: min(e.Newest, s.Before.Time), entity: e})
 	}
 	m.init()
 	result.Hits = make([]query.Hit, 0, s.Limit)
-	for examined := 0; len(m) > 0 && m[0].time >= s.Since && len(result.Hits) < s.Limit; {
-		c := &m[0]
-		switch {
+	groups := make([]uint64, 0, s.Limit)
+	for len(*m) > 0 && (*m)[0].time >= s.Since {
+		switch c := &(*m)[0]; {
+		case len(result.Hits) == s.Limit && c.time < result.Hits[s.Limit-1].Time:
+			return result, nil
 		case c.walk == nil:
-			s.openEntity(&m)
+			s.openEntity(m)
 		case c.blob == nil:
 			if err := s.openBlob(c); err != nil {
 				return result, err
 			}
 			m.advance()
 		default:
-			if s.admits(c.blob, c.row) {
-				entry := c.blob.Entry(c.row)
-				// An activity that is filed under several of the entities comes up once for each, in a row.
-				if p, n := entry.Position(), len(result.Hits); n == 0 || result.Hits[n-1].Position != p {
-					result.Hits = append(result.Hits, query.Hit{Position: p, Entry: entry})
-				}
+			if full := s.take(&result, &groups, expr.Subject{Origin: c.origin, Blob: c.blob, Row: c.row}); full {
+				return result, nil
 			}
-			if examined++; examined == maxExamined {
+			if s.examined++; s.exhausted() {
 				result.Horizon = new(c.position())
 				return result, nil
 			}
@@ -48,21 +50,44 @@ func (s *search) newest() (result query.Result, _ error) {
 	return result, nil
 }
 
+// take adds an activity to the result if it belongs there, and reports whether the result is complete.
+//
+// One that is filed under several of the entities comes up once for each, in a
+// row, and keeps the best of its scores.
+func (s *search) take(result *query.Result, groups *[]uint64, a expr.Subject) (full bool) {
+	entry, last := a.Blob.Entry(a.Row), len(result.Hits)-1
+	again := last >= 0 && result.Hits[last].Time == a.Blob.Rows()[a.Row].Time && result.Hits[last].Position == entry.Position()
+	if !again && len(result.Hits) == s.Limit {
+		return true
+	}
+	if !s.admits(a) {
+		return false
+	}
+	var sum float64
+	if s.scorer != nil {
+		sum = s.scorer.Sum(a)
+	}
+	if again && sum > result.Hits[last].Sum {
+		result.Hits[last] = s.hit(a, sum)
+	} else if group, seen := s.Group(entry); !again && !seen && !slices.Contains(*groups, group) {
+		result.Hits, *groups = append(result.Hits, s.hit(a, sum)), append(*groups, group)
+	}
+	return false
+}
+
 func (s *search) openEntity(m *merge) {
 	e := m.pop().entity
+	origin := s.origin(e)
 	for i := range e.Timelines {
 		t := &e.Timelines[i]
 		if first := t.Seek(s.Before); first < len(t.Links) && s.wants(t.Verb) {
-			m.push(cursor{time: min(t.Links[first].Newest, s.Before.Time), entity: e, walk: &walk{timeline: t, link: first}})
+			m.push(cursor{time: min(t.Links[first].Newest, s.Before.Time), entity: e, walk: &walk{origin: origin, timeline: t, link: first}})
 		}
 	}
 }
 
 func (s *search) openBlob(c *cursor) (err error) {
-	if err := s.ctx.Err(); err != nil {
-		return err
-	}
-	if c.blob, err = s.view.Blob(c.entity, c.timeline.Verb, c.timeline.Links[c.link]); err == nil {
+	if c.blob, err = s.blob(c.entity, c.timeline.Verb, c.timeline.Links[c.link]); err == nil {
 		c.row = c.blob.Seek(s.Before)
 	}
 	return err
@@ -76,6 +101,7 @@ type cursor struct {
 }
 
 type walk struct {
+	origin   *expr.Origin
 	timeline *timeline.Timeline
 	link     int
 	blob     *record.Blob // Nil until the blob at link is opened.

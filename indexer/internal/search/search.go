@@ -4,40 +4,74 @@ package search
 import (
 	"context"
 	"slices"
+	"sync"
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
+	"github.com/tideline-feed/tideline/internal/expr"
+	"github.com/tideline-feed/tideline/internal/model"
 	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
 )
 
-// maxExamined bounds the work of one search. One that reaches it says how far
-// it got, and the next page goes on from there.
-const maxExamined = 1 << 20
+// A search looks at about a million activities at most, and at fewer if its
+// expressions are costly. What it leaves is for the next page.
+const (
+	budget           = 1 << 25 // In the steps of package expr.
+	stepsPerActivity = 32
+)
 
 // A search is one attempt at a request.
 type search struct {
 	*query.Request
 	ctx      context.Context
 	view     *index.View
-	entities []*index.Entity
-	fields   record.Fields
+	filter   *expr.Evaluator // Nil without a filter, as scorer is without a model.
+	scorer   *model.Scorer
+	examined int
+	*workspace
 }
+
+// A workspace is the memory that one search hands on to the next.
+type workspace struct {
+	entities []*index.Entity
+	origins  []expr.Origin
+	merge    merge
+	spans    []span
+	batch    expr.Batch
+	keys     []uint64
+}
+
+var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 
 // Run answers a request.
 func Run(ctx context.Context, ix *index.Index, request *query.Request) (result query.Result, _ error) {
+	w := workspaces.Get().(*workspace)
+	defer workspaces.Put(w)
 	err := ix.Read(func(view *index.View) (err error) {
-		s := &search{Request: request, ctx: ctx, view: view}
+		s := &search{Request: request, ctx: ctx, view: view, workspace: w}
+		if s.Filter != nil {
+			s.filter = s.Filter.Bind(s.Scope())
+		}
+		if s.Model != nil {
+			s.scorer = s.Model.Bind(s.Scope())
+		}
 		if err := s.findEntities(); err != nil {
 			return err
 		}
-		result, err = s.newest()
+		switch s.Order {
+		case query.Best:
+			result.Hits, err = s.best()
+		case query.Sharers:
+			result.Hits, err = s.sharers()
+		default:
+			result, err = s.newest()
+		}
 		return err
 	})
 	return result, err
 }
 
 func (s *search) findEntities() error {
-	s.entities = make([]*index.Entity, 0, len(s.Entities))
+	s.entities, s.origins = s.entities[:0], s.origins[:0]
 	for i, ref := range s.Entities {
 		if i%1024 == 0 && s.ctx.Err() != nil {
 			return s.ctx.Err()
@@ -53,13 +87,51 @@ func (s *search) findEntities() error {
 	return nil
 }
 
+// origin returns an entity as expressions see it, or nil if the request has none.
+func (s *search) origin(e *index.Entity) *expr.Origin {
+	if s.filter == nil && s.scorer == nil {
+		return nil
+	}
+	s.origins = append(s.origins, expr.Origin{Entity: e.Name, Affinity: s.Affinity[e.Name], Features: e})
+	return &s.origins[len(s.origins)-1]
+}
+
 func (s *search) wants(verb string) bool { return len(s.Verbs) == 0 || slices.Contains(s.Verbs, verb) }
 
-// admits reports whether the viewer may see an entry.
-func (s *search) admits(blob *record.Blob, row int) bool {
-	if !blob.Rows()[row].Restricted && len(s.Viewer.Hidden) == 0 {
+// visible reports whether the viewer may see an activity.
+func (s *search) visible(a expr.Subject) bool {
+	if !a.Blob.Rows()[a.Row].Restricted && len(s.Viewer.Hidden) == 0 {
 		return true
 	}
-	blob.Entry(row).Read(&s.fields)
-	return s.Viewer.Sees(&s.fields)
+	fields := a.Blob.Entry(a.Row).Fields()
+	return s.Viewer.Sees(&fields)
+}
+
+// admits reports whether the viewer may see an activity, and asks for it.
+func (s *search) admits(a expr.Subject) bool {
+	return s.visible(a) && (s.filter == nil || s.filter.Matches(a))
+}
+
+// exhausted reports whether the search has used up its budget.
+func (s *search) exhausted() bool {
+	steps := s.examined * stepsPerActivity
+	if s.filter != nil {
+		steps += s.filter.Cost()
+	}
+	if s.scorer != nil {
+		steps += s.scorer.Cost()
+	}
+	return steps >= budget
+}
+
+func (s *search) hit(a expr.Subject, sum float64) query.Hit {
+	entry := a.Blob.Entry(a.Row)
+	hit := query.Hit{Position: entry.Position(), Entry: entry, Sum: sum}
+	if s.Order == query.Best {
+		hit.Keys = s.scorer.AppendKeys(nil, a)
+	}
+	if s.Explain && s.scorer != nil {
+		hit.Values = s.scorer.Values(a)
+	}
+	return hit
 }

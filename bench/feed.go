@@ -1,0 +1,252 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"math"
+	"net/http"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/model"
+	"github.com/tideline-feed/tideline/internal/testbed"
+)
+
+// A feedQuery is one kind of request, for both servers, by viewers from first on.
+type feedQuery struct {
+	name, sql, model string
+	first, viewers   int
+}
+
+func (q feedQuery) viewer(n int) int { return q.first + n%q.viewers }
+
+func (q feedQuery) path(viewer int) string {
+	return fmt.Sprintf("/v1/feeds/viewer:%d?model=%s&until=%d", viewer, q.model, end.Unix())
+}
+
+func (n *network) queries() []feedQuery {
+	return []feedQuery{
+		{"newest 20", newestSQL, "newest", 0, n.viewers},
+		{"best 20 of 10,000", bestSQL, "bench", 0, n.viewers},
+		{"newest 20, 5,000 follows", newestSQL, "newest", n.viewers, heavyViewers},
+		{"best 20 of 100,000, 5,000 follows", bestSQL, "bench", n.viewers, heavyViewers},
+	}
+}
+
+// A feedServer is a node with the feed's roles, and its Kafka in another process.
+type feedServer struct {
+	*node
+	kafka *node
+}
+
+// ample is a budget whose cache holds all the data.
+const ample = 4 << 30
+
+func (f *feedServer) start(budget int64) {
+	var data string
+	if f.node != nil {
+		check(f.Stop())
+		data = f.data
+	}
+	f.node = f.kafka.serve(data, "--kafka="+f.kafka.Kafka, "--roles=partitioner,indexer,broker", fmt.Sprint("--memory=", budget))
+}
+
+// loadFeedServer also returns how long the activities took from Kafka to being readable, the start of the process included.
+func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
+	f := &feedServer{kafka: r.serve("", "--roles=kafka")}
+	f.kafka.produce("activities", func(write func([]byte)) {
+		for a := range n.all() {
+			write(a.json())
+		}
+	})
+	start := time.Now()
+	f.start(ample)
+	profiled := f.profiling("ingestion", r.duration)
+	check(f.client().Sync(r.ctx))
+	took := time.Since(start)
+	profiled()
+
+	f.kafka.produce("follows", func(write func([]byte)) {
+		for viewer, actor := range n.follows() {
+			write(fmt.Appendf(nil, `{"follower":"viewer:%d","entity":"member:%d"}`, viewer, actor))
+		}
+	})
+	f.kafka.produce("features", func(write func([]byte)) {
+		for a := range n.all() {
+			if a.likes > 0 {
+				write(fmt.Appendf(nil, `{"entity":"member:%d","id":"%d","values":{"likes":%d,"comments":%d}}`, a.actor, a.id, a.likes, a.comments))
+			}
+		}
+	})
+	check(f.client().Sync(r.ctx))
+
+	// The model is relevance, made to rank exactly the activities that the SQL does.
+	var document map[string]any
+	check(json.Unmarshal([]byte(must(model.Relevance()).Document()), &document))
+	document["name"], document["window"], document["candidates"] = "bench", window.String(), 200_000
+	check(f.client().Do(r.ctx, http.MethodPut, "/v1/models/bench", must(json.Marshal(document)), nil))
+	return f, took
+}
+
+func (n *node) reader(q feedQuery) func() caller {
+	return func() caller {
+		c := n.dial(n.URL)
+		return func(i int) error {
+			_, err := c.call(http.MethodGet, q.path(q.viewer(i)), "")
+			return err
+		}
+	}
+}
+
+// read measures a query, after each of its viewers has asked once or some time has passed.
+func (n *node) read(name string, q feedQuery) tally {
+	n.drive(n.duration, q.viewers, n.reader(q))
+	defer n.profiling(name, n.duration)()
+	return n.drive(n.duration, math.MaxInt, n.reader(q))
+}
+
+// compareAnswers stops the run unless both servers give the same pages.
+func compareAnswers(f *feedServer, pg *postgres, q feedQuery) {
+	c := f.dial(f.URL)
+	for i := range min(q.viewers, 200) {
+		var page client.Page
+		check(json.Unmarshal(must(c.call(http.MethodGet, q.path(q.viewer(i)), "")), &page))
+		var got []string
+		for _, item := range page.Items {
+			got = append(got, item.ID)
+		}
+		if want := pg.ids(q, q.viewer(i)); len(want) != 20 || !slices.Equal(got, want) {
+			check(fmt.Errorf("%s for viewer %d: Tideline gives %v and PostgreSQL %v", q.name, q.viewer(i), got, want))
+		}
+	}
+}
+
+// compareWithPostgres leaves Tideline running with a warm cache.
+func (r *run) compareWithPostgres(title string, n *network, queries []feedQuery) *feedServer {
+	pg := r.startPostgres()
+	copied := pg.load(n)
+	f, ingested := r.loadFeedServer(n)
+	table(fmt.Sprintf("%s: %d activities", title, n.activities), "work", "Tideline", "PostgreSQL", "ratio")
+	ours, theirs := float64(n.activities)/ingested.Seconds(), float64(n.activities)/copied.Seconds()
+	row("ingestion, against COPY", perSecond(ours), perSecond(theirs), ratio(ours, theirs))
+	peak := memory(f.PID(), "VmHWM")
+	for _, q := range queries {
+		compareAnswers(f, pg, q)
+	}
+	for _, q := range queries {
+		theirs := r.drive(r.duration, math.MaxInt, pg.client(q))
+		ours := f.read(q.name, q)
+		row(q.name, ours, theirs, ratio(ours.rate, theirs.rate))
+	}
+	index := diskUse(filepath.Join(f.data, "index"))
+	row("index on disk", megabytes(index), megabytes(pg.size()), ratio(float64(index), float64(pg.size())))
+	row("decoded data in the cache", megabytes(f.cached()), "", "")
+	row("most resident memory while loading, of "+megabytes(ample), megabytes(peak), "", "")
+	pg.stop()
+	return f
+}
+
+func (n *node) cached() int64 { return int64(must(n.Metric("tideline_index_cache_bytes"))) }
+
+func measureFeedTenth(r *run) {
+	n := newNetwork(r.scaled(10_000), r.scaled(200))
+	r.compareWithPostgres("A tenth of the feed's data", n, n.queries()[:2])
+}
+
+func measureFeed(r *run) {
+	n := newNetwork(r.scaled(100_000), r.scaled(2000))
+	f := r.compareWithPostgres("The feed", n, n.queries())
+	newest, best, decoded := n.queries()[0], n.queries()[1], f.cached()
+
+	table("The feed under strain", "condition", newest.name, best.name)
+	const arrivals = 10_000
+	stop := f.keepProducing(n, arrivals)
+	row(fmt.Sprintf("while ingesting %d activities a second", arrivals), f.read("newest, ingesting", newest), f.read("best, ingesting", best))
+	stop()
+
+	var cold []any
+	for _, q := range []feedQuery{newest, best} {
+		f.start(ample)
+		cold = append(cold, r.drive(r.duration, 40, f.reader(q)))
+	}
+	row("the first 40 requests after a restart", cold[0], cold[1])
+
+	budget := budgetForCache(decoded / 10)
+	f.start(budget)
+	slowNewest, slowBest := f.read("newest, small cache", newest), f.read("best, small cache", best)
+	row(fmt.Sprintf("with %s of %s cached, and at most %s resident of %s", megabytes(f.cached()), megabytes(decoded), megabytes(memory(f.PID(), "VmHWM")), megabytes(budget)),
+		slowNewest, slowBest)
+	f.watchMemory(newest, best)
+}
+
+// budgetForCache undoes the division of --memory, down to the least that it takes.
+func budgetForCache(bytes int64) int64 { return max(64<<20+bytes*100/45, 256<<20) }
+
+// keepProducing writes new activities at a steady rate. They lie after the queries' time, in the same blobs.
+func (f *feedServer) keepProducing(n *network, rate int) (stop func()) {
+	stopping, done := make(chan struct{}), make(chan any, 1)
+	go func() {
+		defer func() { done <- recover() }()
+		f.kafka.produce("activities", func(write func([]byte)) {
+			ticker := time.NewTicker(10 * time.Millisecond)
+			defer ticker.Stop()
+			for a := range n.all() {
+				if a.id%(rate/100) == 0 {
+					select {
+					case <-ticker.C:
+					case <-stopping:
+						return
+					}
+				}
+				a.id, a.time = a.id+n.activities, end.Add(time.Duration(a.id)*time.Millisecond)
+				write(a.json())
+			}
+		})
+	}()
+	return func() {
+		close(stopping)
+		if cause := <-done; cause != nil {
+			panic(cause)
+		}
+		check(f.client().Sync(f.ctx))
+	}
+}
+
+// watchMemory reads under the default budget, whose cache is too small for the data and so never stops evicting.
+func (f *feedServer) watchMemory(newest, best feedQuery) {
+	if f.soak == 0 {
+		return
+	}
+	const budget, steps = 1 << 30, 5
+	f.start(budget)
+	table("Resident memory under reads, with a budget of "+megabytes(budget), "after", "now", "most so far", "requests")
+	mixed := func() caller {
+		callers := []caller{f.reader(newest)(), f.reader(best)()}
+		return func(n int) error { return callers[n%2](n / 2) }
+	}
+	for step := range time.Duration(steps) {
+		t := f.drive(f.soak/steps, math.MaxInt, mixed)
+		row(f.soak/steps*(step+1), megabytes(memory(f.PID(), "VmRSS")), megabytes(memory(f.PID(), "VmHWM")), perSecond(t.rate))
+	}
+}
+
+func measureScoring(r *run) {
+	cmd := exec.CommandContext(r.ctx, "go", "test", "-run=^$", "-bench=Score", "-benchtime=2s", "./internal/model")
+	cmd.Dir = testbed.Root()
+	out := must(cmd.Output())
+	nanos := func(name string) float64 {
+		match := regexp.MustCompile(name + `.*\s([\d.]+) ns/activity`).FindSubmatch(out)
+		if match == nil {
+			check(fmt.Errorf("no figure for %s in:\n%s", name, out))
+		}
+		return must(strconv.ParseFloat(string(match[1]), 64))
+	}
+	ours, theirs := nanos("compiled"), nanos("cel-go")
+	table("Scoring one activity with relevance", "Tideline", "cel-go's evaluator", "ratio")
+	row(fmt.Sprintf("%.1f ns", ours), fmt.Sprintf("%.1f ns", theirs), ratio(theirs, ours))
+}

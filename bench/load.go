@@ -1,0 +1,104 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// clients is how many requests are in flight. It keeps two cores busy, and is the same for every server.
+const clients = 4
+
+// A tally is the outcome of a load.
+type tally struct {
+	rate      float64
+	latencies []time.Duration // Sorted.
+}
+
+func newTally(latencies []time.Duration, took time.Duration) tally {
+	slices.Sort(latencies)
+	return tally{float64(len(latencies)) / took.Seconds(), latencies}
+}
+
+func (t tally) percentile(p float64) time.Duration {
+	return t.latencies[int(float64(len(t.latencies)-1)*p/100)]
+}
+
+func (t tally) String() string {
+	return fmt.Sprintf("%s, p50 %s, p99 %s", perSecond(t.rate), millis(t.percentile(50)), millis(t.percentile(99)))
+}
+
+// A caller makes request number n and reads all of its answer.
+type caller func(n int) error
+
+// drive has each client call again as soon as it has its answer, until the time is up or most calls are made.
+func (r *run) drive(duration time.Duration, most int, connect func() caller) tally {
+	var (
+		group     errgroup.Group
+		next      atomic.Int64
+		mu        sync.Mutex
+		latencies []time.Duration
+	)
+	callers := make([]caller, clients)
+	for i := range callers {
+		callers[i] = connect()
+	}
+	start := time.Now()
+	for _, call := range callers {
+		group.Go(func() error {
+			var own []time.Duration
+			for n := int(next.Add(1)); n <= most && time.Since(start) < duration && r.ctx.Err() == nil; n = int(next.Add(1)) {
+				began := time.Now()
+				if err := call(n - 1); err != nil {
+					return err
+				}
+				own = append(own, time.Since(began))
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			latencies = append(latencies, own...)
+			return r.ctx.Err()
+		})
+	}
+	check(group.Wait())
+	return newTally(latencies, time.Since(start))
+}
+
+// A connection is an HTTP/1.1 client with no goroutines. net/http's would take as much of the two cores as the server does.
+type connection struct {
+	net.Conn
+	in   *bufio.Reader
+	body bytes.Buffer
+}
+
+func (r *run) dial(url string) *connection {
+	conn := must(new(net.Dialer).DialContext(r.ctx, "tcp", strings.TrimPrefix(url, "http://")))
+	r.later(func() { _ = conn.Close() })
+	return &connection{Conn: conn, in: bufio.NewReaderSize(conn, 32<<10)}
+}
+
+// call returns the body of the answer, which holds until the next call.
+func (c *connection) call(method, path, body string) ([]byte, error) {
+	if _, err := fmt.Fprintf(c, "%s %s HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n%s", method, path, len(body), body); err != nil {
+		return nil, err
+	}
+	response, err := http.ReadResponse(c.in, nil)
+	if err != nil {
+		return nil, err
+	}
+	defer response.Body.Close()
+	c.body.Reset()
+	if _, err = c.body.ReadFrom(response.Body); err == nil && response.StatusCode >= http.StatusMultipleChoices {
+		err = fmt.Errorf("%s %s: %s: %s", method, path, response.Status, &c.body)
+	}
+	return c.body.Bytes(), err
+}

@@ -1,0 +1,155 @@
+package main
+
+import (
+	"bufio"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"os/user"
+	"path/filepath"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/tideline-feed/tideline/internal/testbed"
+)
+
+// postgres is PostgreSQL at its best: all in memory, never syncing, with numbers for keys.
+type postgres struct {
+	*run
+	process  *testbed.Process
+	dir, url string
+	conn     *pgx.Conn
+}
+
+var postgresSettings = []string{
+	"shared_buffers=4GB", "work_mem=64MB", "maintenance_work_mem=1GB", "effective_cache_size=12GB", "random_page_cost=1",
+	"fsync=off", "synchronous_commit=off", "full_page_writes=off", "wal_level=minimal", "max_wal_senders=0", "max_wal_size=16GB",
+	"jit=off", "max_parallel_workers_per_gather=0", "plan_cache_mode=force_generic_plan", "autovacuum=off",
+	"listen_addresses=127.0.0.1", "unix_socket_directories=",
+}
+
+const postgresSchema = `
+	CREATE TABLE activities (id bigint PRIMARY KEY, time timestamptz NOT NULL, actor int NOT NULL, likes int NOT NULL, comments int NOT NULL, text text);
+	CREATE INDEX ON activities (actor, time DESC) INCLUDE (id, likes, comments);
+	CREATE TABLE follows (viewer int, actor int, PRIMARY KEY (viewer, actor))`
+
+// newestSQL prunes: only the 20 actors with the newest activities can be on the page, and only from the 20th of those times on.
+const newestSQL = `
+	WITH heads AS MATERIALIZED (
+		SELECT f.actor, h.time FROM follows f,
+			LATERAL (SELECT time FROM activities a WHERE a.actor = f.actor AND a.time < $2 ORDER BY time DESC LIMIT 1) h
+		WHERE f.viewer = $1 ORDER BY h.time DESC LIMIT 20)
+	SELECT a.id, a.actor, a.time, a.text FROM heads h,
+		LATERAL (SELECT * FROM activities a WHERE a.actor = h.actor AND a.time < $2 AND a.time >= (SELECT min(time) FROM heads) ORDER BY time DESC LIMIT 20) a
+	ORDER BY a.time DESC LIMIT 20`
+
+// bestSQL scores from the covering index alone, and reads the table for the winners.
+var bestSQL = fmt.Sprintf(`
+	WITH best AS MATERIALIZED (
+		SELECT c.id, 2 * exp(-ln(2::float8) / 86400 * date_part('epoch', $2::timestamptz - c.time))
+			+ CASE WHEN c.likes = 0 THEN 0 ELSE 0.6::float8 * ln((1 + c.likes)::float8) + 0.9::float8 * ln((1 + c.comments)::float8) END AS score
+		FROM follows f,
+			LATERAL (SELECT id, time, likes, comments FROM activities a WHERE a.actor = f.actor AND a.time < $2 AND a.time >= $2 - interval '%.0f hours') c
+		WHERE f.viewer = $1 ORDER BY score DESC LIMIT 20)
+	SELECT a.id, a.actor, a.time, a.text FROM best JOIN activities a USING (id) ORDER BY best.score DESC`, window.Hours())
+
+func (r *run) startPostgres() *postgres {
+	p := &postgres{run: r, dir: r.folder()}
+	programs := must(filepath.Glob("/usr/lib/postgresql/*/bin"))
+	if len(programs) == 0 {
+		check(fmt.Errorf("install PostgreSQL from Debian"))
+	}
+	var owner *syscall.Credential
+	if os.Geteuid() == 0 { // PostgreSQL won't run as root.
+		account := must(user.Lookup("postgres"))
+		owner = &syscall.Credential{Uid: uint32(must(strconv.Atoi(account.Uid))), Gid: uint32(must(strconv.Atoi(account.Gid)))}
+		check(os.Chown(p.dir, int(owner.Uid), int(owner.Gid)))
+	}
+	command := func(name string, args ...string) *exec.Cmd {
+		cmd := exec.Command(filepath.Join(programs[len(programs)-1], name), append(args, "-D", filepath.Join(p.dir, "data"))...)
+		cmd.Dir, cmd.SysProcAttr = p.dir, &syscall.SysProcAttr{Credential: owner}
+		return cmd
+	}
+	if out, err := command("initdb", "--auth=trust", "--username=bench", "--no-sync", "--locale=C").CombinedOutput(); err != nil {
+		check(fmt.Errorf("initdb: %w\n%s", err, out))
+	}
+	address := must(testbed.FreeAddress())
+	_, port, _ := net.SplitHostPort(address)
+	args := []string{"-p", port}
+	for _, setting := range postgresSettings {
+		args = append(args, "-c", setting)
+	}
+	p.process, p.url = must(testbed.Start(command("postgres", args...))), "postgres://bench@"+address+"/postgres?sslmode=disable"
+	r.later(p.stop)
+	check(p.process.Await(func() (err error) {
+		p.conn, err = pgx.Connect(r.ctx, p.url)
+		return err
+	}))
+	must(p.conn.Exec(r.ctx, postgresSchema))
+	return p
+}
+
+func (p *postgres) stop() {
+	p.process.Signal(syscall.SIGQUIT) // Its immediate shutdown.
+	_ = p.process.Wait()
+}
+
+// load returns how long COPY took for the activities, from a file that the server reads itself.
+func (p *postgres) load(n *network) time.Duration {
+	copyFrom := func(name string, write func(*bufio.Writer)) time.Duration {
+		file := must(os.Create(filepath.Join(p.dir, name)))
+		defer os.Remove(file.Name())
+		out := bufio.NewWriter(file)
+		write(out)
+		check(out.Flush())
+		check(file.Close())
+		start := time.Now()
+		must(p.conn.Exec(p.ctx, fmt.Sprintf("COPY %s FROM '%s'", name, file.Name())))
+		return time.Since(start)
+	}
+	copyFrom("follows", func(out *bufio.Writer) {
+		for viewer, actor := range n.follows() {
+			fmt.Fprintf(out, "%d\t%d\n", viewer, actor)
+		}
+	})
+	took := copyFrom("activities", func(out *bufio.Writer) {
+		for a := range n.all() {
+			fmt.Fprintf(out, "%d\t%s\t%d\t%d\t%d\t%s\n", a.id, a.time.Format(time.RFC3339Nano), a.actor, a.likes, a.comments, a.text)
+		}
+	})
+	// Rebuilt, the indexes are as small and as quick as they get.
+	for _, statement := range []string{"REINDEX TABLE activities", "REINDEX TABLE follows", "VACUUM (FREEZE, ANALYZE)", "CHECKPOINT", "CREATE EXTENSION pg_prewarm",
+		"SELECT pg_prewarm(oid) FROM pg_class WHERE relname LIKE 'activities%' OR relname LIKE 'follows%'"} {
+		must(p.conn.Exec(p.ctx, statement))
+	}
+	return took
+}
+
+func (p *postgres) size() (bytes int64) {
+	check(p.conn.QueryRow(p.ctx, "SELECT pg_total_relation_size('activities') + pg_total_relation_size('follows')").Scan(&bytes))
+	return bytes
+}
+
+// ids returns the answer to a query.
+func (p *postgres) ids(q feedQuery, viewer int) []string {
+	return must(pgx.CollectRows(must(p.conn.Query(p.ctx, q.sql, viewer, end)), func(row pgx.CollectableRow) (string, error) {
+		var id int64
+		err := row.Scan(&id, nil, nil, nil)
+		return strconv.FormatInt(id, 10), err
+	}))
+}
+
+// client prepares a query once, as pgx does by itself, and takes its rows without decoding them.
+func (p *postgres) client(q feedQuery) func() caller {
+	return func() caller {
+		conn := must(pgx.Connect(p.ctx, p.url))
+		return func(n int) error {
+			_, err := conn.Exec(p.ctx, q.sql, q.viewer(n), end)
+			return err
+		}
+	}
+}

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/testbed"
+)
+
+// A node is a running Tideline process.
+type node struct {
+	*testbed.Server
+	*run
+	data string
+}
+
+// serve starts a node, in a new data folder if data is empty, and waits until it is ready.
+func (r *run) serve(data string, flags ...string) *node {
+	if data == "" {
+		data = r.folder()
+	}
+	n := &node{Server: must(testbed.Serve(r.binary, "serve", append(flags, "--data="+data)...)), run: r, data: data}
+	r.later(n.Kill)
+	check(n.AwaitReady())
+	return n
+}
+
+func (n *node) client() *client.Client { return &client.Client{URL: n.URL} }
+
+// produce returns once Kafka has all that fill has written.
+func (n *node) produce(topic string, fill func(write func(value []byte))) {
+	producer := must(kgo.NewClient(kgo.SeedBrokers(n.Kafka), kgo.DefaultProduceTopic("tideline."+topic), kgo.MaxBufferedRecords(100_000)))
+	defer producer.Close()
+	var results kgo.FirstErrPromise
+	fill(func(value []byte) { producer.Produce(n.ctx, &kgo.Record{Value: value}, results.Promise()) })
+	check(producer.Flush(n.ctx))
+	check(results.Err())
+}
+
+// profiling takes a CPU profile during a load, if the run keeps them.
+func (n *node) profiling(name string, duration time.Duration) (wait func()) {
+	done := make(chan error, 1)
+	go func() { done <- n.profile(name, duration) }()
+	return func() { check(<-done) }
+}
+
+func (n *node) profile(name string, duration time.Duration) error {
+	if n.profiles == "" {
+		return nil
+	}
+	response, err := http.Get(fmt.Sprintf("%s/debug/pprof/profile?seconds=%.0f", n.URL, duration.Seconds()))
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	profile, err := io.ReadAll(response.Body)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(n.profiles, regexp.MustCompile(`\W+`).ReplaceAllString(name, "-")+".prof"), profile, 0o600)
+}
+
+// memory returns a line of a process's status in bytes: VmRSS is what is resident, and VmHWM the most that has been.
+func memory(pid int, line string) int64 {
+	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)))
+	_, rest, _ := strings.Cut(string(status), line+":")
+	return must(strconv.ParseInt(strings.Fields(rest)[0], 10, 64)) << 10
+}
+
+func diskUse(dir string) (bytes int64) {
+	check(filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() {
+			bytes += must(entry.Info()).Size()
+		}
+		return err
+	}))
+	return bytes
+}

@@ -1,0 +1,133 @@
+package search
+
+import (
+	"math"
+
+	"github.com/tideline-feed/tideline/indexer/internal/index"
+	"github.com/tideline-feed/tideline/indexer/internal/timeline"
+	"github.com/tideline-feed/tideline/internal/expr"
+	"github.com/tideline-feed/tideline/internal/record"
+)
+
+// A span is what is left to read of one timeline.
+type span struct {
+	entity *index.Entity
+	origin *expr.Origin
+	verb   string
+	links  []*timeline.Link
+}
+
+// eachCandidate visits, in no order, at least the newest activities that the
+// model asks for among those that pass the filter. Some may be by hidden actors.
+//
+// A merge would find exactly those, at more than it costs to score them. So it
+// takes a slice of time that by the blobs' metadata holds a few more than are
+// wanted, reads it a timeline at a time, and takes another if that falls short.
+func (s *search) eachCandidate(visit func(expr.Run)) error {
+	s.spans = s.spans[:0]
+	newest := s.Since
+	for _, e := range s.entities {
+		origin := s.origin(e)
+		for i := range e.Timelines {
+			if t := &e.Timelines[i]; s.wants(t.Verb) {
+				s.spans = append(s.spans, span{e, origin, t.Verb, t.Links[t.Seek(s.Before):]})
+			}
+		}
+		newest = max(newest, e.Newest)
+	}
+	found, before := 0, s.Before
+	count := func(r expr.Run) { found += r.To - r.From; visit(r) }
+	for found < s.Model.Candidates && before.Time >= s.Since && !s.exhausted() {
+		// The share that has passed the filter so far tells how many more to look at.
+		want := float64(s.Model.Candidates-found) * float64(s.examined+1) / float64(found+1)
+		from := s.sliceStart(min(newest, before.Time), min(1.02*want+64, budget/stepsPerActivity/8))
+		for i := 0; i < len(s.spans) && !s.exhausted(); i++ {
+			if err := s.read(&s.spans[i], from, before, count); err != nil {
+				return err
+			}
+		}
+		if before, newest = (record.Position{Time: from}), from-1; from == s.Since {
+			break
+		}
+	}
+	return nil
+}
+
+// sliceStart returns a time, no later than high, from which on the spans hold about want activities, or else Since.
+func (s *search) sliceStart(high int64, want float64) int64 {
+	low, enough := s.Since, 1.15*want
+	for n := s.estimate(low, enough); n > enough && low < high; {
+		middle := low + int64((uint64(high-low)+1)/2)
+		if m := s.estimate(middle, enough); m >= want {
+			low, n = middle, m
+		} else {
+			high = middle - 1
+		}
+	}
+	return low
+}
+
+// estimate takes each blob's activities to be evenly spread. It stops counting above most.
+func (s *search) estimate(from int64, most float64) (n float64) {
+	for i := 0; i < len(s.spans) && n <= most; i++ {
+		for _, link := range s.spans[i].links {
+			if link.Oldest.Time < from || n > most {
+				n += float64(link.Count) * math.Max(float64(link.Newest)-float64(from), 0) / (float64(link.Newest) - float64(link.Oldest.Time) + 1)
+				break
+			}
+			n += float64(link.Count)
+		}
+	}
+	return n
+}
+
+// read visits a span's activities from a time on and before a position, and moves the span past them.
+func (s *search) read(sp *span, from int64, before record.Position, visit func(expr.Run)) error {
+	for ; len(sp.links) > 0 && sp.links[0].Newest >= from && !s.exhausted(); sp.links = sp.links[1:] {
+		link := sp.links[0]
+		blob, err := s.blob(sp.entity, sp.verb, link)
+		if err != nil {
+			return err
+		}
+		run := expr.Run{Origin: sp.origin, Blob: blob, To: int(link.Count)}
+		if link.Newest >= before.Time {
+			run.From = blob.Seek(before)
+		}
+		if link.Oldest.Time < from {
+			run.To = max(blob.Seek(record.Position{Time: from}), run.From)
+		}
+		s.sift(run, visit)
+		if link.Oldest.Time < from {
+			break
+		}
+	}
+	return nil
+}
+
+// sift visits the parts of a run that the request admits.
+func (s *search) sift(run expr.Run, visit func(expr.Run)) {
+	s.examined += run.To - run.From
+	if s.filter != nil || run.Blob.Restricted() {
+		for row := run.From; row < run.To; row++ {
+			if s.filter != nil && s.exhausted() {
+				run.To = row
+			} else if !s.admits(expr.Subject{Origin: run.Origin, Blob: run.Blob, Row: row}) {
+				if row > run.From {
+					visit(expr.Run{Origin: run.Origin, Blob: run.Blob, From: run.From, To: row})
+				}
+				run.From = row + 1
+			}
+		}
+	}
+	if run.From < run.To {
+		visit(run)
+	}
+}
+
+// blob gives up on a request that has been canceled before it goes to the store.
+func (s *search) blob(e *index.Entity, verb string, link *timeline.Link) (*record.Blob, error) {
+	if link.Blob() == nil && s.ctx.Err() != nil {
+		return nil, s.ctx.Err()
+	}
+	return s.view.Blob(e, verb, link)
+}

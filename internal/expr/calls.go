@@ -1,0 +1,318 @@
+package expr
+
+import (
+	"math"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"cel.dev/cel-go/common/ast"
+	"cel.dev/cel-go/common/operators"
+	"cel.dev/cel-go/common/types"
+)
+
+// unaries and binaries are the strict operations: they are only given values that are known.
+var unaries = map[string]func(*Evaluator, value) value{
+	operators.LogicalNot: func(_ *Evaluator, v value) value { return only(v.kind == boolean, boolValue(v.is(false))) },
+	operators.Negate:     func(_ *Evaluator, v value) value { return orUnsure(v.kind == double, doubleValue(-v.float())) },
+	"size":               (*Evaluator).size,
+	"lowerAscii":         (*Evaluator).lower,
+	"double":             toDouble,
+	"int":                toInt,
+}
+
+var binaries = map[string]func(e *Evaluator, a, b value) value{
+	operators.Equals: func(_ *Evaluator, a, b value) value { return equal(a, b) },
+	operators.NotEquals: func(_ *Evaluator, a, b value) value {
+		v := equal(a, b)
+		return orUnsure(v.known(), boolValue(v.is(false)))
+	},
+	operators.Less:          ordering(-1, -1),
+	operators.LessEquals:    ordering(-1, 0),
+	operators.GreaterEquals: ordering(0, 1),
+	operators.Greater:       ordering(1, 1),
+	operators.In:            (*Evaluator).in,
+	operators.Index:         (*Evaluator).index,
+	operators.Add:           (*Evaluator).add,
+	operators.Subtract:      subtract,
+	operators.Multiply:      func(_ *Evaluator, a, b value) value { return onDoubles(a, b, a.float()*b.float()) },
+	operators.Divide:        func(_ *Evaluator, a, b value) value { return onDoubles(a, b, a.float()/b.float()) },
+	"startsWith":            onTexts(strings.HasPrefix),
+	"endsWith":              onTexts(strings.HasSuffix),
+	"contains":              onTexts(strings.Contains),
+}
+
+func (c *compiler) call(e ast.Expr) node {
+	name, args := e.AsCall().FunctionName(), operands(e)
+	nodes := make([]node, len(args))
+	for i, arg := range args {
+		nodes[i] = c.compile(arg)
+	}
+	f, ours := functions[name]
+	switch {
+	case ours:
+		return callFunction(f, nodes)
+	case name == bucketsName:
+		bounds, values, _ := bucketLists(e)
+		return unary(nodes[0], func(_ *Evaluator, v value) value {
+			return only(v.kind == double, doubleValue(bucket(v.float(), bounds, values)))
+		})
+	case name == operators.LogicalAnd || name == operators.LogicalOr:
+		return logical(name == operators.LogicalOr, nodes[0], nodes[1])
+	case name == operators.NotStrictlyFalse:
+		return func(e *Evaluator) value { return boolValue(!nodes[0](e).is(false)) }
+	case name == operators.Conditional:
+		return conditional(c.compile(e.AsCall().Args()[0]), nodes[0], nodes[1])
+	case name == "matches":
+		return c.matches(nodes[0], args[1])
+	case name == operators.In && (args[1].Kind() == ast.ListKind || c.inViewer(args[1])):
+		return inFixed(nodes[0], c.remember(nodes[1]))
+	case len(nodes) == 1 && unaries[name] != nil:
+		return unary(nodes[0], unaries[name])
+	case len(nodes) == 2 && binaries[name] != nil:
+		return binary(nodes[0], nodes[1], binaries[name])
+	default:
+		return c.giveUp()
+	}
+}
+
+func unary(operand node, apply func(*Evaluator, value) value) node {
+	return func(e *Evaluator) value {
+		v := operand(e)
+		if !v.known() {
+			return v
+		}
+		return apply(e, v)
+	}
+}
+
+func binary(left, right node, apply func(e *Evaluator, a, b value) value) node {
+	return func(e *Evaluator) value {
+		a, b := left(e), right(e)
+		if !a.known() || !b.known() {
+			return unknown(a, b)
+		}
+		return apply(e, a, b)
+	}
+}
+
+// only returns v if ok, and else a failure.
+func only(ok bool, v value) value {
+	if !ok {
+		return value{}
+	}
+	return v
+}
+
+// orUnsure returns v if ok, and else leaves the matter to cel-go.
+func orUnsure(ok bool, v value) value {
+	if !ok {
+		return value{kind: unsure}
+	}
+	return v
+}
+
+// logical makes && or ||. The operand that decides does so even if the other has failed.
+func logical(decides bool, left, right node) node {
+	return func(e *Evaluator) value {
+		a := left(e)
+		if a.is(decides) {
+			return a
+		}
+		b := right(e)
+		if b.is(decides) || a.kind == boolean && b.kind == boolean {
+			return b
+		}
+		return only(a.kind == unsure || b.kind == unsure, value{kind: unsure})
+	}
+}
+
+func conditional(condition, yes, no node) node {
+	return unary(condition, func(e *Evaluator, v value) value {
+		switch {
+		case v.is(true):
+			return yes(e)
+		case v.is(false):
+			return no(e)
+		default:
+			return value{}
+		}
+	})
+}
+
+func callFunction(f function, args []node) node {
+	return func(e *Evaluator) value {
+		var x [3]float64
+		var first kind
+		for i, arg := range args {
+			v := arg(e)
+			if !v.known() {
+				return v
+			}
+			if i == 0 {
+				first = v.kind
+			}
+			takes := v.kind == double && f.takes[0] == types.DoubleType || v.kind == duration && f.takes[len(f.takes)-1] == types.DurationType
+			if !takes || v.kind != first {
+				return value{}
+			}
+			x[i] = v.float()
+		}
+		e.operands = x // On the stack they would escape to the heap.
+		f.apply(e.operands[0:1], e.operands[1:2], e.operands[2:3])
+		return doubleValue(e.operands[0])
+	}
+}
+
+func ordering(least, most int64) func(*Evaluator, value, value) value {
+	return func(_ *Evaluator, a, b value) value {
+		if a.isNaN() || b.isNaN() {
+			return orUnsure(a.numeric() && b.numeric(), boolValue(false))
+		}
+		sign := compare(a, b)
+		return only(sign.known(), boolValue(least <= sign.bits && sign.bits <= most))
+	}
+}
+
+func onTexts(test func(a, b string) bool) func(*Evaluator, value, value) value {
+	return func(e *Evaluator, a, b value) value {
+		e.read(len(a.text))
+		return only(a.kind == text && b.kind == text, boolValue(test(a.text, b.text)))
+	}
+}
+
+func onDoubles(a, b value, result float64) value {
+	return orUnsure(a.kind == double && b.kind == double, doubleValue(result))
+}
+
+func (c *compiler) matches(subject node, pattern ast.Expr) node {
+	source, ok := pattern.AsLiteral().(types.String)
+	compiled, err := regexp.Compile(string(source))
+	if !ok || err != nil {
+		return c.giveUp()
+	}
+	return unary(subject, func(e *Evaluator, v value) value {
+		e.steps += len(v.text) * (1 + len(source)/16)
+		return only(v.kind == text && e.steps <= maxCost, boolValue(e.steps <= maxCost && compiled.MatchString(v.text)))
+	})
+}
+
+func (e *Evaluator) add(a, b value) value {
+	if a.kind == text && b.kind == text && e.steps <= maxCost {
+		start := len(e.scratch)
+		e.scratch = append(append(e.scratch, a.text...), b.text...)
+		return e.scratchSince(start)
+	}
+	if a.kind == b.kind && a.kind == integer || (a.kind == instant || a.kind == duration) && b.kind == duration {
+		sum := a.bits + b.bits
+		return orUnsure((sum > a.bits) == (b.bits > 0), value{kind: a.kind, bits: sum})
+	}
+	return onDoubles(a, b, a.float()+b.float())
+}
+
+func subtract(_ *Evaluator, a, b value) value {
+	difference := value{kind: a.kind, bits: a.bits - b.bits}
+	switch {
+	case a.kind == instant && b.kind == instant:
+		difference.kind = duration
+	case a.kind == integer && b.kind == integer, (a.kind == instant || a.kind == duration) && b.kind == duration:
+	default:
+		return onDoubles(a, b, a.float()-b.float())
+	}
+	return orUnsure((difference.bits < a.bits) == (b.bits > 0), difference)
+}
+
+func (e *Evaluator) in(needle, haystack value) value {
+	if haystack.scalar() || !needle.scalar() {
+		return value{kind: unsure}
+	}
+	for w := walk(haystack); ; {
+		if item, ok := e.next(&w); !ok || equal(needle, item).is(true) {
+			return boolValue(ok)
+		}
+	}
+}
+
+// inFixed makes the operator in for a list that is the same for a whole request, and may be long.
+func inFixed(needle node, haystack func(*Evaluator) *memo) node {
+	return func(e *Evaluator) value {
+		v, list := needle(e), haystack(e)
+		if !v.known() || !list.known() {
+			return unknown(v, list.value)
+		}
+		if v.kind != text || list.scalar() {
+			return e.in(v, list.value)
+		}
+		if list.texts == nil {
+			list.texts = []string{}
+			w := walk(list.value)
+			for item, ok := e.next(&w); ok; item, ok = e.next(&w) {
+				if item.kind == text {
+					list.texts = append(list.texts, strings.Clone(item.text))
+				}
+			}
+			slices.Sort(list.texts)
+		}
+		_, found := slices.BinarySearch(list.texts, v.text)
+		return boolValue(found)
+	}
+}
+
+func (e *Evaluator) index(container, key value) value {
+	switch {
+	case container.kind == jsonObject && key.kind == text:
+		return e.fromJSON(e.member(container, key.text))
+	case container.scalar() || container.kind == jsonObject || key.kind != integer:
+		return value{kind: unsure}
+	}
+	for w, i := walk(container), int64(0); ; i++ {
+		if item, ok := e.next(&w); !ok || i == key.bits {
+			return item
+		}
+	}
+}
+
+func (e *Evaluator) size(v value) value {
+	if v.scalar() {
+		e.read(len(v.text))
+		return only(v.kind == text, intValue(utf8.RuneCountInString(v.text)))
+	}
+	for w, n := walk(v), 0; ; n++ {
+		if _, ok := e.next(&w); !ok {
+			return intValue(n)
+		}
+	}
+}
+
+func (e *Evaluator) lower(v value) value {
+	start := len(e.scratch)
+	for _, c := range []byte(v.text) {
+		if 'A' <= c && c <= 'Z' {
+			c += 'a' - 'A'
+		}
+		e.scratch = append(e.scratch, c)
+	}
+	return only(v.kind == text, e.scratchSince(start))
+}
+
+func toDouble(_ *Evaluator, v value) value {
+	if v.kind == text {
+		x, err := strconv.ParseFloat(v.text, 64)
+		return only(err == nil, doubleValue(x))
+	}
+	return only(v.numeric(), doubleValue(v.float()))
+}
+
+func toInt(_ *Evaluator, v value) value {
+	switch v.kind {
+	case text:
+		n, err := strconv.ParseInt(v.text, 10, 64)
+		return only(err == nil, value{kind: integer, bits: n})
+	case double:
+		return orUnsure(math.Abs(v.float()) < 1<<62, value{kind: integer, bits: int64(v.float())})
+	default:
+		return orUnsure(v.kind == integer, v)
+	}
+}

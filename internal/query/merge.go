@@ -1,0 +1,44 @@
+package query
+
+import (
+	"cmp"
+	"slices"
+)
+
+// Compare is negative if hit a comes before b in the request's order.
+func (r *Request) Compare(a, b Hit) int {
+	if r.Order == Best && a.Sum != b.Sum {
+		return cmp.Compare(b.Sum, a.Sum)
+	}
+	return cmp.Or(b.Compare(a.Position), cmp.Compare(b.Sum, a.Sum))
+}
+
+// Merge returns what one index would answer that held the partitions of all the results.
+func (r *Request) Merge(results ...Result) (merged Result) {
+	if len(results) == 1 {
+		return results[0]
+	}
+	var hits []Hit
+	for _, result := range results {
+		hits, merged.Missing = append(hits, result.Hits...), merged.Missing.With(result.Missing)
+		if h := result.Horizon; h != nil && (merged.Horizon == nil || merged.Horizon.Before(*h)) {
+			merged.Horizon = h
+		}
+	}
+	slices.SortFunc(hits, r.Compare)
+	groups, counts := make(map[uint64]bool), make(map[string]int)
+	for _, hit := range hits {
+		if merged.Horizon != nil && hit.Before(*merged.Horizon) {
+			break
+		}
+		var object string // The limit is on all hits together, except for sharers.
+		if r.Order == Sharers {
+			_, object = hit.Entry.Subject()
+		}
+		if _, group := r.marks(hit.Entry); !groups[group] && counts[object] < r.Limit {
+			groups[group], merged.Hits = true, append(merged.Hits, hit)
+			counts[object]++
+		}
+	}
+	return merged
+}

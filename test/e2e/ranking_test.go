@@ -1,0 +1,222 @@
+package e2e
+
+import (
+	"fmt"
+	"math"
+	"net/http"
+	"net/url"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/testbed"
+)
+
+func ago(d time.Duration) int64 { return time.Now().Add(-d).UnixMilli() }
+
+func repeat(n int, line func(i int) string) (lines []string) {
+	for i := range n {
+		lines = append(lines, line(i))
+	}
+	return lines
+}
+
+func TestFiltersReadFieldsFeaturesAndTheViewer(t *testing.T) {
+	s := shared(t)
+	s.follow("w:viewer", "w:ann")
+	s.post("features", `{"entity":"w:ann","id":"de","values":{"likes":5}}`)
+	s.post("activities", `{"id":"de","actor":"w:ann","lang":"de","time":1}`, `{"id":"en","actor":"w:ann","lang":"en","time":2}`)
+	s.post("activities", repeat(3000, func(i int) string { return fmt.Sprintf(`{"id":"%d","actor":"w:ann"}`, i) })...)
+	for _, model := range []string{"newest", "relevance"} {
+		feed := "/v1/feeds/w:viewer?limit=1&model=" + model + "&viewer=" + url.QueryEscape(`{"languages":["en","de"]}`) + "&filter="
+		s.expect(feed+url.QueryEscape(`verb == "post" && attrs.lang in viewer.languages`), "en", "de")
+		s.expect(feed+url.QueryEscape(`features.likes > 2`), "de")
+		s.expect(feed + url.QueryEscape(`attrs.lang.size() == viewer.missing`))
+	}
+	problem := decode[client.Error](t, s.call(http.StatusBadRequest, "GET", "/v1/feeds/w:viewer?filter="+url.QueryEscape(`verb == 3`), ""))
+	equal(t, "filter", problem.Field)
+	contains(t, problem.Detail, "line 1, column 6")
+}
+
+func TestVisibilityHoldsOnEveryRouteAndThroughAbout(t *testing.T) {
+	s := shared(t)
+	s.follow("v:viewer", "v:firm", "v:friend")
+	var lines []string
+	for _, a := range []string{
+		`"id":"public","actor":"v:stranger"`, `"id":"their-followers","actor":"v:stranger","visibility":"followers"`,
+		`"id":"our-followers","actor":"v:friend","visibility":"followers"`, `"id":"private","actor":"v:friend","visibility":"private"`,
+		`"id":"own","actor":"v:viewer","visibility":"private"`, `"id":"germany","actor":"v:friend","countries":["de"]`,
+		`"id":"muted","actor":"v:bore"`, `"id":"blocked","actor":"v:troll"`, `"id":"blocks-us","actor":"v:ex"`,
+	} {
+		lines = append(lines, `{"about":"v:firm",`+a+`}`)
+	}
+	s.post("activities", lines...)
+	s.post("follows", `{"follower":"v:viewer","entity":"v:bore","relation":"mute"}`, `{"follower":"v:ex","entity":"v:viewer","relation":"block"}`)
+	s.call(http.StatusOK, "PUT", "/v1/blocks/v:viewer/v:troll?wait=true", "")
+	for _, model := range []string{"newest", "relevance"} {
+		for _, route := range []string{"/v1/feeds/v:viewer?", "/v1/timelines/v:firm?viewer=v:viewer&"} {
+			s.expect(route+"filter=true&model="+model, "own", "our-followers", "public")
+			s.expect(route+"country=DE&model="+model, "germany", "own", "our-followers", "public")
+		}
+		page := decode[client.Page](t, s.call(http.StatusOK, "POST", "/v1/feeds/query",
+			`{"entities":["v:firm","v:troll"],"viewer":{"id":"v:viewer","country":"FR"},"model":"`+model+`"}`))
+		equal(t, []string{"own", "our-followers", "public"}, ids(page.Items))
+		s.expect("/v1/timelines/v:firm?model="+model, "blocks-us", "blocked", "muted", "public")
+	}
+	s.call(http.StatusOK, "DELETE", "/v1/mutes/v:viewer/v:bore?wait=true", "")
+	s.expect("/v1/feeds/v:viewer", "muted", "own", "our-followers", "public")
+}
+
+func TestRelevanceWeighsRecencyEngagementAndAffinity(t *testing.T) {
+	s := shared(t)
+	s.follow("s:viewer", "s:ann", "s:bob", "s:firm")
+	s.post("features", `{"entity":"s:stranger","id":"liked","values":{"likes":200,"comments":3}}`)
+	s.post("activities",
+		fmt.Sprintf(`{"id":"liked","actor":"s:stranger","about":"s:firm","time":%d}`, ago(48*time.Hour)),
+		fmt.Sprintf(`{"id":"close","actor":"s:bob","time":%d}`, ago(5*time.Hour)),
+		`{"id":"fresh","actor":"s:ann"}`, `{"id":"ancient","actor":"s:ann","time":1}`)
+	s.expect("/v1/feeds/s:viewer?model=relevance", "liked", "fresh", "close", "ancient")
+	s.expect("/v1/feeds/s:viewer?model=relevance&affinity="+url.QueryEscape(`{"s:bob":0.5}`), "liked", "close", "fresh", "ancient")
+
+	best := s.page("/v1/feeds/s:viewer?model=relevance&explain=true").Items[0]
+	equal(t, map[string]float64{"likes": 200, "comments": 3}, best.Features)
+	sum, shares := best.Explain.Bias, 0.0
+	for _, f := range best.Explain.Features {
+		sum, shares = sum+f.Contribution, shares+f.Share
+	}
+	if want := 2*0.25 + 0.6*math.Log(201) + 0.9*math.Log(4); math.Abs(*best.Score-want) > 0.01 || math.Abs(sum-*best.Score) > 1e-9 || math.Abs(shares-1) > 1e-9 {
+		t.Errorf("the score is %v, want %v, from %+v", *best.Score, want, best.Explain)
+	}
+	s.post("features", `{"entity":"s:stranger","id":"liked","values":{"likes":null,"comments":0}}`)
+	s.expect("/v1/feeds/s:viewer?model=relevance", "fresh", "close", "liked", "ancient")
+}
+
+func TestRelevanceReachesTwentyThousandDeepAndPagesToTheEnd(t *testing.T) {
+	s := startServer(t)
+	s.follow("viewer", repeat(50, func(i int) string { return fmt.Sprint(i) })...)
+	start := ago(time.Hour)
+	s.post("activities", repeat(21_000, func(i int) string { return fmt.Sprintf(`{"id":"%d","actor":"%d","time":%d}`, i, i%50, start-int64(i)) })...)
+	s.post("features", `{"entity":"49","id":"19999","values":{"likes":9}}`)
+	seen := make(map[string]bool)
+	for item, err := range s.client().Feed(t.Context(), client.Query{Viewer: "viewer", Model: "relevance", Limit: 200}) {
+		must(t, err)
+		if seen[item.ID] || len(seen) == 0 && item.ID != "19999" {
+			t.Fatalf("item %d is %s", len(seen)+1, item.ID)
+		}
+		if seen[item.ID] = true; len(seen) == 200 { // What has been shown sinks or rises, and so does what has not.
+			s.post("features", `{"entity":"49","id":"19999","values":{"likes":0}}`, `{"entity":"7","id":"7","values":{"likes":5}}`,
+				`{"entity":"0","id":"9000","values":{"likes":5}}`)
+		}
+	}
+	equal(t, 21_000, len(seen))
+}
+
+func TestAnObjectComesOnceWithItsSharers(t *testing.T) {
+	s := shared(t)
+	sharers := repeat(60, func(i int) string { return fmt.Sprintf("t:%02d", i) })
+	s.follow("t:viewer", sharers...)
+	s.post("activities", repeat(5, func(i int) string { return fmt.Sprintf(`{"id":"own-%d","actor":"t:00","object":"%[1]d"}`, i) })...)
+	s.post("activities", repeat(60, func(i int) string {
+		return fmt.Sprintf(`{"id":"share","actor":%q,"object":"article","visibility":%q}`, sharers[i], map[bool]string{true: "private"}[i == 58])
+	})...)
+	page := s.page("/v1/feeds/t:viewer?model=relevance&limit=3")
+	equal(t, []string{"share", "own-4", "own-3"}, ids(page.Items))
+	slices.Reverse(sharers)
+	equal(t, sharers[2:22], page.Items[0].AlsoSharedBy)
+	s.expect("/v1/feeds/t:viewer?model=relevance&limit=2", "share", "own-4", "own-3", "own-2", "own-1", "own-0")
+}
+
+const varied = `name: varied
+window: 1h
+scorer: logistic
+bias: -1
+then: end
+features:
+  - {name: quality, expr: entity_features.quality, weight: 1, default: -1}
+diversity:
+  - {by: actor, max: 1, within: 2}
+`
+
+func TestAPublishedModelIsLiveAndOutlivesARestart(t *testing.T) {
+	s := startServer(t)
+	s.follow("viewer", "loud", "quiet")
+	s.post("features", `{"entity":"loud","values":{"quality":1}}`)
+	s.post("activities", `{"id":"outside","actor":"loud","time":1}`, `{"id":"quiet-1","actor":"quiet"}`, `{"id":"quiet-2","actor":"quiet"}`)
+	s.post("activities", repeat(100, func(i int) string { return fmt.Sprintf(`{"id":"loud-%d","actor":"loud"}`, i) })...)
+
+	file := filepath.Join(t.TempDir(), "varied.yaml")
+	must(t, os.WriteFile(file, []byte(varied), 0o600))
+	stdout, stderr, _ := command(t, "", "model", "put", file, "--url", s.URL)
+	equal(t, "The model varied is published.\n", stdout+stderr)
+	check := func() {
+		t.Helper()
+		page := s.page("/v1/feeds/viewer?model=varied&limit=6")
+		equal(t, []string{"loud-99", "quiet-2", "loud-98", "quiet-1", "loud-97", "loud-96"}, ids(page.Items))
+		equal(t, 0.5, *page.Items[0].Score)
+		equal(t, 102, len(s.items("/v1/feeds/viewer?model=varied&limit=30")))
+	}
+	check()
+	s.stop()
+	s.start()
+	check()
+
+	contains(t, s.call(http.StatusBadRequest, "PUT", "/v1/models/varied", strings.Replace(varied, "entity_features", "entity_feature", 1)), "features[0].expr")
+	check()
+	stdout, _, _ = command(t, "", "model", "list", "--url", s.URL)
+	contains(t, stdout, "relevance", "varied")
+	s.call(http.StatusNoContent, "DELETE", "/v1/models/varied", "")
+	s.call(http.StatusNotFound, "GET", "/v1/models/varied", "")
+	s.call(http.StatusBadRequest, "GET", "/v1/feeds/viewer?model=varied", "")
+}
+
+func TestAnExperimentAssignsItsSegmentAndReportsExposures(t *testing.T) {
+	s := shared(t)
+	s.post("activities", `{"id":"1","actor":"u:ann"}`, `{"id":"2","actor":"u:ann"}`)
+	const experiment = `{"segment": "viewer.cohort == 'u'", "arms": [{"name": "control", "model": "newest"}, {"model": "u"}]}`
+	contains(t, s.call(http.StatusBadRequest, "PUT", "/v1/experiments/u-test", experiment), "publish it first")
+	s.call(http.StatusOK, "PUT", "/v1/models/u", `{"features": [{"name": "age", "expr": "hours(age)", "weight": 1}]}`)
+	s.call(http.StatusOK, "PUT", "/v1/experiments/u-test", experiment)
+	s.call(http.StatusConflict, "DELETE", "/v1/models/u", "")
+
+	read := func(q client.Query) *client.Page {
+		q.Entities, q.Limit = []string{"u:ann"}, 1
+		page, err := s.client().Page(t.Context(), q)
+		must(t, err)
+		return page
+	}
+	cohort := map[string]any{"cohort": "u"}
+	outcomes, pages := make(map[string]bool), make(map[string]*client.Page)
+	for i := range 10 {
+		viewer := fmt.Sprint("u:", i)
+		page := read(client.Query{Viewer: viewer, ViewerData: cohort})
+		outcomes[fmt.Sprint(page.Experiment, " ", page.Arm, " ", page.Model, " ", ids(page.Items))], pages[viewer] = true, page
+	}
+	equal(t, map[string]bool{"u-test control newest [2]": true, "u-test u u [1]": true}, outcomes)
+	equal(t, "", read(client.Query{Viewer: "u:0"}).Experiment+read(client.Query{Viewer: "u:0", ViewerData: cohort, Model: "newest"}).Experiment)
+
+	must(t, testbed.Eventually(func() error {
+		if n := s.metric("tideline_exposures_total", `outcome="written"`); n < 10 {
+			return fmt.Errorf("%v exposures", n)
+		}
+		return nil
+	}))
+	equal(t, 10, s.metric("tideline_feed_seconds_count", `experiment="u-test"`))
+	exposures := s.consume("exposures")
+	equal(t, 10, len(exposures))
+	for _, r := range exposures {
+		page := pages[string(r.Key)]
+		contains(t, string(r.Value), fmt.Sprintf(`"experiment":"u-test","arm":%q,"model":%q,"items":[{"actor":"u:ann","id":%q}]`, page.Arm, page.Model, page.Items[0].ID))
+	}
+
+	t.Log("A chain of pages keeps its model when the experiment ends.")
+	s.call(http.StatusNoContent, "DELETE", "/v1/experiments/u-test", "")
+	for viewer, first := range pages {
+		second := read(client.Query{Viewer: viewer, ViewerData: cohort, Cursor: *first.Next})
+		equal(t, first.Model, second.Model)
+		equal(t, []string{"1", "2"}, slices.Sorted(slices.Values(append(ids(first.Items), ids(second.Items)...))))
+	}
+}
