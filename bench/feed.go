@@ -85,6 +85,8 @@ func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 	})
 	check(f.client().Sync(r.ctx))
 
+	check(f.client().Do(r.ctx, http.MethodPost, "/v1/admin/compact", nil, nil)) // As PostgreSQL's indexes are rebuilt.
+
 	// The model is relevance, made to rank exactly the activities that the SQL does.
 	var document map[string]any
 	check(json.Unmarshal([]byte(must(model.Relevance()).Document()), &document))

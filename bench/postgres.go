@@ -17,7 +17,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
-// postgres is PostgreSQL at its best: all in memory, never syncing, with numbers for keys.
+// postgres is PostgreSQL at its best: all in memory, never syncing, with numbers for keys and times.
 type postgres struct {
 	*run
 	process  *testbed.Process
@@ -33,7 +33,7 @@ var postgresSettings = []string{
 }
 
 const postgresSchema = `
-	CREATE TABLE activities (id bigint PRIMARY KEY, time timestamptz NOT NULL, actor int NOT NULL, likes int NOT NULL, comments int NOT NULL, text text);
+	CREATE TABLE activities (id bigint PRIMARY KEY, time bigint NOT NULL, actor int NOT NULL, likes int NOT NULL, comments int NOT NULL, text text);
 	CREATE INDEX ON activities (actor, time DESC) INCLUDE (id, likes, comments);
 	CREATE TABLE follows (viewer int, actor int, PRIMARY KEY (viewer, actor))`
 
@@ -50,12 +50,12 @@ const newestSQL = `
 // bestSQL scores from the covering index alone, and reads the table for the winners.
 var bestSQL = fmt.Sprintf(`
 	WITH best AS MATERIALIZED (
-		SELECT c.id, 2 * exp(-ln(2::float8) / 86400 * date_part('epoch', $2::timestamptz - c.time))
+		SELECT c.id, 2 * exp(-ln(2::float8) / 86400000 * ($2::bigint - c.time)::float8)
 			+ CASE WHEN c.likes = 0 THEN 0 ELSE 0.6::float8 * ln((1 + c.likes)::float8) + 0.9::float8 * ln((1 + c.comments)::float8) END AS score
 		FROM follows f,
-			LATERAL (SELECT id, time, likes, comments FROM activities a WHERE a.actor = f.actor AND a.time < $2 AND a.time >= $2 - interval '%.0f hours') c
+			LATERAL (SELECT id, time, likes, comments FROM activities a WHERE a.actor = f.actor AND a.time < $2 AND a.time >= $2 - %d) c
 		WHERE f.viewer = $1 ORDER BY score DESC LIMIT 20)
-	SELECT a.id, a.actor, a.time, a.text FROM best JOIN activities a USING (id) ORDER BY best.score DESC`, window.Hours())
+	SELECT a.id, a.actor, a.time, a.text FROM best JOIN activities a USING (id) ORDER BY best.score DESC`, window.Milliseconds())
 
 func (r *run) startPostgres() *postgres {
 	p := &postgres{run: r, dir: r.folder()}
@@ -118,7 +118,7 @@ func (p *postgres) load(n *network) time.Duration {
 	})
 	took := copyFrom("activities", func(out *bufio.Writer) {
 		for a := range n.all() {
-			fmt.Fprintf(out, "%d\t%s\t%d\t%d\t%d\t%s\n", a.id, a.time.Format(time.RFC3339Nano), a.actor, a.likes, a.comments, a.text)
+			fmt.Fprintf(out, "%d\t%d\t%d\t%d\t%d\t%s\n", a.id, a.time.UnixMilli(), a.actor, a.likes, a.comments, a.text)
 		}
 	})
 	// Rebuilt, the indexes are as small and as quick as they get.
@@ -136,7 +136,7 @@ func (p *postgres) size() (bytes int64) {
 
 // ids returns the answer to a query.
 func (p *postgres) ids(q feedQuery, viewer int) []string {
-	return must(pgx.CollectRows(must(p.conn.Query(p.ctx, q.sql, viewer, end)), func(row pgx.CollectableRow) (string, error) {
+	return must(pgx.CollectRows(must(p.conn.Query(p.ctx, q.sql, viewer, end.UnixMilli())), func(row pgx.CollectableRow) (string, error) {
 		var id int64
 		err := row.Scan(&id, nil, nil, nil)
 		return strconv.FormatInt(id, 10), err
@@ -148,7 +148,7 @@ func (p *postgres) client(q feedQuery) func() caller {
 	return func() caller {
 		conn := must(pgx.Connect(p.ctx, p.url))
 		return func(n int) error {
-			_, err := conn.Exec(p.ctx, q.sql, q.viewer(n), end)
+			_, err := conn.Exec(p.ctx, q.sql, q.viewer(n), end.UnixMilli())
 			return err
 		}
 	}

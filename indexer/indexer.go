@@ -81,12 +81,30 @@ func (n *Node) Run(ctx context.Context) error {
 	group.Go(func() error { return n.consume(ctx) })
 	group.Go(func() error { return n.watchLog(ctx) })
 	group.Go(func() error { return n.tend(ctx) })
+	group.Go(func() error { return n.keepFlushed(ctx) })
 	err := group.Wait()
 	if errors.Is(err, index.ErrCorrupt) {
 		return n.rebuildAdvice(err)
 	}
 	return err
 }
+
+// keepFlushed bounds what a quiet node has to read again after a crash.
+func (n *Node) keepFlushed(ctx context.Context) error {
+	for ticker := time.Tick(time.Minute); ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker:
+		}
+		if err := n.store.Flush(); err != nil {
+			n.config.Log.Warn("could not flush the index", "err", err)
+		}
+	}
+}
+
+// Compact rewrites the store without what has been overwritten or deleted.
+func (n *Node) Compact() error { return n.store.Compact() }
 
 // Close closes the store. Nothing else may be running on the node.
 func (n *Node) Close() error { return n.store.Close() }

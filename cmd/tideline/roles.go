@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"net/http"
 	"path/filepath"
 	"time"
 
@@ -78,6 +79,7 @@ func (p *process) startIndexer(ctx context.Context) (*indexer.Node, error) {
 	p.stops = append(p.stops, node.Close)
 	p.tasks = append(p.tasks, node.Run)
 	p.checks = append(p.checks, node.Ready)
+	p.mux.Handle("POST /v1/admin/compact", func(w http.ResponseWriter, _ *http.Request) error { w.WriteHeader(204); return node.Compact() })
 	return node, nil
 }
 

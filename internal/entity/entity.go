@@ -18,11 +18,14 @@ const Partitions = 720
 type Ref struct {
 	Name      string
 	Partition int32
+	// Hash is for tables in memory.
+	Hash uint32
 }
 
 // Named returns the reference to an entity.
 func Named(name string) Ref {
-	return Ref{Name: name, Partition: int32(xxhash.Sum64String(name) % Partitions)}
+	hash := xxhash.Sum64String(name)
+	return Ref{Name: name, Partition: int32(hash % Partitions), Hash: uint32(hash >> 32)}
 }
 
 // Compare orders references by partition, then by name.

@@ -206,8 +206,7 @@ func (e *Evaluator) add(a, b value) value {
 		return e.scratchSince(start)
 	}
 	if a.kind == b.kind && a.kind == integer || (a.kind == instant || a.kind == duration) && b.kind == duration {
-		sum := a.bits + b.bits
-		return orUnsure((sum > a.bits) == (b.bits > 0), value{kind: a.kind, bits: sum})
+		return orUnsure(math.Abs(a.float()+b.float()) < 1<<62, value{kind: a.kind, bits: a.bits + b.bits})
 	}
 	return onDoubles(a, b, a.float()+b.float())
 }
@@ -221,7 +220,7 @@ func subtract(_ *Evaluator, a, b value) value {
 	default:
 		return onDoubles(a, b, a.float()-b.float())
 	}
-	return orUnsure((difference.bits < a.bits) == (b.bits > 0), difference)
+	return orUnsure(math.Abs(a.float()-b.float()) < 1<<62, difference)
 }
 
 func (e *Evaluator) in(needle, haystack value) value {

@@ -192,7 +192,7 @@ func calculate(c *Calculator, samples []sample) []float64 {
 }
 
 func near(a, b float64) bool {
-	return a == b || math.IsNaN(a) && math.IsNaN(b) || math.Abs(a-b) <= 1e-12*math.Abs(b)
+	return a == b || math.IsNaN(a) && math.IsNaN(b) || math.Abs(a-b) <= 1e-14*math.Abs(b)
 }
 
 func TestCommonExpressionsAllocateNothing(t *testing.T) {
@@ -326,4 +326,19 @@ func ExampleFilter() {
 	_, err := Filter(`verb == "post" && likes > 3`)
 	fmt.Println(err)
 	// Output: line 1, column 19: undeclared reference to 'likes'
+}
+
+func TestQuickFunctionsAgreeWithPackageMath(t *testing.T) {
+	inputs := []float64{0, 0.5, 1, 1023, 1024, 1e300, math.Inf(1), math.NaN()}
+	for x := 1e-9; x < 2000; x *= 1.01 {
+		inputs = append(inputs, x, math.Floor(x))
+	}
+	for _, x := range inputs {
+		got := []float64{x, x, -x}
+		halve(got[:1])
+		log1p(got[1:])
+		if want := []float64{math.Exp2(-x), math.Log1p(x), math.Log1p(-x)}; !slices.EqualFunc(got, want, near) {
+			t.Errorf("%v: got %v, want %v", x, got, want)
+		}
+	}
 }

@@ -39,7 +39,7 @@ var (
 
 var functions = map[string]function{
 	"log":   {1, doubles, func(x, _, _ []float64) { each(x, math.Log) }},
-	"log1p": {1, doubles, func(x, _, _ []float64) { each(x, log1p) }},
+	"log1p": {1, doubles, func(x, _, _ []float64) { log1p(x) }},
 	"sqrt":  {1, doubles, func(x, _, _ []float64) { each(x, math.Sqrt) }},
 	"abs":   {1, doubles, func(x, _, _ []float64) { each(x, math.Abs) }},
 	"min":   {2, doubles, func(x, y, _ []float64) { zip(x, y, func(x, y float64) float64 { return min(x, y) }) }},
@@ -57,10 +57,12 @@ var functions = map[string]function{
 		zip(x, half, func(x, half float64) float64 { return max(1-math.Abs(x/half)/2, 0) })
 	}},
 	"exp_decay": {2, measures, func(x, half, _ []float64) {
-		zip(x, half, func(x, half float64) float64 { return halve(math.Abs(x / half)) })
+		zip(x, half, func(x, half float64) float64 { return math.Abs(x / half) })
+		halve(x)
 	}},
 	"gauss_decay": {2, measures, func(x, half, _ []float64) {
-		zip(x, half, func(x, half float64) float64 { return halve(x / half * (x / half)) })
+		zip(x, half, func(x, half float64) float64 { return x / half * (x / half) })
+		halve(x)
 	}},
 }
 
@@ -76,24 +78,6 @@ func zip(x, y []float64, f func(x, y float64) float64) {
 		x[i] = f(x[i], y[i])
 	}
 }
-
-// smallLogs has log1p of the counts that most features are.
-var smallLogs = func() (table [1024]float64) {
-	for i := range table {
-		table[i] = math.Log1p(float64(i))
-	}
-	return table
-}()
-
-func log1p(x float64) float64 {
-	if i := uint(int(x)) % uint(len(smallLogs)); float64(i) == x {
-		return smallLogs[i]
-	}
-	return math.Log1p(x)
-}
-
-// halve returns 2 to the power of -x.
-func halve(x float64) float64 { return math.Exp(-math.Ln2 * x) }
 
 // bucketsName is that of the one function that takes lists.
 const bucketsName = "buckets"

@@ -1,6 +1,10 @@
 package model
 
-import "github.com/tideline-feed/tideline/internal/expr"
+import (
+	"math"
+
+	"github.com/tideline-feed/tideline/internal/expr"
+)
 
 // A Scorer runs a model for one request, on one goroutine.
 type Scorer struct {
@@ -39,11 +43,13 @@ func (s *Scorer) Sums(b *expr.Batch) []float64 {
 	return sums
 }
 
+// or returns x if it is usable. It chooses between integers, which takes no branch.
 func or(x, absent float64) float64 {
-	if usable(x) {
-		return x
+	chosen, other := math.Float64bits(x), math.Float64bits(absent)
+	if chosen<<1 > math.Float64bits(maxValue)<<1 {
+		chosen = other
 	}
-	return absent
+	return math.Float64frombits(chosen)
 }
 
 func (s *Scorer) batchOf(subject expr.Subject) *expr.Batch {

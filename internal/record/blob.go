@@ -2,6 +2,7 @@ package record
 
 import (
 	"math"
+	"runtime"
 	"sort"
 	"unique"
 	"unsafe"
@@ -127,4 +128,29 @@ func (b *Blob) Seek(p Position) int {
 func (b *Blob) Weight() int {
 	perColumn := int(unsafe.Sizeof(column{})) + 8*len(b.rows)
 	return int(unsafe.Sizeof(*b)) + len(b.data) + len(b.rows)*int(unsafe.Sizeof(Row{})) + len(b.columns)*perColumn
+}
+
+// Warm brings the rows and columns of some blobs into the processor's cache, all at the same time.
+func Warm(blobs []*Blob) {
+	const cacheLine = 64
+	var sink int64
+	for _, b := range blobs {
+		sink += int64(len(b.rows) + len(b.columns))
+	}
+	for _, b := range blobs {
+		for i := 0; i < len(b.rows); i += cacheLine / int(unsafe.Sizeof(Row{})) {
+			sink += b.rows[i].Time
+		}
+		if len(b.columns) > 0 {
+			sink += int64(len(b.columns[0].values))
+		}
+	}
+	for _, b := range blobs {
+		for _, c := range b.columns[:min(len(b.columns), 4)] { // Of many features, a model may read few.
+			for i := 0; i < len(c.values); i += cacheLine / 8 {
+				sink += int64(math.Float64bits(c.values[i]))
+			}
+		}
+	}
+	runtime.KeepAlive(sink)
 }

@@ -81,7 +81,7 @@ func (ix *Index) transact(partition int32, changes []Logged, next Checkpoint) er
 	var settled int64
 	for run := range runs(sorted, func(c *Logged) string { return c.Entity }) {
 		if run[0].Entity != "" {
-			if err := tx.edit(entity.Ref{Name: run[0].Entity, Partition: partition}, run); err != nil {
+			if err := tx.edit(entity.Named(run[0].Entity), run); err != nil {
 				return err
 			}
 			continue

@@ -3,6 +3,7 @@ package index
 import (
 	"math"
 	"strings"
+	"sync/atomic"
 	"unique"
 	"unsafe"
 
@@ -17,12 +18,14 @@ import (
 // An Entity is a snapshot of one entity's timelines and features. It never changes.
 type Entity struct {
 	cache.Mark
+	entity.Ref
 	// Newest is the time of its newest activity, of any verb.
 	Newest int64
+	// dropped is set once the snapshot has left the cache.
+	dropped atomic.Bool
 	// Timelines has one timeline for each verb. None is empty.
 	Timelines []timeline.Timeline
-	entity.Ref
-	features featureSet
+	features  featureSet
 }
 
 func newEntity(ref entity.Ref, timelines []timeline.Timeline, features featureSet) *Entity {

@@ -35,7 +35,7 @@ func (tx *transaction) expire(c *Logged) error {
 	}
 	tx.offset = c.Offset
 	for _, name := range names {
-		e := &edit{transaction: tx, ref: entity.Ref{Name: name, Partition: tx.partition}}
+		e := &edit{transaction: tx, ref: entity.Named(name)}
 		if err := e.expire(c.Before); err != nil {
 			return err
 		}

@@ -43,6 +43,7 @@ type Index struct {
 	blobs     *cache.Cache[*timeline.Link, *timeline.Link]
 	skinny    *cache.Cache[string, *cache.Mark]
 	relations *cache.Cache[string, *relations]
+	directory directory
 
 	partitions [entity.Partitions]partition
 }
@@ -66,10 +67,11 @@ func Open(s store.Store, config Config) (*Index, error) {
 		return nil, err
 	}
 	share := func(percent int64) int64 { return config.CacheBytes / 100 * percent }
+	shortCut := newDirectory(share(18))
 	ix := &Index{
-		store: s, schemas: registry, blobBytes: config.BlobBytes,
+		directory: shortCut, store: s, schemas: registry, blobBytes: config.BlobBytes,
 		blobs:     cache.New[*timeline.Link](share(70), (*timeline.Link).Detach),
-		entities:  cache.New[string, *Entity](share(18), nil),
+		entities:  cache.New[string](share(18), shortCut.drop),
 		relations: cache.New[string, *relations](share(10), nil),
 		skinny:    cache.New[string, *cache.Mark](share(2), nil),
 	}

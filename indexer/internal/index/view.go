@@ -65,6 +65,28 @@ func (v *View) Entity(ref entity.Ref) (*Entity, error) {
 	return e, err
 }
 
+// Entities is [View.Entity] for many at once. It fills found, which is as long as refs.
+func (v *View) Entities(refs entity.Set, found []*Entity) (err error) {
+	if clear(found); v.cached {
+		v.ix.directory.find(refs, found)
+	}
+	for i, e := range found {
+		if e != nil {
+			e.Touch()
+			v.counts[entityHit]++
+			continue
+		}
+		hits := v.counts[entityHit]
+		if found[i], err = v.Entity(refs[i]); err != nil {
+			return err
+		}
+		if v.counts[entityHit] > hits {
+			v.ix.directory.add(found[i])
+		}
+	}
+	return nil
+}
+
 // Blob returns the entries of a blob in one of e's timelines.
 func (v *View) Blob(e *Entity, verb string, link *timeline.Link) (*record.Blob, error) {
 	if blob := link.Blob(); blob != nil {

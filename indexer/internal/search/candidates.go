@@ -24,6 +24,7 @@ type span struct {
 // takes a slice of time that by the blobs' metadata holds a few more than are
 // wanted, reads it a timeline at a time, and takes another if that falls short.
 func (s *search) eachCandidate(visit func(expr.Run)) error {
+	s.warmEntities()
 	s.spans = s.spans[:0]
 	newest := s.Since
 	for _, e := range s.entities {
@@ -42,6 +43,9 @@ func (s *search) eachCandidate(visit func(expr.Run)) error {
 		want := float64(s.Model.Candidates-found) * float64(s.examined+1) / float64(found+1)
 		from := s.sliceStart(min(newest, before.Time), min(1.02*want+64, budget/stepsPerActivity/8))
 		for i := 0; i < len(s.spans) && !s.exhausted(); i++ {
+			if i%warmGroup == 0 {
+				s.warm(s.spans[i:min(i+warmGroup, len(s.spans))], from)
+			}
 			if err := s.read(&s.spans[i], from, before, count); err != nil {
 				return err
 			}

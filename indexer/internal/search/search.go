@@ -2,6 +2,7 @@
 package search
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/expr"
 	"github.com/tideline-feed/tideline/internal/model"
 	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/record"
 )
 
 // A search looks at about a million activities at most, and at fewer if its
@@ -36,6 +38,7 @@ type workspace struct {
 	origins  []expr.Origin
 	merge    merge
 	spans    []span
+	blobs    []*record.Blob
 	batch    expr.Batch
 	keys     []uint64
 }
@@ -72,18 +75,14 @@ func Run(ctx context.Context, ix *index.Index, request *query.Request) (result q
 
 func (s *search) findEntities() error {
 	s.entities, s.origins = s.entities[:0], s.origins[:0]
-	for i, ref := range s.Entities {
-		if i%1024 == 0 && s.ctx.Err() != nil {
-			return s.ctx.Err()
-		}
-		e, err := s.view.Entity(ref)
-		if err != nil {
+	for refs := range slices.Chunk(s.Entities, 256) {
+		start := len(s.entities)
+		s.entities = slices.Grow(s.entities, len(refs))[:start+len(refs)]
+		if err := cmp.Or(s.ctx.Err(), s.view.Entities(refs, s.entities[start:])); err != nil {
 			return err
 		}
-		if e != nil && len(e.Timelines) > 0 && e.Newest >= s.Since {
-			s.entities = append(s.entities, e)
-		}
 	}
+	s.entities = slices.DeleteFunc(s.entities, func(e *index.Entity) bool { return e == nil || len(e.Timelines) == 0 || e.Newest < s.Since })
 	return nil
 }
 

@@ -30,6 +30,7 @@ func openEngine(dir string, config Config) (Store, error) {
 		CacheSize:                   config.blockCacheBytes() + writeBuffers*config.writeBufferBytes(),
 		MemTableSize:                uint64(config.writeBufferBytes()),
 		MemTableStopWritesThreshold: writeBuffers,
+		DisableWAL:                  true,
 		MaxOpenFiles:                maxOpenFiles,
 		L0StopWritesThreshold:       36,
 		Logger:                      pebbleLogger{config.Log},
@@ -58,7 +59,9 @@ func (s *pebbleStore) Compact() error {
 	return s.db.Compact(context.Background(), nil, []byte{0xff, 0xff, 0xff}, true)
 }
 
-func (s *pebbleStore) Close() error { return s.db.Close() }
+func (s *pebbleStore) Flush() error { return s.db.Flush() }
+
+func (s *pebbleStore) Close() error { return errors.Join(s.db.Flush(), s.db.Close()) }
 
 type pebbleReader struct{ source pebble.Reader }
 

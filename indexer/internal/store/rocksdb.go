@@ -23,6 +23,8 @@ func openEngine(dir string, config Config) (Store, error) {
 		writing: grocksdb.NewDefaultWriteOptions(),
 	}
 	s.reading = grocksdb.NewDefaultReadOptions()
+	s.writing.DisableWAL(true)
+	s.writing.SetMemtableInsertHintPerBatch(true)
 
 	s.table.SetBlockSize(blockBytes)
 	s.table.SetBlockCache(s.cache)
@@ -65,6 +67,12 @@ func (s *rocksStore) Snapshot() Snapshot {
 	return r
 }
 
+func (s *rocksStore) Flush() error {
+	options := grocksdb.NewDefaultFlushOptions()
+	defer options.Destroy()
+	return s.db.Flush(options)
+}
+
 func (s *rocksStore) Compact() error {
 	options := grocksdb.NewCompactRangeOptions()
 	defer options.Destroy()
@@ -74,7 +82,7 @@ func (s *rocksStore) Compact() error {
 }
 
 func (s *rocksStore) Close() error {
-	err := s.db.FlushWAL(true)
+	err := s.Flush()
 	s.db.Close()
 	s.destroyOptions()
 	return err

@@ -1,7 +1,7 @@
 // Package store is the ordered key-value store under an index node: RocksDB in
 // a build with the tag rocksdb, and Pebble in any other.
 //
-// A write is atomic but is not synced. After a crash the store holds some
+// A write is atomic, and has no log but Kafka. After a crash the store holds some
 // prefix of its writes, each with its Kafka position, and Kafka has the rest.
 package store
 
@@ -35,6 +35,8 @@ type Store interface {
 	Reader
 	Write(*Batch) error
 	Snapshot() Snapshot
+	// Flush makes the writes so far outlast a crash. The store also does so by itself, and when it is closed.
+	Flush() error
 	// Compact rewrites the store without what has been overwritten or deleted.
 	Compact() error
 	Close() error
