@@ -225,6 +225,120 @@ paths:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Problem"}
 
+  /v1/status:
+    get:
+      operationId: status
+      summary: Read the cluster's nodes, ranges, replicas and lag
+      responses:
+        "200":
+          description: The cluster as this node sees it.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/admin/nodes/{node}/{operation}:
+    post:
+      operationId: operate
+      summary: Have one node do something
+      description: Every node has trace. The other operations are an indexer's.
+      parameters:
+        - {name: node, in: path, required: true, schema: {type: string}}
+        - name: operation
+          in: path
+          required: true
+          schema: {type: string, enum: [trace, timeline, pause, resume, drop-caches, compact, export, backup, backups, restore]}
+        - {name: entity, in: query, schema: {type: string}, description: For timeline.}
+        - {name: source, in: query, schema: {type: string, enum: [cache, store]}, description: For timeline.}
+        - {name: kind, in: query, schema: {type: string, enum: [activities, follows, features]}, description: For export.}
+        - {name: partitions, in: query, schema: {$ref: "#/components/schemas/Ranges"}, description: For export and restore.}
+        - {name: id, in: query, schema: {type: string}, description: "A backup, for backups and restore."}
+        - {name: verify, in: query, schema: {type: boolean}, description: For backups.}
+      responses:
+        "200":
+          description: It is done. An export is JSON Lines, and the connection breaks if it fails midway.
+          content: {application/json: {}, application/x-ndjson: {}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/admin/deadletters:
+    get:
+      operationId: listDeadLetters
+      summary: List refused records, newest first
+      parameters:
+        - {name: limit, in: query, schema: {type: integer, minimum: 0, maximum: 1000, default: 50}}
+        - {name: before, in: query, schema: {type: integer}, description: Only those before this offset.}
+      responses:
+        "200":
+          description: The letters, with their keys and values cut short.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [total, letters]
+                properties:
+                  total: {type: integer}
+                  letters:
+                    type: array
+                    items:
+                      type: object
+                      additionalProperties: false
+                      properties:
+                        offset: {type: integer}
+                        time: {type: string, format: date-time}
+                        reason: {type: string}
+                        topic: {type: string}
+                        partition: {type: integer}
+                        origin_offset: {type: integer}
+                        key: {type: string}
+                        value: {type: string}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/admin/deadletters/replay:
+    post:
+      operationId: replayDeadLetters
+      summary: Write dead letters back to their topics
+      parameters:
+        - {name: first, in: query, required: true, schema: {type: integer}}
+        - {name: last, in: query, schema: {type: integer}, description: It defaults to first.}
+      responses:
+        "200":
+          description: Letters that were stored cut short are skipped.
+          content:
+            application/json:
+              schema: {type: object, required: [replayed, skipped], properties: {replayed: {type: integer}, skipped: {type: integer}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/traces:
+    get:
+      operationId: listTraces
+      summary: List the traces in force
+      responses:
+        "200":
+          description: They are in the order of their names.
+          content:
+            application/json:
+              schema: {type: object, required: [traces], properties: {traces: {type: array, items: {$ref: "#/components/schemas/Trace"}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/traces/{name}:
+    parameters: [{$ref: "#/components/parameters/document"}]
+    get:
+      operationId: getTrace
+      summary: Read one trace
+      responses: &trace
+        "200":
+          description: The trace, with its defaults filled in.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Trace"}}}
+        default: {$ref: "#/components/responses/Problem"}
+    put:
+      operationId: putTrace
+      summary: Validate one trace and publish it to every node
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/Trace"}}
+          application/yaml: {schema: {$ref: "#/components/schemas/Trace"}}
+      responses: *trace
+    delete:
+      operationId: deleteTrace
+      summary: Withdraw one trace
+      responses:
+        "204": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Problem"}
+
   /healthz:
     get:
       operationId: health
@@ -475,6 +589,52 @@ components:
             required: [model]
             additionalProperties: false
             properties: {name: {type: string}, model: {type: string}, weight: {type: number, minimum: 0, default: 1}}
+    Trace:
+      type: object
+      description: An order to log one viewer's requests on every node.
+      required: [viewer, until]
+      additionalProperties: false
+      properties:
+        name: {type: string}
+        viewer: {$ref: "#/components/schemas/Name"}
+        until: {type: string, format: date-time}
+    Ranges: {type: string, example: "0-359,400"}
+    Status:
+      type: object
+      required: [nodes, replicas, unserved, input_lag]
+      additionalProperties: false
+      properties:
+        nodes: {type: array, items: {$ref: "#/components/schemas/Node"}}
+        replicas: {type: array, items: {type: integer}, description: "For each partition, how many live nodes serve it."}
+        unserved: {$ref: "#/components/schemas/Ranges"}
+        input_lag: {type: integer, nullable: true, description: Offsets that the partitioners have yet to read.}
+    Node:
+      type: object
+      required: [name, url, version, roles, started]
+      additionalProperties: false
+      properties:
+        name: {type: string}
+        url: {type: string}
+        version: {type: string}
+        roles: {type: array, items: {type: string}}
+        started: {type: string, format: date-time}
+        leaving: {type: boolean}
+        silent: {type: boolean, description: It has missed five heartbeats.}
+        inputs: {type: array, items: {type: string}}
+        index:
+          type: object
+          additionalProperties: false
+          properties:
+            replica_set: {type: string}
+            ingest_only: {type: boolean}
+            backups: {type: boolean}
+            assigned: {$ref: "#/components/schemas/Ranges"}
+            following: {$ref: "#/components/schemas/Ranges"}
+            serving: {$ref: "#/components/schemas/Ranges"}
+            lag: {type: integer}
+            lagging: {$ref: "#/components/schemas/Ranges"}
+            behind: {type: boolean}
+            stalled: {type: string}
     Problem:
       type: object
       required: [status, title, detail]

@@ -26,6 +26,9 @@ type feedQuery struct {
 func (q feedQuery) viewer(n int) int { return q.first + n%q.viewers }
 
 func (q feedQuery) path(viewer int) string {
+	if q.model == model.Newest {
+		return fmt.Sprintf("/v1/feeds/viewer:%d", viewer)
+	}
 	return fmt.Sprintf("/v1/feeds/viewer:%d?model=%s&until=%d", viewer, q.model, end.Unix())
 }
 
@@ -66,7 +69,7 @@ func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 	})
 	start := time.Now()
 	f.start(ample)
-	profiled := f.profiling("ingestion", r.duration)
+	profiled := f.profiling("ingestion", time.Duration(n.activities)*12*time.Microsecond)
 	check(f.client().Sync(r.ctx))
 	took := time.Since(start)
 	profiled()
@@ -85,7 +88,7 @@ func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 	})
 	check(f.client().Sync(r.ctx))
 
-	check(f.client().Do(r.ctx, http.MethodPost, "/v1/admin/compact", nil, nil)) // As PostgreSQL's indexes are rebuilt.
+	check(f.client().Do(r.ctx, http.MethodPost, "/v1/admin/nodes/"+f.Node+"/compact", nil, nil)) // As PostgreSQL's indexes are rebuilt.
 
 	// The model is relevance, made to rank exactly the activities that the SQL does.
 	var document map[string]any
@@ -189,7 +192,7 @@ func measureFeed(r *run) {
 // budgetForCache undoes the division of --memory, down to the least that it takes.
 func budgetForCache(bytes int64) int64 { return max(64<<20+bytes*100/45, 256<<20) }
 
-// keepProducing writes new activities at a steady rate. They lie after the queries' time, in the same blobs.
+// keepProducing writes new activities at a steady rate.
 func (f *feedServer) keepProducing(n *network, rate int) (stop func()) {
 	stopping, done := make(chan struct{}), make(chan any, 1)
 	go func() {

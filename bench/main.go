@@ -36,6 +36,7 @@ var suites = []struct {
 	{"feed", measureFeed},
 	{"feed-tenth", measureFeedTenth},
 	{"scoring", measureScoring},
+	{"hedging", measureHedging},
 }
 
 // A failure ends a run. A benchmark has no use for an error but to stop.

@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/model"
 	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/record"
@@ -33,7 +34,7 @@ func (p *page) addBest(ctx context.Context) error {
 	hits, blocked := diversify(pool.Hits, p.Model.Diversity, p.Limit)
 	// A few actors may hold all the top places. Then the variety is further down.
 	for found, round := len(pool.Hits), 1; len(blocked) > 0 && found == ask.Limit && round < maxRounds; round++ {
-		ask.Avoid = append(ask.Avoid, blocked...)
+		ask.Avoid, ask.Entities = append(ask.Avoid, blocked...), ask.Entities.In(entity.Everywhere.Without(pool.Missing))
 		others, err := p.index.Search(ctx, &ask)
 		if err != nil {
 			return err

@@ -18,6 +18,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/trace"
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
@@ -26,8 +27,12 @@ type Config struct {
 	Index   query.Index
 	Kafka   *kafka.Cluster
 	Catalog *catalog.Catalog
-	Now     func() time.Time
-	Metrics prometheus.Registerer
+	// Watches name the viewers whose requests go into the Journal.
+	Watches    *catalog.Shelf[trace.Watch]
+	Journal    *trace.Journal
+	MaxQueries int
+	Now        func() time.Time
+	Metrics    prometheus.Registerer
 }
 
 // maxEntities is the limit on the follows of a viewer, and on an explicit list.
@@ -39,11 +44,12 @@ type Broker struct {
 	models    *models
 	exposures *exposures
 	metrics   *metrics
+	limit     *query.Limit
 }
 
 // New returns a broker, which the caller closes.
 func New(config Config) (b *Broker, err error) {
-	b = &Broker{config: config, metrics: newMetrics(config.Metrics)}
+	b = &Broker{config: config, metrics: newMetrics(config.Metrics), limit: query.NewLimit(config.MaxQueries, "broker", config.Metrics)}
 	if b.models, err = newModels(config.Catalog); err != nil {
 		return nil, err
 	}
@@ -69,15 +75,8 @@ func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request,
 		if err != nil {
 			return err
 		}
-		if req.cursor.now == 0 {
-			req.cursor.now = min(start.UnixNano(), req.Before.Time)
-		}
-		req.Now = req.cursor.now
-		if err := b.models.choose(req); err != nil {
-			return err
-		}
-		p, err := assemble(r.Context(), b.config.Index, req)
-		if errors.Is(err, query.ErrUnavailable) {
+		p, err := b.answer(r.Context(), req, start)
+		if errors.Is(err, query.ErrUnavailable) || errors.Is(err, query.ErrOverloaded) {
 			return web.NewProblem(http.StatusServiceUnavailable, "%v", err)
 		} else if err != nil {
 			return err
@@ -89,10 +88,35 @@ func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request,
 	}
 }
 
+func (b *Broker) answer(ctx context.Context, req *request, now time.Time) (*page, error) {
+	if err := b.limit.Enter(); err != nil {
+		return nil, err
+	}
+	defer b.limit.Leave()
+	if req.cursor.now == 0 {
+		req.cursor.now = min(now.UnixNano(), req.Before.Time)
+	}
+	req.Now = req.cursor.now
+	if err := b.models.choose(req); err != nil {
+		return nil, err
+	}
+	ctx = b.config.Journal.Start(ctx, b.config.Watches.All(), req.Viewer.ID, now)
+	p, err := assemble(ctx, b.config.Index, req)
+	if _, traced := trace.Of(ctx); traced {
+		trace.Note(ctx, "made a page of %d items from %d entities by the model %s in %v (partial: %v, error: %v)",
+			len(p.items), len(p.Entities), p.cursor.model, b.config.Now().Sub(now), p.partial, err)
+	}
+	return p, err
+}
+
 // assemble makes the page that a request asks for.
 func assemble(ctx context.Context, index query.Index, req *request) (*page, error) {
 	p := &page{request: req, index: index}
 	err := p.resolve(ctx)
+	if errors.Is(err, query.ErrNoAnswer) { // Without the viewer's blocks, nothing is safe to show.
+		p.miss(entity.Everywhere)
+		return p, nil
+	}
 	if err == nil && req.Model != nil && !req.cursor.pastRanked {
 		err = p.addBest(ctx)
 	}

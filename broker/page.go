@@ -43,6 +43,7 @@ func (p *page) add(hits []query.Hit) []item {
 func (p *page) miss(partitions entity.PartitionSet) {
 	if !partitions.Empty() {
 		p.more, p.partial = true, true
+		p.Entities = p.Entities.In(entity.Everywhere.Without(partitions)) // To ask again would wait as long again.
 	}
 }
 

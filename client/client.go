@@ -41,6 +41,7 @@ type Refusal struct {
 
 // Do calls any route of openapi.yaml. It decodes the answer into out, unless
 // that is nil, and does so as far as it fits even when the error is an [*Error].
+// If out is an [io.Writer], a successful answer is copied to it.
 func (c *Client) Do(ctx context.Context, method, path string, body []byte, out any) error {
 	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(c.URL, "/")+path, bytes.NewReader(body))
 	if err != nil {
@@ -58,6 +59,12 @@ func (c *Client) Do(ctx context.Context, method, path string, body []byte, out a
 		return err
 	}
 	defer response.Body.Close()
+	if w, streams := out.(io.Writer); streams {
+		if out = nil; response.StatusCode == http.StatusOK {
+			_, err := io.Copy(w, response.Body)
+			return err
+		}
+	}
 	answer, err := io.ReadAll(response.Body)
 	if err != nil {
 		return err

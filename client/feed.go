@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"iter"
 	"maps"
 	"net/http"
@@ -99,11 +100,18 @@ func (c *Client) Page(ctx context.Context, q Query) (*Page, error) {
 	return page, nil
 }
 
+// ErrPartial ends a feed of which some part can't be read just now.
+var ErrPartial = errors.New("the rest of the feed is on index nodes that do not answer")
+
 // Feed yields a feed's items, and fetches its pages as they are needed. It ends at the first error.
+// Items that a partial page lacks come later, out of order.
 func (c *Client) Feed(ctx context.Context, q Query) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
 		for q := q; ; {
 			page, err := c.Page(ctx, q)
+			if err == nil && page.Partial && len(page.Items) == 0 {
+				err = ErrPartial
+			}
 			if err != nil {
 				yield(Item{}, err)
 				return

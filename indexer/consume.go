@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"sync"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -16,10 +17,38 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
+// A consumer is the goroutine that applies some partitions. To start another
+// when they change is simpler than to tell which buffered fetches still count.
+type consumer struct {
+	partitions entity.PartitionSet
+	cancel     func()
+	running    sync.WaitGroup
+	failed     chan error
+}
+
+func (c *consumer) start(ctx context.Context, partitions entity.PartitionSet, consume func(context.Context, entity.PartitionSet) error) {
+	c.stop()
+	ctx, c.cancel = context.WithCancel(ctx)
+	c.partitions, c.failed = partitions, make(chan error, 1)
+	c.running.Go(func() {
+		if err := consume(ctx, partitions); err != nil {
+			c.failed <- err
+		}
+	})
+}
+
+func (c *consumer) stop() {
+	if c.cancel != nil {
+		c.cancel()
+	}
+	c.running.Wait()
+	c.partitions = entity.PartitionSet{}
+}
+
 // consume applies the timelines topic. Its offsets are the store's checkpoints, not Kafka's.
-func (n *Node) consume(ctx context.Context) error {
-	offsets := make(map[int32]kgo.Offset, entity.Partitions)
-	for p := range int32(entity.Partitions) {
+func (n *Node) consume(ctx context.Context, partitions entity.PartitionSet) error {
+	offsets := make(map[int32]kgo.Offset)
+	for p := range partitions.All() {
 		checkpoint, ok, err := n.index.Checkpoint(p)
 		if err != nil {
 			return err
@@ -38,7 +67,8 @@ func (n *Node) consume(ctx context.Context) error {
 	defer client.Close()
 	for {
 		fetches := client.PollFetches(ctx)
-		if ctx.Err() != nil {
+		// To wait here is all that a pause takes. The client's own can race a resume, and stall for good.
+		if ctx.Err() != nil || n.progress.Await(ctx, func() bool { return n.stalled() == "" }) != nil {
 			return nil
 		}
 		if err := n.applyFetches(fetches); err != nil {

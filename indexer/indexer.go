@@ -1,5 +1,5 @@
-// Package indexer is the index node. It applies the timelines topic to a store
-// of its own, and answers brokers from it.
+// Package indexer is the index node. It applies its partitions of the timelines
+// topic to a store of its own, and answers brokers from it.
 //
 // The store is a cache of Kafka: deleted, it is rebuilt to the same state.
 package indexer
@@ -9,17 +9,21 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tideline-feed/tideline/indexer/internal/assign"
+	"github.com/tideline-feed/tideline/indexer/internal/backup"
 	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/indexer/internal/search"
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/roster"
 )
 
 // Engine names the store that this build has: "rocksdb" or "pebble".
@@ -27,48 +31,91 @@ const Engine = store.Engine
 
 // Config is what an index node needs.
 type Config struct {
-	Kafka *kafka.Cluster
-	Dir   string
+	Kafka  *kafka.Cluster
+	Roster *roster.Roster
+	Dir    string
+
+	// Nodes of one ReplicaSet share the partitions, unless Partitions fixes this one's.
+	ReplicaSet string
+	Partitions entity.PartitionSet
+	// Grace is how long a node that has stopped keeps its partitions.
+	Grace time.Duration
+	// IngestOnly keeps queries away, as from a node that is there to make backups.
+	IngestOnly bool
+	MaxQueries int
+
 	// BlobBytes is the size at which a blob splits.
 	BlobBytes int
 	// CacheBytes is the memory for decoded records, and StoreBytes that for the store.
 	CacheBytes, StoreBytes int64
+	// MinFreeBytes is the disk space below which ingestion waits. FreeBytes, if not nil, stands in for the disk's.
+	MinFreeBytes int64
+	FreeBytes    func(dir string) (int64, error)
 	// Retention is the age at which activities are removed. Zero keeps them for ever.
 	Retention time.Duration
-	Now       func() time.Time
-	Log       *slog.Logger
-	Metrics   prometheus.Registerer
+
+	// Backups is a folder or an S3 URL, or empty. With no BackupEvery it is only restored from.
+	Backups     string
+	BackupEvery time.Duration
+	BackupsKept int
+
+	Now     func() time.Time
+	Log     *slog.Logger
+	Metrics prometheus.Registerer
 }
 
 // A Node is an index node.
 type Node struct {
-	config   Config
-	topic    string
-	topicID  [16]byte
-	store    store.Store
-	index    *index.Index
-	progress *progress
-	metrics  *metrics
+	config  Config
+	topic   string
+	topicID [16]byte
+	store   store.Store
+	index   *index.Index
+	member  *assign.Member // Nil with fixed partitions.
+	vault   *backup.Vault  // Nil without backups.
+	limit   *query.Limit
+	metrics *metrics
+
+	progress  progress
+	holdings  holdings
+	restores  chan restoreOrder
+	backingUp sync.Mutex
+	// Ingestion waits while either is set.
+	paused, diskFull atomic.Bool
 }
 
 // Open opens the node's store, and refuses one that doesn't match the log.
-func Open(ctx context.Context, config Config) (*Node, error) {
-	s, err := store.Open(store.Config{Dir: config.Dir, Memory: config.StoreBytes, Log: config.Log})
-	if err != nil {
+func Open(ctx context.Context, config Config) (_ *Node, err error) {
+	n := &Node{config: config, topic: config.Kafka.Name(kafka.Timelines), restores: make(chan restoreOrder)}
+	n.limit, n.metrics = query.NewLimit(config.MaxQueries, "indexer", config.Metrics), newMetrics(config.Metrics, n)
+	if config.FreeBytes == nil {
+		n.config.FreeBytes = freeBytes
+	}
+	n.holdings.current.Store(new(holding))
+	if n.store, err = store.Open(store.Config{Dir: config.Dir, Memory: config.StoreBytes, Log: config.Log}); err != nil {
 		return nil, err
 	}
-	n := &Node{config: config, topic: config.Kafka.Name(kafka.Timelines), store: s, progress: new(progress)}
-	n.metrics = newMetrics(config.Metrics, n.progress)
-	n.index, err = index.Open(s, index.Config{BlobBytes: config.BlobBytes, CacheBytes: config.CacheBytes, Metrics: config.Metrics})
-	if err != nil {
-		err = n.rebuildAdvice(err)
-	} else {
-		err = n.resume(ctx)
+	if err := n.open(ctx); err != nil {
+		return nil, errors.Join(err, n.Close())
 	}
-	if err != nil {
-		return nil, errors.Join(err, s.Close())
-	}
+	config.Roster.Describe(n.describe)
 	return n, nil
+}
+
+func (n *Node) open(ctx context.Context) (err error) {
+	n.index, err = index.Open(n.store, index.Config{BlobBytes: n.config.BlobBytes, CacheBytes: n.config.CacheBytes, Metrics: n.config.Metrics})
+	if err != nil {
+		return n.rebuildAdvice(err)
+	}
+	if n.config.Backups != "" {
+		if n.vault, err = backup.Open(ctx, n.config.Backups, n.config.Log); err != nil {
+			return err
+		}
+	}
+	if err := errors.Join(n.resume(ctx), n.checkDisk()); err != nil {
+		return err
+	}
+	return n.join()
 }
 
 func (n *Node) rebuildAdvice(err error) error {
@@ -78,77 +125,28 @@ func (n *Node) rebuildAdvice(err error) error {
 // Run keeps the index up to date until the context ends, or the index can no longer be trusted.
 func (n *Node) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return n.consume(ctx) })
-	group.Go(func() error { return n.watchLog(ctx) })
-	group.Go(func() error { return n.tend(ctx) })
-	group.Go(func() error { return n.keepFlushed(ctx) })
+	tasks := []func(context.Context) error{n.keep, n.watchLog, n.tend, n.watchDisk}
+	if n.member != nil {
+		tasks = append(tasks, n.member.Run)
+	}
+	if n.vault != nil && n.config.BackupEvery > 0 {
+		tasks = append(tasks, n.keepBackingUp)
+	}
+	for _, task := range tasks {
+		group.Go(func() error { return task(ctx) })
+	}
 	err := group.Wait()
+	n.update(func(h *holding) { *h = holding{} })
 	if errors.Is(err, index.ErrCorrupt) {
 		return n.rebuildAdvice(err)
 	}
 	return err
 }
 
-// keepFlushed bounds what a quiet node has to read again after a crash.
-func (n *Node) keepFlushed(ctx context.Context) error {
-	for ticker := time.Tick(time.Minute); ; {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-ticker:
-		}
-		if err := n.store.Flush(); err != nil {
-			n.config.Log.Warn("could not flush the index", "err", err)
-		}
-	}
-}
-
-// Compact rewrites the store without what has been overwritten or deleted.
-func (n *Node) Compact() error { return n.store.Compact() }
-
 // Close closes the store. Nothing else may be running on the node.
-func (n *Node) Close() error { return n.store.Close() }
-
-// Ready returns nil once the node has applied all that was in Kafka when it started.
-func (n *Node) Ready() error {
-	if !n.progress.caughtUp() {
-		return query.ErrUnavailable
+func (n *Node) Close() error {
+	if n.vault != nil {
+		return errors.Join(n.store.Close(), n.vault.Close())
 	}
-	return nil
-}
-
-// Relations implements [query.Index].
-func (n *Node) Relations(_ context.Context, viewer entity.Ref) (query.Relations, error) {
-	if err := n.Ready(); err != nil {
-		return query.Relations{}, err
-	}
-	return n.index.Relations(viewer)
-}
-
-// Search implements [query.Index].
-func (n *Node) Search(ctx context.Context, request *query.Request) (query.Result, error) {
-	if err := n.Ready(); err != nil {
-		return query.Result{}, err
-	}
-	if n.config.Retention > 0 { // What is past its age may still be waiting for the next sweep.
-		clamped := *request
-		clamped.Since = max(request.Since, n.cutoff())
-		request = &clamped
-	}
-	return search.Run(ctx, n.index, request)
-}
-
-func (n *Node) cutoff() int64 { return n.config.Now().Add(-n.config.Retention).UnixNano() }
-
-// Await returns once the node has applied the timelines topic up to the given
-// offsets, and the records that those changes call for are in Kafka.
-func (n *Node) Await(ctx context.Context, ends kafka.Offsets) error {
-	return n.progress.Await(ctx, func() bool {
-		for p, end := range ends {
-			if n.progress.partitions[p].position.Load() < end || n.index.Owes(p, end) {
-				return false
-			}
-		}
-		return n.progress.caughtUp()
-	})
+	return n.store.Close()
 }

@@ -4,22 +4,20 @@ import (
 	"sync/atomic"
 
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/notify"
 )
 
-// progress tells how far each partition has come, to any goroutine.
+// progress tells how far each partition has come, to any goroutine. Its signal tells that something has moved.
 type progress struct {
+	notify.Signal
 	partitions [entity.Partitions]struct {
 		// position is the offset before which all is applied. It is compared with
 		// offsets, not with records: at a given offset there may be none.
 		position atomic.Int64
-		// end is the latest known end of the log, and target its end when we started.
-		end    atomic.Int64
-		target int64
+		// end is the latest known end of the log, and target its end when we took the partition up.
+		end, target atomic.Int64
 	}
-	ready atomic.Bool
-	// The signal tells that a position has moved.
-	notify.Signal
 }
 
 // raise sets v to at least to.
@@ -29,24 +27,36 @@ func raise(v *atomic.Int64, to int64) {
 	}
 }
 
-// caughtUp reports whether every partition has reached its target. It then stays true.
-func (p *progress) caughtUp() bool {
-	if p.ready.Load() {
-		return true
-	}
-	for i := range p.partitions {
-		if p.partitions[i].position.Load() < p.partitions[i].target {
+// reached reports whether each of some partitions has come as far as the offset that goal gives for it.
+func (p *progress) reached(partitions entity.PartitionSet, goal func(int32) int64) bool {
+	for i := range partitions.All() {
+		if p.partitions[i].position.Load() < goal(i) {
 			return false
 		}
 	}
-	p.ready.Store(true)
 	return true
 }
 
-// lag returns how many offsets are known to be unapplied.
-func (p *progress) lag() (lag int64) {
-	for i := range p.partitions {
-		lag += max(p.partitions[i].end.Load()-p.partitions[i].position.Load(), 0)
+func (p *progress) target(i int32) int64 { return p.partitions[i].target.Load() }
+
+func (p *progress) positions(partitions entity.PartitionSet) kafka.Offsets {
+	positions := make(kafka.Offsets)
+	for i := range partitions.All() {
+		positions[i] = p.partitions[i].position.Load()
 	}
-	return lag
+	return positions
+}
+
+// lagging is the lag from which a partition stands out.
+const lagging = 100
+
+// lag returns how many offsets are known to be unapplied, and where there are many.
+func (p *progress) lag(partitions entity.PartitionSet) (total int64, many entity.PartitionSet) {
+	for i := range partitions.All() {
+		lag := max(p.partitions[i].end.Load()-p.partitions[i].position.Load(), 0)
+		if total += lag; lag >= lagging {
+			many.Add(i)
+		}
+	}
+	return total, many
 }

@@ -34,11 +34,9 @@ func (n *Node) tend(ctx context.Context) error {
 	defer producer.Close()
 	t := &tender{Node: n, producer: producer}
 
-	// Most of what a node finds while it catches up is settled further down the log.
-	err = n.progress.Await(ctx, n.progress.caughtUp)
 	for nextSweep := n.config.Now(); err == nil; {
 		moved := n.progress.Changed()
-		if now := n.config.Now(); n.config.Retention > 0 && !now.Before(nextSweep) {
+		if now := n.config.Now(); n.config.Retention > 0 && n.Ready() == nil && !now.Before(nextSweep) {
 			nextSweep = now.Add(min(max(n.config.Retention/10, time.Second), time.Hour))
 			err = t.sweep(ctx)
 		}
@@ -61,7 +59,8 @@ func (n *Node) tend(ctx context.Context) error {
 // must not be retired while it is the only evidence of a change that is owed.
 func (t *tender) settle(ctx context.Context) error {
 	var changes, tombstones, markers []*kgo.Record
-	for p := range int32(entity.Partitions) {
+	// Most of what a node finds while it catches up is settled further down the log.
+	for p := range t.holding().following.All() {
 		room := maxFollowUps - len(changes) - len(tombstones)
 		if room <= 0 || !t.index.Owes(p, math.MaxInt64) {
 			continue
@@ -94,7 +93,7 @@ func (t *tender) settle(ctx context.Context) error {
 func (t *tender) sweep(ctx context.Context) error {
 	var orders []*kgo.Record
 	cutoff := t.cutoff()
-	for p := range int32(entity.Partitions) {
+	for p := range t.holding().following.All() {
 		due, err := t.index.HoldsOlder(p, cutoff)
 		if err != nil {
 			return err

@@ -10,7 +10,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"maps"
 	"slices"
 	"time"
 
@@ -21,6 +20,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/change"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/roster"
 )
 
 // Partition returns the partition of the timelines topic that holds an entity:
@@ -29,10 +29,10 @@ func Partition(name string) int32 { return entity.Named(name).Partition }
 
 // Config is what a partitioner needs.
 type Config struct {
-	Kafka *kafka.Cluster
-	// Node names this process. Under the same name, a partitioner that comes
-	// back from a crash gets its partitions at once.
-	Node    string
+	Kafka  *kafka.Cluster
+	Roster *roster.Roster
+	// Inputs are read besides Tideline's own three topics.
+	Inputs  []Input
 	Now     func() time.Time
 	Log     *slog.Logger
 	Metrics prometheus.Registerer
@@ -44,7 +44,6 @@ const maxPoll = 1 << 16
 
 type partitioner struct {
 	Config
-	translators map[string]translator // By input topic.
 	producer    *kgo.Client
 	deadLetters *kafka.DeadLetterWriter
 	records     *prometheus.CounterVec
@@ -54,11 +53,6 @@ type partitioner struct {
 func Run(ctx context.Context, config Config) error {
 	p := &partitioner{
 		Config: config,
-		translators: map[string]translator{
-			config.Kafka.Name(kafka.Activities): translateActivity,
-			config.Kafka.Name(kafka.Follows):    translateFollow,
-			config.Kafka.Name(kafka.Features):   translateFeatures,
-		},
 		records: promauto.With(config.Metrics).NewCounterVec(prometheus.CounterOpts{
 			Name: "tideline_partitioner_records_total",
 			Help: "Input records read, by topic and by whether they were accepted or refused.",
@@ -79,7 +73,13 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer p.deadLetters.Close()
 
-	group, err := p.Kafka.Join(kafka.PartitionerGroup, p.Node, slices.Collect(maps.Keys(p.translators)), p.Metrics)
+	var patterns []string
+	for _, input := range p.inputs() {
+		patterns = append(patterns, input.pattern)
+	}
+	p.Roster.Describe(func(self *roster.Node) { self.Inputs = patterns })
+	// Under its own name, a partitioner that comes back from a crash gets its partitions at once.
+	group, err := p.Kafka.Join(kafka.PartitionerGroup, p.Roster.Name(), patterns, p.Metrics)
 	if err != nil {
 		return err
 	}
@@ -98,10 +98,10 @@ func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error 
 	var refusals []kafka.Refusal
 	now := p.Now()
 	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
-		translate := p.translators[fetched.Topic]
+		translate := p.translator(fetched.Topic)
 		accepted := p.records.WithLabelValues(fetched.Topic, "accepted")
 		for _, r := range fetched.Records {
-			if kafka.IsMarker(r) {
+			if kafka.IsMarker(r) || translate == nil {
 				continue
 			}
 			if err := translate(r, now, out.publish); err != nil {

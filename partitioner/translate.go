@@ -1,7 +1,6 @@
 package partitioner
 
 import (
-	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -11,6 +10,7 @@ import (
 
 	"github.com/tideline-feed/tideline/internal/change"
 	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -56,8 +56,7 @@ func translateActivity(r *kgo.Record, now time.Time, emit func(*change.Change)) 
 		return nil
 	}
 	if a.ID == "" {
-		// The timestamp keeps ids apart if the topic is ever created anew.
-		a.ID = fmt.Sprintf("%d-%d-%d", version.Time, r.Partition, r.Offset)
+		a.ID = kafka.Origin(r)
 	}
 	if a.Time.IsZero() {
 		a.Time = time.UnixMilli(max(version.Time, 0))

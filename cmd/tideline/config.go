@@ -14,12 +14,20 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
+// onlyAsFlag marks a flag such as --yes, which must not be left switched on in a variable or a file.
+const onlyAsFlag = "only-as-flag"
+
+func settled(f *pflag.Flag) bool {
+	_, only := f.Annotations[onlyAsFlag]
+	return f.Changed || only
+}
+
 // configure fills the flags that were not given: first from the environment, then from the config file.
 func configure(cmd *cobra.Command) (err error) {
 	flags := cmd.Flags()
 	flags.VisitAll(func(f *pflag.Flag) {
 		name := "TIDELINE_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
-		if value := os.Getenv(name); value != "" && !f.Changed && err == nil {
+		if value := os.Getenv(name); value != "" && !settled(f) && err == nil {
 			if err = flags.Set(f.Name, value); err != nil {
 				err = fmt.Errorf("%s: %w", name, err)
 			}
@@ -49,7 +57,7 @@ func configureFromFile(cmd *cobra.Command, path string) error {
 		if !slices.Contains(known, name) {
 			return fmt.Errorf("line %d: there is no setting %q%s", node.Line, key, suggest(name, known))
 		}
-		if f := cmd.Flags().Lookup(name); f == nil || f.Changed {
+		if f := cmd.Flags().Lookup(name); f == nil || settled(f) {
 			continue
 		}
 		values := []*yaml.Node{&node}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -76,6 +77,8 @@ func printPage(cmd *cobra.Command, page *client.Page) error {
 		return err
 	}
 	switch {
+	case page.Partial:
+		cmd.PrintErrln("\nThis page is partial: some index nodes did not answer. More: --cursor", *cmp.Or(page.Next, new("")))
 	case page.Next != nil:
 		cmd.PrintErrln("\nMore: --cursor", *page.Next)
 	case len(page.Items) == 0:
@@ -133,8 +136,12 @@ func summary(item client.Item) string {
 	if json.Unmarshal(item.Attrs, &attrs) == nil && attrs.Text != "" {
 		s = attrs.Text
 	}
-	if runes := []rune(s); len(runes) > 80 {
-		return string(runes[:79]) + "…"
+	return shorten(s, 80)
+}
+
+func shorten(s string, most int) string {
+	if runes := []rune(s); len(runes) > most {
+		return string(runes[:most-1]) + "…"
 	}
 	return s
 }

@@ -38,10 +38,7 @@ func usageError(format string, args ...any) error {
 func main() { os.Exit(run()) }
 
 func run() int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	context.AfterFunc(ctx, stop) // A second signal ends the process at once.
-
+	ctx := untilSignal()
 	started := false
 	root := &cobra.Command{
 		Use:           "tideline",
@@ -57,7 +54,7 @@ func run() int {
 		},
 	}
 	root.PersistentFlags().String("config", "", "YAML `file` of flags")
-	root.AddCommand(serveCommand(), demoCommand(), importCommand(), feedCommand())
+	root.AddCommand(serveCommand(), demoCommand(), importCommand(), feedCommand(), statusCommand(), exportCommand(), adminCommand())
 	for _, kind := range documentKinds {
 		root.AddCommand(kind.command())
 	}
@@ -75,6 +72,25 @@ func run() int {
 		return exit.code
 	}
 	return exitFailed
+}
+
+// errInterrupted is why a context ends on SIGINT, which unlike SIGTERM asks for no drain.
+var errInterrupted = errors.New("interrupted")
+
+// untilSignal returns a context that the first signal ends. The second ends the process.
+func untilSignal() context.Context {
+	ctx, cancel := context.WithCancelCause(context.Background())
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	go func() {
+		cause := context.Canceled
+		if <-signals == os.Interrupt {
+			cause = errInterrupted
+		}
+		signal.Stop(signals)
+		cancel(cause)
+	}()
+	return ctx
 }
 
 // explain replaces the errors that people meet first with what to do about them.

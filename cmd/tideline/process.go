@@ -1,15 +1,19 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
+	"net/http"
 	"os"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -17,23 +21,38 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tideline-feed/tideline/indexer"
+	"github.com/tideline-feed/tideline/internal/admin"
+	"github.com/tideline-feed/tideline/internal/catalog"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/route"
+	"github.com/tideline-feed/tideline/internal/trace"
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
 // A process is the roles that one serve runs, and what they share.
 type process struct {
 	*settings
-	name    string
 	log     *slog.Logger
 	metrics *prometheus.Registry
 	budget  budget
 	mux     *web.Mux
 	cluster *kafka.Cluster
+	address *net.TCPAddr
 	url     string
+
+	roster  *roster.Roster
+	catalog *catalog.Catalog
+	watches *catalog.Shelf[trace.Watch]
+	journal *trace.Journal
+	peers   *http.Client
+	// replica and operations are nil without the role indexer.
+	replica    route.Replica
+	operations admin.Operations
 
 	tasks  []func(context.Context) error // Run side by side until one fails.
 	checks []func() error                // All pass while the process is ready.
+	drains []func(context.Context)       // Run side by side when the process is told to stop, while the tasks go on.
 	stops  []func() error                // Run last to first, once the tasks have ended.
 }
 
@@ -61,16 +80,53 @@ func serve(ctx context.Context, s *settings, extra func(context.Context, *proces
 	p.log.Info("serving", "url", p.url, "kafka", strings.Join(p.kafka.Brokers, ","), "roles", strings.Join(p.roles, ","),
 		"node", p.name, "engine", indexer.Engine)
 
-	group, ctx := errgroup.WithContext(ctx)
-	for _, task := range p.tasks {
-		group.Go(func() error { return task(ctx) })
-	}
 	if extra != nil {
-		group.Go(func() error { return extra(ctx, p) })
+		p.tasks = append(p.tasks, func(ctx context.Context) error { return extra(ctx, p) })
 	}
-	<-ctx.Done()
-	p.log.Info("stopping")
+	return p.run(ctx)
+}
+
+func (p *process) run(ctx context.Context) error {
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	group, running := errgroup.WithContext(running)
+	for _, task := range p.tasks {
+		group.Go(func() error { return task(running) })
+	}
+	select {
+	case <-running.Done():
+	case <-ctx.Done():
+		p.log.Info("stopping")
+		if !errors.Is(context.Cause(ctx), errInterrupted) {
+			p.drain(running)
+		}
+	}
+	stop()
 	return group.Wait()
+}
+
+func (p *process) drain(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, p.drainTimeout)
+	defer cancel()
+	p.roster.Describe(func(self *roster.Node) { self.Leaving = true })
+	var drains sync.WaitGroup
+	for _, drain := range p.drains {
+		drains.Go(func() { drain(ctx) })
+	}
+	drains.Wait()
+}
+
+// advertised returns the URL at which other nodes reach this one.
+func (p *process) advertised(ctx context.Context) (string, error) {
+	if p.advertise != "" || !p.address.IP.IsUnspecified() {
+		return cmp.Or(p.advertise, p.url), nil
+	}
+	// The address from which we reach Kafka is one that its other clients are likely to reach. UDP sends nothing to find it.
+	path, err := new(net.Dialer).DialContext(ctx, "udp", p.kafka.Brokers[0])
+	if err != nil {
+		return "", fmt.Errorf("can't tell this node's address (%w); pass --advertise", err)
+	}
+	defer path.Close()
+	return "http://" + net.JoinHostPort(path.LocalAddr().(*net.UDPAddr).IP.String(), strconv.Itoa(p.address.Port)), nil
 }
 
 func (p *process) onStop(stop func()) {
@@ -83,15 +139,17 @@ func (p *process) start(ctx context.Context) error {
 		return err
 	}
 	p.stops = append(p.stops, unlock)
-	if p.name, err = nodeName(p.data); err != nil {
-		return err
+	if p.name == "" {
+		if p.name, err = nodeName(p.data); err != nil {
+			return err
+		}
 	}
 	// The port is taken first, so that a clash shows before the slow steps.
 	listener, err := p.listenOn(ctx, "--listen", p.listen)
 	if err != nil {
 		return err
 	}
-	p.url = "http://" + listener.Addr().String()
+	p.address, p.url = listener.Addr().(*net.TCPAddr), "http://"+listener.Addr().String()
 	p.mux = web.NewMux(p.log, p.metrics)
 	web.RegisterOperations(p.mux, p.metrics, p.ready)
 	p.tasks = append(p.tasks, func(ctx context.Context) error { return web.Serve(ctx, listener, p.mux, p.log) })

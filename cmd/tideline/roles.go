@@ -8,38 +8,37 @@ import (
 
 	"github.com/tideline-feed/tideline/broker"
 	"github.com/tideline-feed/tideline/indexer"
+	"github.com/tideline-feed/tideline/internal/admin"
 	"github.com/tideline-feed/tideline/internal/catalog"
 	"github.com/tideline-feed/tideline/internal/ingest"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/embedded"
+	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/route"
+	"github.com/tideline-feed/tideline/internal/trace"
+	"github.com/tideline-feed/tideline/internal/web"
 	"github.com/tideline-feed/tideline/partitioner"
 )
 
-func (p *process) startRoles(ctx context.Context) (err error) {
-	if p.has(roleKafka) {
-		if err := p.startKafka(ctx); err != nil {
-			return err
+func (p *process) startRoles(ctx context.Context) error {
+	for _, step := range []struct {
+		role  string // Empty for what every node does.
+		start func(context.Context) error
+	}{
+		{roleKafka, p.startKafka},
+		{"", p.joinCluster},
+		{rolePartitioner, p.startPartitioner},
+		{roleIndexer, p.startIndexer},
+		{roleBroker, p.startBroker},
+		{"", p.startAdmin},
+	} {
+		if step.role == "" || p.has(step.role) {
+			if err := step.start(ctx); err != nil {
+				return err
+			}
 		}
 	}
-	p.kafka.Log = p.log
-	if p.cluster, err = kafka.Connect(ctx, p.kafka); err != nil {
-		return err
-	}
-	p.onStop(p.cluster.Close)
-	if err := p.cluster.EnsureTopics(ctx); err != nil {
-		return err
-	}
-	if p.has(rolePartitioner) {
-		p.startPartitioner()
-	}
-	if !p.has(roleIndexer) {
-		return nil
-	}
-	node, err := p.startIndexer(ctx)
-	if err != nil || !p.has(roleBroker) {
-		return err
-	}
-	return p.startBroker(ctx, node)
+	return nil
 }
 
 func (p *process) startKafka(ctx context.Context) error {
@@ -59,48 +58,89 @@ func (p *process) startKafka(ctx context.Context) error {
 	return nil
 }
 
-func (p *process) startPartitioner() {
-	p.tasks = append(p.tasks, func(ctx context.Context) error {
-		return partitioner.Run(ctx, partitioner.Config{
-			Kafka: p.cluster, Node: p.name, Now: time.Now, Log: p.log.With("role", rolePartitioner), Metrics: p.metrics,
-		})
-	})
+func (p *process) joinCluster(ctx context.Context) (err error) {
+	p.kafka.Log = p.log
+	if p.cluster, err = kafka.Connect(ctx, p.kafka); err != nil {
+		return err
+	}
+	p.onStop(p.cluster.Close)
+	if err := p.cluster.EnsureTopics(ctx); err != nil {
+		return err
+	}
+	self := roster.Node{Name: p.name, Version: version(), Roles: p.roles, Started: time.Now().UTC()}
+	if self.URL, err = p.advertised(ctx); err != nil {
+		return err
+	}
+	if p.roster, err = roster.Join(ctx, p.cluster, self, p.log); err != nil {
+		return err
+	}
+	p.onStop(p.roster.Close)
+	if p.catalog, err = catalog.Open(ctx, p.cluster, p.log); err != nil {
+		return err
+	}
+	p.onStop(p.catalog.Close)
+	p.tasks = append(p.tasks, p.roster.Run, p.catalog.Run)
+	p.watches, p.journal = catalog.NewShelf(p.catalog, "trace", trace.ParseWatch, nil), &trace.Journal{Log: p.log}
+	peers := web.NewPeerTransport()
+	p.onStop(peers.CloseIdleConnections)
+	p.peers = &http.Client{Transport: peers}
+	return nil
 }
 
-func (p *process) startIndexer(ctx context.Context) (*indexer.Node, error) {
-	node, err := indexer.Open(ctx, indexer.Config{
-		Kafka: p.cluster, Dir: filepath.Join(p.data, "index"),
-		BlobBytes: int(p.blobSize), CacheBytes: p.budget.cache, StoreBytes: p.budget.store, Retention: p.retention,
-		Now: time.Now, Log: p.log.With("role", roleIndexer), Metrics: p.metrics,
-	})
+func (p *process) startPartitioner(context.Context) error {
+	config := partitioner.Config{
+		Kafka: p.cluster, Roster: p.roster, Inputs: p.inputs, Now: time.Now, Log: p.log.With("role", rolePartitioner), Metrics: p.metrics,
+	}
+	p.tasks = append(p.tasks, func(ctx context.Context) error { return partitioner.Run(ctx, config) })
+	return nil
+}
+
+func (p *process) startIndexer(ctx context.Context) error {
+	config := p.index
+	config.Kafka, config.Roster, config.Dir = p.cluster, p.roster, filepath.Join(p.data, "index")
+	config.BlobBytes, config.MinFreeBytes, config.MaxQueries = int(p.blobSize), int64(p.minFreeDisk), p.maxQueries
+	config.CacheBytes, config.StoreBytes = p.budget.cache, p.budget.store
+	config.Now, config.Log, config.Metrics = time.Now, p.log.With("role", roleIndexer), p.metrics
+	node, err := indexer.Open(ctx, config)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	p.stops = append(p.stops, node.Close)
 	p.tasks = append(p.tasks, node.Run)
 	p.checks = append(p.checks, node.Ready)
-	p.mux.Handle("POST /v1/admin/compact", func(w http.ResponseWriter, _ *http.Request) error { w.WriteHeader(204); return node.Compact() })
-	return node, nil
+	p.drains = append(p.drains, node.HandOver)
+	p.replica, p.operations = node, node.Operations()
+	route.Serve(p.mux, node, p.journal)
+	return nil
 }
 
-func (p *process) startBroker(ctx context.Context, node *indexer.Node) error {
-	writer, err := ingest.New(ingest.Config{Kafka: p.cluster, Await: node.Await, Now: time.Now})
+func (p *process) startBroker(context.Context) error {
+	router := route.New(route.Config{
+		Roster: p.roster, Local: p.replica, Client: p.peers, Timeout: p.indexTimeout, HedgeDelay: p.hedgeDelay,
+		Log: p.log.With("role", roleBroker), Metrics: p.metrics,
+	})
+	p.checks = append(p.checks, router.Ready)
+	writer, err := ingest.New(ingest.Config{Kafka: p.cluster, Roster: p.roster, Await: router.Await, Now: time.Now})
 	if err != nil {
 		return err
 	}
 	p.onStop(writer.Close)
 	writer.Register(p.mux)
-	published, err := catalog.Open(ctx, p.cluster, p.log)
-	if err != nil {
-		return err
-	}
-	p.onStop(published.Close)
-	p.tasks = append(p.tasks, published.Run)
-	b, err := broker.New(broker.Config{Index: node, Kafka: p.cluster, Catalog: published, Now: time.Now, Metrics: p.metrics})
+	b, err := broker.New(broker.Config{
+		Index: router, Kafka: p.cluster, Catalog: p.catalog, Watches: p.watches, Journal: p.journal, MaxQueries: p.maxQueries,
+		Now: time.Now, Metrics: p.metrics,
+	})
 	if err != nil {
 		return err
 	}
 	p.onStop(b.Close)
 	b.Register(p.mux)
+	return nil
+}
+
+func (p *process) startAdmin(context.Context) error {
+	admin.Register(p.mux, admin.Config{
+		Kafka: p.cluster, Roster: p.roster, Watches: p.watches, Journal: p.journal, Peers: p.peers.Transport, Operations: p.operations, Now: time.Now,
+	})
 	return nil
 }

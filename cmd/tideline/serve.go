@@ -1,8 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"log/slog"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -10,7 +12,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/tideline-feed/tideline/indexer"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/partitioner"
 )
 
 const defaultListen = "127.0.0.1:8720"
@@ -27,23 +33,32 @@ var allRoles = []string{roleKafka, rolePartitioner, roleIndexer, roleBroker}
 
 // settings are the flags of serve.
 type settings struct {
-	roles       []string
-	listen      string
-	data        string
-	kafka       kafka.Config
-	kafkaListen string
-	kafkaSync   bool
-	memory      size
-	blobSize    size
-	retention   time.Duration
-	logLevel    slog.Level
-	logFormat   string
+	roles                                  []string
+	name                                   string
+	advertise                              string
+	listen                                 string
+	data                                   string
+	kafka                                  kafka.Config
+	kafkaListen                            string
+	kafkaSync                              bool
+	memory                                 size
+	blobSize                               size
+	inputs                                 []partitioner.Input
+	index                                  indexer.Config
+	minFreeDisk                            size
+	maxQueries                             int
+	indexTimeout, hedgeDelay, drainTimeout time.Duration
+	logLevel                               slog.Level
+	logFormat                              string
 }
 
 func (s *settings) addFlags(flags *pflag.FlagSet) {
-	s.memory, s.blobSize = 1<<30, 4<<10
+	s.memory, s.blobSize, s.minFreeDisk = 1<<30, 4<<10, 256<<20
 	flags.StringSliceVar(&s.roles, "roles", nil, "roles to run (default: all), of "+strings.Join(allRoles, ", "))
 	flags.StringVar(&s.listen, "listen", defaultListen, "`address` to serve HTTP on")
+	flags.StringVar(&s.advertise, "advertise", "", "`URL` at which other nodes reach this one (default: from --listen)")
+	flags.StringVar(&s.name, "name", "", "this node's `name` in the cluster (default: a random one, kept in the data folder)")
+	flags.DurationVar(&s.drainTimeout, "drain-timeout", 10*time.Minute, "how long to spend on handing work over after SIGTERM")
 	flags.StringVar(&s.data, "data", "./data", "`folder` for this node's data")
 	flags.StringSliceVar(&s.kafka.Brokers, "kafka", nil, "`HOST:PORT,…` of an existing Kafka, in place of the embedded broker")
 	flags.StringVar(&s.kafka.Prefix, "topic-prefix", "tideline.", "start of the name of every topic and consumer group")
@@ -52,9 +67,32 @@ func (s *settings) addFlags(flags *pflag.FlagSet) {
 	flags.BoolVar(&s.kafkaSync, "kafka-sync", false, "make the embedded broker sync each write, to survive a loss of power")
 	flags.Var(&s.memory, "memory", "budget for the whole process, caches and store included")
 	flags.Var(&s.blobSize, "blob-size", "size at which a timeline's blob splits")
-	flags.DurationVar(&s.retention, "retention", 0, "remove activities older than this, such as 2160h, from Kafka too (default: keep all)")
+	flags.DurationVar(&s.index.Retention, "retention", 0, "remove activities older than this, such as 2160h, from Kafka too (default: keep all)")
+	flags.Func("input", "`KIND=TOPIC,…` to read as well, such as activities=*.tideline.activities", s.addInputs)
+	flags.StringVar(&s.index.ReplicaSet, "replica-set", "default", "indexers of one `name` share the partitions; each name is a full copy")
+	flags.TextVar(&s.index.Partitions, "partitions", entity.PartitionSet{}, "fixed `ranges` for this indexer, such as 0-359, in place of a share")
+	flags.DurationVar(&s.index.Grace, "grace", 30*time.Second, "how long an indexer that has stopped keeps its partitions")
+	flags.BoolVar(&s.index.IngestOnly, "ingest-only", false, "take no queries, as on an indexer that is there to make backups")
+	flags.Var(&s.minFreeDisk, "min-free-disk", "free space below which an indexer stops ingesting")
+	flags.StringVar(&s.index.Backups, "backup", "", "`folder or s3://bucket/prefix` to back up to and restore from")
+	flags.DurationVar(&s.index.BackupEvery, "backup-every", time.Hour, "time between backups; 0 only restores")
+	flags.IntVar(&s.index.BackupsKept, "backup-keep", 24, "how many backups of each partition to keep")
+	flags.IntVar(&s.maxQueries, "max-queries", 128*runtime.GOMAXPROCS(0), "queries that a broker or an indexer runs at once before it answers 503")
+	flags.DurationVar(&s.indexTimeout, "index-timeout", 2*time.Second, "how long a broker waits for index nodes before a feed is partial")
+	flags.DurationVar(&s.hedgeDelay, "hedge-delay", 0, "wait before a broker asks another replica (default: the recent 95th percentile)")
 	flags.TextVar(&s.logLevel, "log-level", slog.LevelInfo, "`level` to log from: debug, info, warn or error")
 	flags.StringVar(&s.logFormat, "log-format", "text", "text or json")
+}
+
+func (s *settings) addInputs(list string) error {
+	for text := range strings.SplitSeq(list, ",") {
+		in, err := partitioner.ParseInput(text)
+		if err != nil {
+			return err
+		}
+		s.inputs = append(s.inputs, in)
+	}
+	return nil
 }
 
 func (s *settings) has(role string) bool { return slices.Contains(s.roles, role) }
@@ -75,13 +113,21 @@ func (s *settings) check() error {
 		return usageError("--kafka names a Kafka and the role kafka starts one; drop one of them")
 	case !external && !s.has(roleKafka):
 		return usageError("these roles need a Kafka; pass --kafka, or add the role kafka")
-	case s.has(roleBroker) && !s.has(roleIndexer):
-		return usageError("the role broker needs the role indexer in the same process")
+	case input.CheckDocumentName(cmp.Or(s.name, "random"), "") != nil || input.CheckDocumentName(s.index.ReplicaSet, "") != nil:
+		return usageError("--name and --replica-set take up to 64 letters, digits, dots, dashes and underscores")
+	case s.advertise != "" && !strings.HasPrefix(s.advertise, "http://") && !strings.HasPrefix(s.advertise, "https://"):
+		return usageError("--advertise must be a URL, such as http://indexer-1:8720")
+	case s.index.Grace < 6*time.Second:
+		return usageError("--grace must be at least 6s, Kafka's shortest session")
+	case s.index.BackupsKept < 2:
+		return usageError("--backup-keep must be at least 2, so that a damaged backup has one before it")
+	case s.maxQueries < 1 || s.indexTimeout <= 0:
+		return usageError("--max-queries and --index-timeout must be above 0")
 	case s.memory < minMemory:
 		return usageError("--memory must be at least %v", new(size(minMemory)))
 	case s.blobSize < 1 || s.blobSize > 1<<20:
 		return usageError("--blob-size must be from 1 B to 1 MiB")
-	case s.retention < 0:
+	case s.index.Retention < 0:
 		return usageError("--retention must not be negative")
 	case s.logFormat != "text" && s.logFormat != "json":
 		return usageError("--log-format must be text or json")

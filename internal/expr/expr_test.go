@@ -292,6 +292,7 @@ func TestCompiledExpressionsAgreeWithCELsEvaluator(t *testing.T) {
 			var numbers []float64
 			if number, err := CompileNumber(source); err == nil {
 				numbers = calculate(number.Bind(scope), list)
+				checkBounds(t, source, number.Bind(scope), list, numbers)
 			}
 			evaluator := program.Bind(scope)
 			for i, s := range list {
@@ -307,6 +308,19 @@ func TestCompiledExpressionsAgreeWithCELsEvaluator(t *testing.T) {
 	})
 	if compiled < 3*refused {
 		t.Errorf("only %d expressions were compiled, and %d refused", compiled, refused)
+	}
+}
+
+// checkBounds takes the samples two at a time, as a blob.
+func checkBounds(t *rapid.T, source string, c *Calculator, list []sample, numbers []float64) {
+	for i, a := range list {
+		b := list[(i+1)%len(list)]
+		blob, _ := record.DecodeBlob(a.Blob.Data()+b.Blob.Data(), 2)
+		first, second := blob.Rows()[0].Time, blob.Rows()[1].Time
+		bounds := c.Bounds(&Extent{a.Origin, blob, min(first, second), max(first, second)})
+		if x := numbers[i]; x < bounds.Low && !near(x, bounds.Low) || x > bounds.High && !near(x, bounds.High) {
+			t.Fatalf("%s on activity %d: %v is outside %v", source, i+1, x, bounds)
+		}
 	}
 }
 

@@ -19,6 +19,7 @@ import (
 // condition, is a [Program] that runs for each activity.
 type Number struct {
 	root  column
+	bound bound
 	parts []*Program
 }
 
@@ -60,7 +61,7 @@ func CompileNumber(source string) (*Number, error) {
 	if err := c.checkBuckets(c.tree.Expr()); err != nil {
 		return nil, err
 	}
-	n := new(Number)
+	n := &Number{bound: compileBound(c.tree, c.tree.Expr())}
 	n.root, err = n.compile(c, c.tree.Expr(), func(v value) bool { return v.numeric() || v.kind == boolean })
 	return n, err
 }
@@ -191,8 +192,9 @@ type Calculator struct {
 	scope  Scope
 	parts  []*Evaluator
 	// spare holds columns for operands, of which the first depth are in use.
-	spare []*[BatchSize]float64
-	depth int
+	spare   []*[BatchSize]float64
+	depth   int
+	corners [3][8]float64
 }
 
 // Bind returns a calculator for one request.

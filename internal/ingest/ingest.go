@@ -14,13 +14,15 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/web"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
 // Config is what the routes need.
 type Config struct {
-	Kafka *kafka.Cluster
+	Kafka  *kafka.Cluster
+	Roster *roster.Roster
 	// Await returns once the index nodes have applied the timelines topic up to
 	// the given offsets, and Kafka has the records that those changes call for.
 	Await func(context.Context, kafka.Offsets) error

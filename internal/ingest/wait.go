@@ -8,6 +8,7 @@ import (
 
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
@@ -66,8 +67,11 @@ func (w *Writer) sync(rw http.ResponseWriter, r *http.Request) error {
 	}
 	err = wait.until(r.Context(), func(ctx context.Context) (err error) {
 		inputs := make(map[string]kafka.Offsets)
-		for _, topic := range kafka.FeedInputs {
-			topic = w.config.Kafka.Name(topic)
+		topics, err := w.config.Kafka.Matching(ctx, roster.Inputs(w.config.Roster.Nodes(), w.config.Kafka))
+		if err != nil {
+			return err
+		}
+		for _, topic := range topics {
 			if inputs[topic], err = w.config.Kafka.AwaitEnds(ctx, topic); err != nil {
 				return err
 			}

@@ -7,7 +7,9 @@ import (
 	"slices"
 	"strconv"
 	"time"
+	"unicode/utf8"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 )
@@ -26,6 +28,8 @@ const (
 	headerOffset    = "tideline.offset"
 	headerTimestamp = "tideline.timestamp"
 	headerTruncated = "tideline.truncated"
+	// headerReplayOf is on a replayed record, and names the place where it first stood.
+	headerReplayOf = "tideline.replay-of"
 )
 
 // truncatedBytes is how much is kept of a key or a value that the dead-letter topic has no room for.
@@ -93,4 +97,57 @@ func (r Refusal) origin() []kgo.RecordHeader {
 		{Key: headerOffset, Value: strconv.AppendInt(nil, r.Record.Offset, 10)},
 		{Key: headerTimestamp, Value: r.Record.Timestamp.UTC().AppendFormat(nil, time.RFC3339Nano)},
 	}
+}
+
+// OpenLetter returns the refusal that a dead letter was made of.
+func OpenLetter(letter *kgo.Record) Refusal {
+	r, reason := &kgo.Record{Key: letter.Key, Value: letter.Value}, ""
+	for _, h := range letter.Headers {
+		n, _ := strconv.ParseInt(string(h.Value), 10, 64) // It is 0 in a letter that we didn't write.
+		switch h.Key {
+		case headerReason:
+			reason = string(h.Value)
+		case headerTopic:
+			r.Topic = string(h.Value)
+		case headerPartition:
+			r.Partition = int32(n)
+		case headerOffset:
+			r.Offset = n
+		case headerTimestamp:
+			r.Timestamp, _ = time.Parse(time.RFC3339Nano, string(h.Value))
+		default:
+			r.Headers = append(r.Headers, h)
+		}
+	}
+	return Refusal{r, errors.New(reason)}
+}
+
+// Replay returns the record that a dead letter was made of, unless only a part of it was kept.
+// It has its own timestamp, so that it doesn't outrank later edits.
+func Replay(letter *kgo.Record, now time.Time) (_ *kgo.Record, ok bool) {
+	r := OpenLetter(letter).Record
+	if header(r, headerReplayOf) == nil {
+		r.Headers = append(r.Headers, kgo.RecordHeader{Key: headerReplayOf, Value: []byte(Origin(r))})
+	}
+	if r.Timestamp.After(now) {
+		r.Timestamp = now
+	}
+	r.Offset = 0
+	return r, r.Topic != "" && header(r, headerTruncated) == nil
+}
+
+// Origin names the place where a record first stood, so that no replay changes it.
+// Its timestamp keeps places apart if the topic is ever created anew.
+func Origin(r *kgo.Record) string {
+	if origin := header(r, headerReplayOf); len(origin) > 0 && len(origin) < 64 && utf8.Valid(origin) {
+		return string(origin)
+	}
+	return fmt.Sprintf("%d-%d-%d-%04x", r.Timestamp.UnixMilli(), r.Partition, r.Offset, uint16(xxhash.Sum64String(r.Topic)))
+}
+
+func header(r *kgo.Record, key string) []byte {
+	if i := slices.IndexFunc(r.Headers, func(h kgo.RecordHeader) bool { return h.Key == key }); i >= 0 {
+		return r.Headers[i].Value
+	}
+	return nil
 }

@@ -43,7 +43,7 @@ type place struct {
 }
 
 // Join joins a consumer group as the static member instance. A new group
-// starts at the beginning of its topics.
+// starts at the beginning of its topics, which may be given as patterns.
 func (c *Cluster) Join(group, instance string, topics []string, metrics prometheus.Registerer) (*Group, error) {
 	factory := promauto.With(prometheus.WrapRegistererWith(prometheus.Labels{"group": group}, metrics))
 	g := &Group{
@@ -60,8 +60,8 @@ func (c *Cluster) Join(group, instance string, topics []string, metrics promethe
 		}, []string{"topic", "partition"}),
 	}
 	var err error
-	g.client, err = c.Consumer(group,
-		kgo.ConsumerGroup(g.name), kgo.InstanceID(instance), kgo.ConsumeTopics(topics...),
+	g.client, err = c.Consumer(group, append(consumeMatching(topics),
+		kgo.ConsumerGroup(g.name), kgo.InstanceID(instance),
 		kgo.SessionTimeout(sessionTimeout), kgo.HeartbeatInterval(time.Second),
 		// To read again is harmless, and to skip is not. What is gone is reported by account.
 		kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()),
@@ -74,7 +74,7 @@ func (c *Cluster) Join(group, instance string, topics []string, metrics promethe
 			g.forget(partitions)
 		}),
 		kgo.OnPartitionsLost(func(_ context.Context, _ *kgo.Client, partitions map[string][]int32) { g.forget(partitions) }),
-	)
+	)...)
 	return g, err
 }
 
@@ -105,7 +105,7 @@ func (g *Group) report(topic string, partition int32, err error) error {
 	switch {
 	case errors.Is(err, context.Canceled):
 	case errors.Is(err, kerr.FencedInstanceID):
-		return fmt.Errorf("another process has joined %s as %s; give each node a data folder of its own", g.name, g.instance)
+		return ErrFenced(g.name, g.instance)
 	case errors.As(err, &loss):
 		g.reportLoss(topic, partition, loss.ResetTo, loss.ConsumedTo)
 	case errors.As(err, &tooLarge):
@@ -180,13 +180,22 @@ func (g *Group) forget(partitions map[string][]int32) {
 func (g *Group) Leave() {
 	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
 	defer cancel()
-	// For a static member the client only stops; the request that leaves is ours to send.
-	err := g.client.LeaveGroupContext(ctx)
-	if err == nil {
-		_, err = g.cluster.admin.LeaveGroup(ctx, kadm.LeaveGroup(g.name).InstanceIDs(g.instance))
-	}
-	if err != nil {
+	if err := g.cluster.Leave(ctx, g.client, g.name, g.instance); err != nil {
 		g.log.Warn("could not leave the consumer group", "err", err)
 	}
 	g.client.Close()
+}
+
+// Leave takes a static member out of its group. Its client only stops; the request that leaves is ours to send.
+func (c *Cluster) Leave(ctx context.Context, member *kgo.Client, group, instance string) error {
+	err := member.LeaveGroupContext(ctx)
+	if err == nil {
+		_, err = c.admin.LeaveGroup(ctx, kadm.LeaveGroup(group).InstanceIDs(instance))
+	}
+	return err
+}
+
+// ErrFenced explains why Kafka has put a static member out of its group.
+func ErrFenced(group, instance string) error {
+	return fmt.Errorf("another process has joined %s as %s; give each node a data folder of its own", group, instance)
 }

@@ -26,13 +26,27 @@ type Mirror struct {
 
 // Mirror returns once apply has been called with each record that the topic
 // holds now, tombstones included. [Mirror.Run] goes on from there.
-func (c *Cluster) Mirror(ctx context.Context, short string, apply func(*kgo.Record)) (_ *Mirror, err error) {
+func (c *Cluster) Mirror(ctx context.Context, short string, apply func(*kgo.Record)) (*Mirror, error) {
+	return c.mirror(ctx, short, kgo.NewOffset().AtStart(), apply)
+}
+
+// Tail is [Cluster.Mirror] for a topic whose past is of no interest.
+func (c *Cluster) Tail(ctx context.Context, short string, apply func(*kgo.Record)) (*Mirror, error) {
+	ends, err := c.AwaitEnds(ctx, c.Name(short))
+	if err != nil {
+		return nil, err
+	}
+	return c.mirror(ctx, short, kgo.NewOffset().At(ends[0]), apply)
+}
+
+func (c *Cluster) mirror(ctx context.Context, short string, from kgo.Offset, apply func(*kgo.Record)) (_ *Mirror, err error) {
 	m := &Mirror{cluster: c, topic: c.Name(short), apply: apply}
+	m.position.Store(max(from.EpochOffset().Offset, 0))
 	if m.producer, err = c.Producer(short, kgo.DefaultProduceTopic(m.topic), kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerLinger(0)); err != nil {
 		return nil, err
 	}
 	m.consumer, err = c.Consumer(short, kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()),
-		kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{m.topic: {0: kgo.NewOffset().AtStart()}}))
+		kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{m.topic: {0: from}}))
 	if err != nil {
 		m.producer.Close()
 		return nil, err

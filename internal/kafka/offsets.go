@@ -26,6 +26,33 @@ func (c *Cluster) Ends(ctx context.Context, topic string) (Offsets, error) {
 	return list(ctx, topic, c.admin.ListEndOffsets)
 }
 
+// Bounds returns both.
+func (c *Cluster) Bounds(ctx context.Context, topic string) (starts, ends Offsets, err error) {
+	if starts, err = c.Starts(ctx, topic); err == nil {
+		ends, err = c.Ends(ctx, topic)
+	}
+	return starts, ends, err
+}
+
+// GroupLag returns the offsets that a consumer group has yet to commit, in the topics that fit some patterns.
+func (c *Cluster) GroupLag(ctx context.Context, group string, patterns []string) (lag int64, _ error) {
+	topics, err := c.Matching(ctx, patterns)
+	if err != nil {
+		return 0, err
+	}
+	committed, _ := c.admin.FetchOffsets(ctx, group) // A group that doesn't exist has read nothing.
+	for _, topic := range topics {
+		starts, ends, err := c.Bounds(ctx, topic)
+		if err != nil {
+			return 0, err
+		}
+		for p, end := range ends {
+			lag += max(end-max(starts[p], committed[topic][p].At), 0)
+		}
+	}
+	return lag, nil
+}
+
 // AwaitEnds is [Cluster.Ends], but waits out a change of leader.
 func (c *Cluster) AwaitEnds(ctx context.Context, topic string) (ends Offsets, _ error) {
 	err := Retry(ctx, func() (err error) {

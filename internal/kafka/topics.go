@@ -22,6 +22,7 @@ const (
 	Timelines   = "timelines"
 	DeadLetters = "deadletters"
 	Catalog     = "catalog"
+	Nodes       = "nodes"
 	Exposures   = "exposures"
 
 	PartitionerGroup = "partitioner"
@@ -46,6 +47,9 @@ type topicSpec struct {
 // compacted is for a small topic that nodes read from its start.
 var compacted = map[string]*string{"cleanup.policy": new("compact"), "retention.ms": new("-1"), "segment.ms": millis(time.Hour)}
 
+// brief is for a topic whose records are soon of no use.
+var brief = map[string]*string{"retention.ms": millis(time.Hour), "segment.ms": millis(time.Hour)}
+
 var topicSpecs = []topicSpec{
 	{Activities, inputPartitions, nil},
 	{Follows, inputPartitions, nil},
@@ -60,6 +64,7 @@ var topicSpecs = []topicSpec{
 		"segment.index.bytes": new(strconv.Itoa(1 << 20)),
 	}},
 	{Catalog, 1, compacted},
+	{Nodes, 1, brief},
 	{Exposures, inputPartitions, nil},
 	{DeadLetters, 1, map[string]*string{
 		"retention.ms":      millis(30 * 24 * time.Hour),

@@ -8,7 +8,10 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/tideline-feed/tideline/internal/expr"
 	"github.com/tideline-feed/tideline/internal/input"
@@ -93,6 +96,20 @@ func Parse(name string, document []byte) (*Model, error) {
 	}
 	canonical, err := input.Marshal(m)
 	m.document = string(canonical)
+	return m, err
+}
+
+var compiled, _ = lru.New[string, *Model](256) // The only error is for a size that isn't positive.
+
+// Cached returns the model whose [Model.Document] is given, which may have been compiled before.
+func Cached(document string) (*Model, error) {
+	if m, ok := compiled.Get(document); ok {
+		return m, nil
+	}
+	m, err := Parse("", []byte(document))
+	if err == nil {
+		compiled.Add(strings.Clone(document), m)
+	}
 	return m, err
 }
 

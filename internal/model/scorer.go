@@ -43,6 +43,21 @@ func (s *Scorer) Sums(b *expr.Batch) []float64 {
 	return sums
 }
 
+// Ceiling returns a sum that no activity of an extent exceeds.
+func (s *Scorer) Ceiling(x *expr.Extent) float64 {
+	sum, size := s.model.Bias, math.Abs(s.model.Bias)
+	for i, calculator := range s.features {
+		f := &s.model.Features[i]
+		most := *f.Weight * f.Default
+		if values := calculator.Bounds(x); !values.Empty() {
+			most = max(most, *f.Weight*max(values.Low, -maxValue), *f.Weight*min(values.High, maxValue))
+		}
+		sum, size = sum+most, size+math.Abs(most)
+	}
+	const rounding = 1e-9
+	return sum + size*rounding
+}
+
 // or returns x if it is usable. It chooses between integers, which takes no branch.
 func or(x, absent float64) float64 {
 	chosen, other := math.Float64bits(x), math.Float64bits(absent)

@@ -22,6 +22,9 @@ type Index interface {
 // ErrUnavailable reports that no index can answer yet. It is worth asking again.
 var ErrUnavailable = errors.New("the index is still catching up with Kafka")
 
+// ErrNoAnswer reports that no replica of a partition answered in time.
+var ErrNoAnswer = errors.New("no index node answered")
+
 // Relations are shared with the index's cache, and must not be changed.
 type Relations struct {
 	Follows entity.Set

@@ -39,8 +39,9 @@ func ObjectHash(object string) uint16 { return uint16(xxhash.Sum64String(object)
 
 // A column holds one feature of every entry, with NaN where an entry lacks it.
 type column struct {
-	name   unique.Handle[string]
-	values []float64
+	name      unique.Handle[string]
+	values    []float64
+	low, high float64
 }
 
 // DecodeBlob decodes count entries that stand one after another in data.
@@ -61,25 +62,26 @@ func DecodeBlob(data string, count int) (*Blob, error) {
 		}
 		b.restricted = b.restricted || b.rows[i].Restricted
 		for feature := range f.Features.All() {
-			b.column(feature.Name)[i] = feature.Value
+			c := b.column(feature.Name)
+			c.values[i], c.low, c.high = feature.Value, min(c.low, feature.Value), max(c.high, feature.Value)
 		}
 	}
 	return b, r.End()
 }
 
 // column returns the named column, which it adds if it is new.
-func (b *Blob) column(name string) []float64 {
-	for _, c := range b.columns {
-		if c.name.Value() == name {
-			return c.values
+func (b *Blob) column(name string) *column {
+	for i := range b.columns {
+		if b.columns[i].name.Value() == name {
+			return &b.columns[i]
 		}
 	}
 	values := make([]float64, len(b.rows))
 	for i := range values {
 		values[i] = math.NaN()
 	}
-	b.columns = append(b.columns, column{unique.Make(name), values})
-	return values
+	b.columns = append(b.columns, column{unique.Make(name), values, math.Inf(1), math.Inf(-1)})
+	return &b.columns[len(b.columns)-1]
 }
 
 // Rows returns a row for each entry.
@@ -97,6 +99,16 @@ func (b *Blob) Column(name unique.Handle[string]) []float64 {
 		}
 	}
 	return nil
+}
+
+// Range returns the lowest and the highest value of a feature. If no entry has it, low is above high.
+func (b *Blob) Range(name unique.Handle[string]) (low, high float64) {
+	for i := range b.columns {
+		if c := &b.columns[i]; c.name == name {
+			return c.low, c.high
+		}
+	}
+	return math.Inf(1), math.Inf(-1)
 }
 
 // Entry returns entry i.
@@ -130,22 +142,28 @@ func (b *Blob) Weight() int {
 	return int(unsafe.Sizeof(*b)) + len(b.data) + len(b.rows)*int(unsafe.Sizeof(Row{})) + len(b.columns)*perColumn
 }
 
-// Warm brings the rows and columns of some blobs into the processor's cache, all at the same time.
-func Warm(blobs []*Blob) {
+// WarmRanges brings what [Blob.Range] reads of some blobs into the processor's cache, all at the same time.
+func WarmRanges(blobs []*Blob) {
+	var sink int
+	for _, b := range blobs {
+		sink += len(b.rows) + len(b.columns)
+	}
+	for _, b := range blobs {
+		if n := len(b.columns); n > 0 {
+			sink += len(b.columns[0].values) + len(b.columns[n-1].values)
+		}
+	}
+	runtime.KeepAlive(sink)
+}
+
+// WarmValues does the same for their rows and columns.
+func WarmValues(blobs []*Blob) {
 	const cacheLine = 64
 	var sink int64
-	for _, b := range blobs {
-		sink += int64(len(b.rows) + len(b.columns))
-	}
 	for _, b := range blobs {
 		for i := 0; i < len(b.rows); i += cacheLine / int(unsafe.Sizeof(Row{})) {
 			sink += b.rows[i].Time
 		}
-		if len(b.columns) > 0 {
-			sink += int64(len(b.columns[0].values))
-		}
-	}
-	for _, b := range blobs {
 		for _, c := range b.columns[:min(len(b.columns), 4)] { // Of many features, a model may read few.
 			for i := 0; i < len(c.values); i += cacheLine / 8 {
 				sink += int64(math.Float64bits(c.values[i]))

@@ -23,24 +23,25 @@ const drainTimeout = 2 * time.Second
 func Serve(ctx context.Context, listener net.Listener, handler http.Handler, log *slog.Logger) error {
 	requests, cancelRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancelRequests()
-	var connections sync.WaitGroup
+	var handling sync.RWMutex // Each handler holds it for reading.
 	server := &http.Server{
-		Handler:           handler,
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if !handling.TryRLock() {
+				panic(http.ErrAbortHandler)
+			}
+			defer handling.RUnlock()
+			handler.ServeHTTP(w, r)
+		}),
+		Protocols:         new(http.Protocols),
 		BaseContext:       func(net.Listener) context.Context { return requests },
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    128 << 10,
 		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
-		ConnState: func(_ net.Conn, state http.ConnState) {
-			switch state {
-			case http.StateNew:
-				connections.Add(1)
-			case http.StateClosed, http.StateHijacked:
-				connections.Done()
-			default:
-			}
-		},
 	}
+	server.Protocols.SetHTTP1(true)
+	server.Protocols.SetHTTP2(true)
+	server.Protocols.SetUnencryptedHTTP2(true)
 	ended := make(chan error, 1)
 	go func() { ended <- server.Serve(listener) }()
 	var err error
@@ -52,11 +53,10 @@ func Serve(ctx context.Context, listener net.Listener, handler http.Handler, log
 		draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 		defer cancel()
 		_ = server.Shutdown(draining) // What has not finished is closed below.
-		<-ended                       //nolint:errcheck // It is http.ErrServerClosed.
 	}
 	cancelRequests()
 	_ = server.Close() // Its only error is from the listener, which is closed already.
-	connections.Wait()
+	handling.Lock()
 	return err
 }
 

@@ -10,6 +10,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math"
+	"slices"
 )
 
 // ErrMalformed reports input that is cut short, has bytes left over, or holds
@@ -136,6 +137,14 @@ func (r *Reader) More(left *int64) bool {
 	}
 	*left--
 	return true
+}
+
+// ReadArray reads what [AppendArray] wrote.
+func ReadArray[T any](r *Reader, item func(*Reader) T) (items []T) {
+	for left := int64(0); r.More(&left); {
+		items = append(slices.Grow(items, int(min(left, 1<<10))+1), item(r))
+	}
+	return items
 }
 
 func (r *Reader) take(n int64) string {

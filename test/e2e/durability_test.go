@@ -105,7 +105,7 @@ func (s *server) compact(text string) {
 		s.t.Fatalf("the topic never held %q", text)
 	}
 	s.stop()
-	if apache != nil {
+	if external != "" {
 		_, err := s.admin().AlterTopicConfigs(s.t.Context(), []kadm.AlterConfig{{Name: "max.compaction.lag.ms", Value: new("1")}}, s.prefix+"timelines")
 		must(s.t, err)
 		must(s.t, testbed.Eventually(func() error {
@@ -185,7 +185,7 @@ func TestRetentionRemovesOldActivities(t *testing.T) {
 
 // A test that needs Kafka while its server is down gets one in another process.
 func startOnSeparateKafka(t *testing.T) *server {
-	if apache != nil {
+	if external != "" {
 		return startServer(t)
 	}
 	broker := startServer(t, "--roles=kafka")

@@ -28,7 +28,7 @@ func (s *server) kafka(options ...kgo.Opt) *kgo.Client {
 func (s *server) admin() *kadm.Client { return kadm.NewClient(s.kafka()) }
 
 func (s *server) deleteTopics() {
-	c, err := kgo.NewClient(kgo.SeedBrokers(apache.Addresses...))
+	c, err := kgo.NewClient(kgo.SeedBrokers(external))
 	must(s.t, err)
 	defer c.Close()
 	topics, err := kadm.NewClient(c).ListTopics(context.Background())

@@ -1,8 +1,8 @@
 // Package e2e tests the tideline binary from outside: over HTTP, over the Kafka
 // protocol and by signals.
 //
-// The servers use their embedded broker or, if TEST_KAFKA_JARS names a folder
-// of Apache Kafka's jars, one Kafka that they share under different prefixes.
+// The servers use their embedded broker, or one Apache Kafka that they share under
+// different prefixes: that at TEST_KAFKA, or one started from the folder TEST_KAFKA_JARS.
 package e2e
 
 import (
@@ -14,9 +14,9 @@ import (
 )
 
 var (
-	binary  string
-	scratch string
-	apache  *testbed.Kafka // Nil on the embedded broker.
+	binary   string
+	scratch  string
+	external string // The addresses of Apache Kafka. It is empty on the embedded broker.
 )
 
 func TestMain(m *testing.M) {
@@ -36,11 +36,14 @@ func run(m *testing.M) (code int, err error) {
 	if binary, err = testbed.Build(scratch); err != nil {
 		return 0, err
 	}
+	external = os.Getenv("TEST_KAFKA")
 	if jars := os.Getenv("TEST_KAFKA_JARS"); jars != "" {
-		if apache, err = testbed.StartKafka(jars, scratch, 1); err != nil {
+		apache, err := testbed.StartKafka(jars, scratch, 1)
+		if err != nil {
 			return 0, err
 		}
 		defer apache.Stop()
+		external = apache.Addresses[0]
 	}
 	code = m.Run()
 	return code, stopShared()

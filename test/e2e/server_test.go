@@ -26,6 +26,7 @@ type server struct {
 	data   string
 	prefix string
 	flags  []string
+	guest  bool // The topics are another server's.
 }
 
 var serial atomic.Int32
@@ -34,8 +35,8 @@ var serial atomic.Int32
 func newServer(t *testing.T, flags ...string) *server {
 	n := serial.Add(1)
 	s := &server{t: t, data: filepath.Join(scratch, fmt.Sprint("data-", n)), prefix: fmt.Sprintf("t%d.", n), flags: flags}
-	if apache != nil {
-		s.flags = append(s.flags, "--kafka="+strings.Join(apache.Addresses, ","))
+	if external != "" {
+		s.flags = append(s.flags, "--kafka="+external)
 	}
 	return s
 }
@@ -58,7 +59,7 @@ func (s *server) cleanUp() {
 	if s.t.Failed() {
 		s.t.Log(s.Output())
 	}
-	if apache != nil {
+	if external != "" && !s.guest {
 		s.deleteTopics()
 	}
 }

@@ -41,29 +41,31 @@ const entryWeight = 160
 // A Cache maps keys to values. The caller names the sub-cache of a key by any
 // number that is the same each time, such as a partition.
 type Cache[K comparable, V Value] struct {
-	subs []sub[K, V]
+	subs   []sub[K, V]
+	budget func() int64
+	weight atomic.Int64
 }
 
 type sub[K comparable, V Value] struct {
-	mu             sync.RWMutex
-	entries        *simplelru.LRU[K, V]
-	weight, budget int64
-	_              [16]byte // One to a cache line.
+	mu      sync.RWMutex
+	entries *simplelru.LRU[K, V]
+	weight  int64
+	_       [24]byte // One to a cache line.
 }
 
 // subs is enough to keep a few dozen cores apart.
 const subs = 16
 
-// New returns a cache that holds about budget bytes. If dropped is not nil, it
+// New returns a cache that holds about as many bytes as budget says at the time. If dropped is not nil, it
 // is called, under the lock, for each value that is evicted or removed.
-func New[K comparable, V Value](budget int64, dropped func(V)) *Cache[K, V] {
-	c := &Cache[K, V]{subs: make([]sub[K, V], subs)}
+func New[K comparable, V Value](budget func() int64, dropped func(V)) *Cache[K, V] {
+	c := &Cache[K, V]{subs: make([]sub[K, V], subs), budget: budget}
 	for i := range c.subs {
 		s := &c.subs[i]
-		s.budget = budget / subs
 		// The only error is for a size that isn't positive. Ours is no limit at all.
 		s.entries, _ = simplelru.NewLRU(math.MaxInt, func(_ K, v V) {
 			s.weight -= int64(v.mark().weight)
+			c.weight.Add(-int64(v.mark().weight))
 			if dropped != nil {
 				dropped(v)
 			}
@@ -108,17 +110,19 @@ func (c *Cache[K, V]) PutIf(n int32, key K, v V, weight int, current func() bool
 	v.mark().weight = int32(min(weight+entryWeight, math.MaxInt32))
 	s.entries.Add(key, v)
 	s.weight += int64(v.mark().weight)
-	if int64(v.mark().weight) > s.budget {
+	c.weight.Add(int64(v.mark().weight))
+	budget := c.budget() / subs
+	if int64(v.mark().weight) > budget {
 		s.entries.Remove(key) // It would push out everything else, and then itself.
 	}
-	s.evict()
+	s.evict(budget)
 }
 
 // maxChances bounds the work of one eviction in a cache where everything is in use.
 const maxChances = 64
 
-func (s *sub[K, V]) evict() {
-	for chances := maxChances; s.weight > s.budget; {
+func (s *sub[K, V]) evict(budget int64) {
+	for chances := maxChances; s.weight > budget; {
 		key, v, _ := s.entries.GetOldest()
 		if chances > 0 && v.mark().used.Swap(false) {
 			chances--
@@ -137,13 +141,32 @@ func (c *Cache[K, V]) Remove(n int32, key K) {
 	s.entries.Remove(key)
 }
 
-// Size returns the number of entries and their weight.
-func (c *Cache[K, V]) Size() (entries int, weight int64) {
+// RemoveIf drops the keys for which test is true, or all of them if it is nil.
+func (c *Cache[K, V]) RemoveIf(test func(K) bool) {
+	for i := range c.subs {
+		c.subs[i].mu.RLock()
+		keys := c.subs[i].entries.Keys()
+		c.subs[i].mu.RUnlock()
+		for _, key := range keys {
+			if test == nil || test(key) {
+				c.Remove(int32(i), key)
+			}
+		}
+	}
+}
+
+// Trim evicts what no longer fits a budget that has shrunk.
+func (c *Cache[K, V]) Trim() {
+	if c.Weight() <= c.budget() {
+		return
+	}
 	for i := range c.subs {
 		s := &c.subs[i]
-		s.mu.RLock()
-		entries, weight = entries+s.entries.Len(), weight+s.weight
-		s.mu.RUnlock()
+		s.mu.Lock()
+		s.evict(c.budget() / subs)
+		s.mu.Unlock()
 	}
-	return entries, weight
 }
+
+// Weight returns that of all entries.
+func (c *Cache[K, V]) Weight() int64 { return c.weight.Load() }

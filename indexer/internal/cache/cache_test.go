@@ -12,13 +12,14 @@ type value struct {
 
 func TestEvictionGoesByWeightAndSparesWhatIsUsed(t *testing.T) {
 	const unit = 1000
+	units := int64(4)
 	var dropped []string
-	c := New[string](subs*4*unit, func(v *value) { dropped = append(dropped, v.name) })
+	c := New[string](func() int64 { return subs * units * unit }, func(v *value) { dropped = append(dropped, v.name) })
 	put := func(sub int32, name string, units int) { c.Put(sub, name, &value{name: name}, units*unit-entryWeight) }
-	expect := func(entries int, units int64, names ...string) {
+	expect := func(units int64, names ...string) {
 		t.Helper()
-		if n, weight := c.Size(); n != entries || weight != units*unit || !slices.Equal(dropped, names) {
-			t.Errorf("%d entries weigh %d after dropping %q; want %d, %d and %q", n, weight, dropped, entries, units*unit, names)
+		if c.Weight() != units*unit || !slices.Equal(dropped, names) {
+			t.Errorf("the entries weigh %d after dropping %q; want %d and %q", c.Weight(), dropped, units*unit, names)
 		}
 		dropped = nil
 	}
@@ -26,19 +27,23 @@ func TestEvictionGoesByWeightAndSparesWhatIsUsed(t *testing.T) {
 		put(0, name, 1)
 	}
 	put(1, "in another sub-cache", 4)
-	expect(5, 8)
+	expect(8)
 
 	c.Get(0, "a")
 	put(0, "heavy", 2)
-	expect(4, 8, "b", "c")
+	expect(8, "b", "c")
 
 	put(0, "heavy", 1)
-	expect(4, 7, "heavy")
+	expect(7, "heavy")
 
 	put(0, "too heavy to hold", 5)
-	expect(4, 7, "too heavy to hold")
+	expect(7, "too heavy to hold")
 
 	c.PutIf(0, "stale", &value{}, 1, func() bool { return false })
 	c.Remove(0, "d")
-	expect(3, 6, "d")
+	expect(6, "d")
+
+	units = 0
+	c.Trim()
+	expect(0, "a", "heavy", "in another sub-cache")
 }

@@ -1,6 +1,9 @@
 package index
 
-import "github.com/tideline-feed/tideline/internal/wire"
+import (
+	"github.com/tideline-feed/tideline/indexer/internal/store"
+	"github.com/tideline-feed/tideline/internal/wire"
+)
 
 // A Checkpoint is how far a partition of the timelines topic has been applied.
 type Checkpoint struct {
@@ -15,7 +18,11 @@ type Checkpoint struct {
 
 // Checkpoint returns a partition's checkpoint, if any of it has been applied.
 func (ix *Index) Checkpoint(partition int32) (_ Checkpoint, ok bool, _ error) {
-	value, err := ix.store.Get(appendSpace(nil, partition, spaceCheckpoint))
+	return readCheckpoint(ix.store, partition)
+}
+
+func readCheckpoint(reader store.Reader, partition int32) (_ Checkpoint, ok bool, _ error) {
+	value, err := reader.Get(appendSpace(nil, partition, spaceCheckpoint))
 	if value == "" {
 		return Checkpoint{}, false, err
 	}

@@ -14,7 +14,7 @@ import (
 // lookups overlap. It holds no entity that the cache doesn't.
 type directory []atomic.Pointer[Entity]
 
-// newDirectory has a few slots for each entity that fits in the budget.
+// newDirectory has about a slot for each entity that fits in the budget.
 func newDirectory(budget int64) directory { return make(directory, 1<<bits.Len64(uint64(budget)/512)) }
 
 func (d directory) slot(ref entity.Ref) *atomic.Pointer[Entity] { return &d[int(ref.Hash)&(len(d)-1)] }
@@ -39,7 +39,7 @@ func (d directory) find(refs entity.Set, found []*Entity) {
 		found[i] = d.slot(ref).Load()
 	}
 	for i, e := range found {
-		if e != nil && (e.Hash != refs[i].Hash || e.dropped.Load()) {
+		if e != nil && (e.Hash != refs[i].Hash || len(e.Name) != len(refs[i].Name) || e.dropped.Load()) {
 			found[i] = nil
 		}
 	}

@@ -5,7 +5,6 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
 	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/wire"
 )
 
 // HoldsOlder reports whether a partition has an activity from before the given time.
@@ -16,10 +15,8 @@ func (ix *Index) HoldsOlder(partition int32, before int64) (bool, error) {
 
 // holdersOfOlder reads only the blobs' metadata.
 func (ix *Index) holdersOfOlder(partition int32, before int64) (names []string, _ error) {
-	prefix := appendSpace(nil, partition, spaceMeta)
-	err := ix.store.Scan(prefix, func(key, value []byte) error {
-		r := wire.NewReader(string(key[len(prefix):]))
-		if name := r.Text(); r.Rest() != "" && timeline.OldestTime(string(value)) < before {
+	err := scanEntities(ix.store, partition, spaceMeta, func(name, blob, meta string) error {
+		if blob != "" && timeline.OldestTime(meta) < before {
 			names = append(names, name)
 		}
 		return nil

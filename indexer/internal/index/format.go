@@ -1,6 +1,7 @@
 package index
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"strconv"
@@ -10,37 +11,54 @@ import (
 	"github.com/tideline-feed/tideline/schemas"
 )
 
-// formatVersion is that of the keys and values in this package. It only rises,
-// and each rise comes with a migration in openFormat. A new Avro schema for
-// entries needs none: every blob names the schema it was written with.
-const formatVersion = 1
+// FormatVersion is that of the keys and values in this package. It only rises,
+// and each rise comes with a migration in Adopt. A new Avro schema for entries
+// needs none: every blob names the schema it was written with.
+const FormatVersion = 1
 
-// openFormat checks the store's version and returns its schema registry, to
-// which it adds the current schema.
-func openFormat(s store.Store) (*schemas.Registry, error) {
-	formatKey, schemaPrefix := appendSpace(nil, wholeStore, spaceFormat), appendSpace(nil, wholeStore, spaceSchema)
-	current := strconv.Itoa(formatVersion)
-	stored, err := s.Get(formatKey)
+func (ix *Index) openFormat() error {
+	stored, err := ix.store.Get(appendSpace(nil, wholeStore, spaceFormat))
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if stored != "" && stored != current {
-		return nil, fmt.Errorf("the index has format version %s and this release reads up to %s", stored, current)
-	}
-	var older []string
-	err = s.Scan(schemaPrefix, func(_, schema []byte) error {
-		older = append(older, string(schema))
-		return nil
-	})
+	version, err := strconv.Atoi(cmp.Or(stored, strconv.Itoa(FormatVersion)))
 	if err != nil {
-		return nil, err
+		return corrupt("format version", err)
 	}
-	registry, err := schemas.NewRegistry(record.Schema, older...)
+	return ix.Adopt(version, []string{record.Schema})
+}
+
+// Adopt makes ready to read data of a format version, whose blobs were written with the given schemas.
+func (ix *Index) Adopt(version int, written []string) error {
+	if version != FormatVersion {
+		return fmt.Errorf("the index has format version %d and this release reads up to %d", version, FormatVersion)
+	}
+	known, err := ix.Schemas()
 	if err != nil {
-		return nil, fmt.Errorf("the index holds entries that this release can't read: %w", err)
+		return err
+	}
+	registry, err := schemas.NewRegistry(record.Schema, append(known, written...)...)
+	if err != nil {
+		return fmt.Errorf("the index holds entries that this release can't read: %w", err)
 	}
 	var b store.Batch
-	b.Put(formatKey, []byte(current))
-	b.Put(binary.BigEndian.AppendUint64(schemaPrefix, registry.Fingerprint()), []byte(record.Schema))
-	return registry, s.Write(&b)
+	b.Put(appendSpace(nil, wholeStore, spaceFormat), []byte(strconv.Itoa(FormatVersion)))
+	for _, schema := range written {
+		alone, err := schemas.NewRegistry(schema)
+		if err != nil {
+			return err
+		}
+		b.Put(binary.BigEndian.AppendUint64(appendSpace(nil, wholeStore, spaceSchema), alone.Fingerprint()), []byte(schema))
+	}
+	ix.schemas.Store(registry)
+	return ix.store.Write(&b)
+}
+
+// Schemas returns every Avro schema that a blob in the store may have been written with.
+func (ix *Index) Schemas() (list []string, _ error) {
+	err := ix.store.Scan(appendSpace(nil, wholeStore, spaceSchema), func(_, schema []byte) error {
+		list = append(list, string(schema))
+		return nil
+	})
+	return list, err
 }

@@ -32,7 +32,7 @@ type Config struct {
 // An Index reads and writes one store.
 type Index struct {
 	store     store.Store
-	schemas   *schemas.Registry
+	schemas   atomic.Pointer[schemas.Registry]
 	blobBytes int
 	metrics   *metrics
 
@@ -62,18 +62,17 @@ func corrupt(what string, err error) error { return fmt.Errorf("%w: %s: %w", Err
 
 // Open checks the store's format, and registers the current schema in it.
 func Open(s store.Store, config Config) (*Index, error) {
-	registry, err := openFormat(s)
-	if err != nil {
+	ix := &Index{store: s, blobBytes: config.BlobBytes, directory: newDirectory(config.CacheBytes / 2)}
+	share := func(percent int64) func() int64 { return func() int64 { return config.CacheBytes / 100 * percent } }
+	// A page looks up hundreds of entities for each blob that it reads, so blobs get only the room that is left.
+	ix.entities = cache.New[string](share(70), ix.directory.drop)
+	ix.relations = cache.New[string, *relations](share(12), nil)
+	ix.skinny = cache.New[string, *cache.Mark](share(3), nil)
+	ix.blobs = cache.New[*timeline.Link](func() int64 {
+		return config.CacheBytes - ix.entities.Weight() - ix.relations.Weight() - ix.skinny.Weight()
+	}, (*timeline.Link).Detach)
+	if err := ix.openFormat(); err != nil {
 		return nil, err
-	}
-	share := func(percent int64) int64 { return config.CacheBytes / 100 * percent }
-	shortCut := newDirectory(share(18))
-	ix := &Index{
-		directory: shortCut, store: s, schemas: registry, blobBytes: config.BlobBytes,
-		blobs:     cache.New[*timeline.Link](share(70), (*timeline.Link).Detach),
-		entities:  cache.New[string](share(18), shortCut.drop),
-		relations: cache.New[string, *relations](share(10), nil),
-		skinny:    cache.New[string, *cache.Mark](share(2), nil),
 	}
 	ix.metrics = newMetrics(config.Metrics, ix)
 	for p := range int32(entity.Partitions) {

@@ -54,12 +54,12 @@ func newMetrics(registerer prometheus.Registerer, ix *Index) *metrics {
 	for kind, labels := range lookupLabels {
 		m.lookups[kind] = lookups.WithLabelValues(labels...)
 	}
-	for name, size := range map[string]func() (int, int64){
-		"entities": ix.entities.Size, "blobs": ix.blobs.Size, "skinny": ix.skinny.Size, "relations": ix.relations.Size,
+	for name, weight := range map[string]func() int64{
+		"entities": ix.entities.Weight, "blobs": ix.blobs.Weight, "skinny": ix.skinny.Weight, "relations": ix.relations.Weight,
 	} {
 		factory.NewGaugeFunc(prometheus.GaugeOpts{
 			Name: "tideline_index_cache_bytes", Help: "Weight of what a cache holds.", ConstLabels: prometheus.Labels{"cache": name},
-		}, func() float64 { _, weight := size(); return float64(weight) })
+		}, func() float64 { return float64(weight()) })
 	}
 	return m
 }

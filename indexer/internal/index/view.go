@@ -33,15 +33,23 @@ func (ix *Index) Read(read func(*View) error) error {
 	if !errors.Is(err, errStale) {
 		return err
 	}
+	return ix.ReadStore(read)
+}
+
+// ReadStore calls read with a view of a snapshot of the store, past the caches.
+func (ix *Index) ReadStore(read func(*View) error) error {
 	snapshot := ix.store.Snapshot()
 	defer snapshot.Release()
-	v.reader, v.cached = snapshot, false
-	return read(v)
+	return read(&View{ix: ix, reader: snapshot})
 }
 
 func (ix *Index) view() *View { return &View{ix: ix, reader: ix.store, cached: true} }
 
-func (v *View) close() { v.ix.metrics.add(&v.counts) }
+func (v *View) close() {
+	if v.ix.metrics.add(&v.counts); v.counts[entityMiss] > 0 {
+		v.ix.blobs.Trim()
+	}
+}
 
 // Entity returns an entity, or nil if it has neither activities nor features.
 func (v *View) Entity(ref entity.Ref) (*Entity, error) {
@@ -111,7 +119,7 @@ func (v *View) Blob(e *Entity, verb string, link *timeline.Link) (*record.Blob, 
 }
 
 func (ix *Index) appendBlob(dst []byte, link *timeline.Link) []byte {
-	dst = binary.LittleEndian.AppendUint64(dst, ix.schemas.Fingerprint())
+	dst = binary.LittleEndian.AppendUint64(dst, ix.schemas.Load().Fingerprint())
 	return append(wire.AppendLong(dst, link.Stamp), link.Blob().Data()...)
 }
 
@@ -123,7 +131,7 @@ func (ix *Index) decodeBlob(value string, link *timeline.Link) (*record.Blob, er
 	if r.Long() != link.Stamp {
 		return nil, errStale
 	}
-	entries, err := ix.schemas.Upgrade(binary.LittleEndian.Uint64([]byte(value[:8])), r.Rest())
+	entries, err := ix.schemas.Load().Upgrade(binary.LittleEndian.Uint64([]byte(value[:8])), r.Rest())
 	if err != nil {
 		return nil, err
 	}

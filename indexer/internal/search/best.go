@@ -9,12 +9,13 @@ import (
 	"github.com/tideline-feed/tideline/internal/record"
 )
 
-// best scores the candidates a batch at a time. Only those that reach the top
-// are looked at more closely, so most entries are never read at all.
+// best scores the candidates a batch at a time. It passes over blobs whose times
+// and features rule out a place at the top, and reads only the entries that reach it.
 func (s *search) best() ([]query.Hit, error) {
 	leaders := newTop(s.Limit)
 	s.batch.Reset()
-	err := s.eachCandidate(func(r expr.Run) {
+	hopeless := func(x *expr.Extent) bool { return s.scorer.Ceiling(x) < leaders.least }
+	err := s.eachCandidate(hopeless, func(r expr.Run) {
 		for r.From < r.To {
 			if r.From += s.batch.Add(r); s.batch.Len == expr.BatchSize {
 				s.score(leaders)
@@ -26,6 +27,7 @@ func (s *search) best() ([]query.Hit, error) {
 }
 
 func (s *search) score(leaders *top) {
+	s.warmBatch()
 	sums := s.scorer.Sums(&s.batch)
 	for _, r := range s.batch.Runs {
 		for i, sum := range sums[:r.To-r.From] {
@@ -47,7 +49,7 @@ func (s *search) sharers() (hits []query.Hit, _ error) {
 		wanted[hash/64] |= 1 << (hash % 64)
 		tops[object] = newTop(s.Limit)
 	}
-	err := s.eachCandidate(func(r expr.Run) {
+	err := s.eachCandidate(func(*expr.Extent) bool { return false }, func(r expr.Run) {
 		for row := r.From; row < r.To; row++ {
 			if hash := r.Blob.Rows()[row].Object; wanted[hash/64]&(1<<(hash%64)) != 0 {
 				if _, object := r.Blob.Entry(row).Subject(); tops[object] != nil {

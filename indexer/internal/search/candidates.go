@@ -19,11 +19,12 @@ type span struct {
 
 // eachCandidate visits, in no order, at least the newest activities that the
 // model asks for among those that pass the filter. Some may be by hidden actors.
+// Those of a blob that is hopeless count, but are not visited.
 //
 // A merge would find exactly those, at more than it costs to score them. So it
 // takes a slice of time that by the blobs' metadata holds a few more than are
 // wanted, reads it a timeline at a time, and takes another if that falls short.
-func (s *search) eachCandidate(visit func(expr.Run)) error {
+func (s *search) eachCandidate(hopeless func(*expr.Extent) bool, visit func(expr.Run)) error {
 	s.warmEntities()
 	s.spans = s.spans[:0]
 	newest := s.Since
@@ -37,16 +38,27 @@ func (s *search) eachCandidate(visit func(expr.Run)) error {
 		newest = max(newest, e.Newest)
 	}
 	found, before := 0, s.Before
-	count := func(r expr.Run) { found += r.To - r.From; visit(r) }
+	count := func(r expr.Run) { found += r.To - r.From }
+	take := func(r expr.Run) { count(r); visit(r) }
 	for found < s.Model.Candidates && before.Time >= s.Since && !s.exhausted() {
 		// The share that has passed the filter so far tells how many more to look at.
 		want := float64(s.Model.Candidates-found) * float64(s.examined+1) / float64(found+1)
 		from := s.sliceStart(min(newest, before.Time), min(1.02*want+64, budget/stepsPerActivity/8))
+		visitor := func(x *expr.Extent) func(expr.Run) {
+			switch {
+			case !hopeless(x):
+				return take
+			case from > s.Since:
+				return count
+			default:
+				return nil // This is the last slice, whatever it holds.
+			}
+		}
 		for i := 0; i < len(s.spans) && !s.exhausted(); i++ {
 			if i%warmGroup == 0 {
 				s.warm(s.spans[i:min(i+warmGroup, len(s.spans))], from)
 			}
-			if err := s.read(&s.spans[i], from, before, count); err != nil {
+			if err := s.read(&s.spans[i], from, before, visitor); err != nil {
 				return err
 			}
 		}
@@ -86,21 +98,26 @@ func (s *search) estimate(from int64, most float64) (n float64) {
 }
 
 // read visits a span's activities from a time on and before a position, and moves the span past them.
-func (s *search) read(sp *span, from int64, before record.Position, visit func(expr.Run)) error {
+func (s *search) read(sp *span, from int64, before record.Position, visitor func(*expr.Extent) func(expr.Run)) error {
 	for ; len(sp.links) > 0 && sp.links[0].Newest >= from && !s.exhausted(); sp.links = sp.links[1:] {
 		link := sp.links[0]
 		blob, err := s.blob(sp.entity, sp.verb, link)
 		if err != nil {
 			return err
 		}
-		run := expr.Run{Origin: sp.origin, Blob: blob, To: int(link.Count)}
-		if link.Newest >= before.Time {
-			run.From = blob.Seek(before)
+		s.extent = expr.Extent{Origin: sp.origin, Blob: blob, Oldest: max(link.Oldest.Time, from), Newest: min(link.Newest, before.Time)}
+		if visit := visitor(&s.extent); visit != nil {
+			run := expr.Run{Origin: sp.origin, Blob: blob, To: int(link.Count)}
+			if link.Newest >= before.Time {
+				run.From = blob.Seek(before)
+			}
+			if link.Oldest.Time < from {
+				run.To = max(blob.Seek(record.Position{Time: from}), run.From)
+			}
+			s.sift(run, visit)
+		} else {
+			s.examined += int(link.Count) / 8
 		}
-		if link.Oldest.Time < from {
-			run.To = max(blob.Seek(record.Position{Time: from}), run.From)
-		}
-		s.sift(run, visit)
 		if link.Oldest.Time < from {
 			break
 		}

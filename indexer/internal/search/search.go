@@ -29,6 +29,7 @@ type search struct {
 	filter   *expr.Evaluator // Nil without a filter, as scorer is without a model.
 	scorer   *model.Scorer
 	examined int
+	extent   expr.Extent
 	*workspace
 }
 

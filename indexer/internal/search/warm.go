@@ -42,5 +42,14 @@ func (s *search) warm(spans []span, from int64) {
 			}
 		}
 	}
-	record.Warm(s.blobs)
+	record.WarmRanges(s.blobs)
+}
+
+// warmBatch reads ahead through what the batch is about to be scored by.
+func (s *search) warmBatch() {
+	s.blobs = s.blobs[:0]
+	for _, r := range s.batch.Runs {
+		s.blobs = append(s.blobs, r.Blob)
+	}
+	record.WarmValues(s.blobs)
 }

@@ -43,6 +43,9 @@ func openEngine(dir string, config Config) (Store, error) {
 	s.options.SetMemtableWholeKeyFiltering(true)
 	s.options.SetCompression(grocksdb.LZ4Compression)
 	s.options.SetBottommostCompression(grocksdb.ZSTDCompression)
+	quick := grocksdb.NewDefaultCompressionOptions()
+	quick.Level = 1
+	s.options.SetBottommostCompressionOptions(quick, true)
 	s.options.SetLevelCompactionDynamicLevelBytes(true)
 	s.options.SetMaxOpenFiles(maxOpenFiles)
 	s.options.SetKeepLogFileNum(3)

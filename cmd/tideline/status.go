@@ -1,0 +1,85 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/admin"
+	"github.com/tideline-feed/tideline/internal/roster"
+)
+
+func statusCommand() *cobra.Command {
+	var (
+		c      client.Client
+		asJSON bool
+	)
+	cmd := &cobra.Command{
+		Use:     "status",
+		Short:   "Show the cluster's nodes, ranges, replicas and lag",
+		Long:    "Show the cluster's nodes, ranges, replicas and lag.\n\nThe exit status is 1 if some partition has no replica.",
+		Example: "  tideline status --url http://broker-1:8720",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			var s admin.Status
+			err := fetchAndPrint(cmd, &c, asJSON, http.MethodGet, "/v1/status", &s, func(table *tabwriter.Writer) { printStatus(table, &s) })
+			if err == nil && !s.Unserved.Empty() {
+				err = fmt.Errorf("no node serves the partitions %v", s.Unserved)
+			}
+			return err
+		},
+	}
+	addClientFlags(cmd, &c, &asJSON)
+	return cmd
+}
+
+func printStatus(table io.Writer, s *admin.Status) {
+	fmt.Fprintln(table, "NODE\tADDRESS\tROLES\tSET\tSERVING\tLAG\tSTATE")
+	for _, n := range s.Nodes {
+		set, serving, lag := "-", "-", "-"
+		if ix := n.Index; ix != nil {
+			set, serving, lag = ix.ReplicaSet, cmp.Or(ix.Serving.String(), "-"), fmt.Sprint(ix.Lag)
+		}
+		cells := []string{n.Name, n.URL, strings.Join(n.Roles, ","), set, serving, lag, stateOf(&n)}
+		for i := range cells {
+			cells[i] = printable(cells[i])
+		}
+		fmt.Fprintln(table, strings.Join(cells, "\t"))
+	}
+	fmt.Fprintf(table, "\nReplicas of a partition: at least %d, at most %d.\n", slices.Min(s.Replicas), slices.Max(s.Replicas))
+	if s.InputLag != nil {
+		fmt.Fprintf(table, "Input records waiting for a partitioner: %d.\n", *s.InputLag)
+	} else {
+		fmt.Fprintln(table, "Kafka did not answer.")
+	}
+}
+
+func stateOf(n *roster.Node) string {
+	switch ix := n.Index; {
+	case n.Silent:
+		return "silent"
+	case n.Leaving:
+		return "leaving"
+	case ix == nil:
+		return "ok"
+	case ix.Stalled != "":
+		return ix.Stalled
+	case !ix.Assigned.Without(ix.Serving).Empty():
+		return "loading " + ix.Assigned.Without(ix.Serving).String()
+	case !ix.Serving.Without(ix.Assigned).Empty():
+		return "handing over " + ix.Serving.Without(ix.Assigned).String()
+	case ix.Behind:
+		return "behind"
+	case ix.IngestOnly:
+		return "ingest only"
+	default:
+		return "ok"
+	}
+}

@@ -1,0 +1,147 @@
+package indexer
+
+import (
+	"context"
+	"time"
+
+	"github.com/tideline-feed/tideline/indexer/internal/assign"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/roster"
+)
+
+// join finds out which partitions are the node's.
+func (n *Node) join() (err error) {
+	place := func(partitions entity.PartitionSet) {
+		n.update(func(h *holding) { h.placed, h.assigned = true, partitions })
+	}
+	if !n.config.Partitions.Empty() {
+		place(n.config.Partitions)
+		return nil
+	}
+	group := "indexer." + n.config.ReplicaSet
+	if n.config.IngestOnly { // In a group with nodes that serve, it would leave their copy incomplete.
+		group = "ingest-only." + n.config.ReplicaSet
+	}
+	n.member, err = assign.Join(assign.Config{
+		Kafka: n.config.Kafka, Group: group, Node: n.config.Roster.Name(), Grace: n.config.Grace, Log: n.config.Log, Assigned: place,
+		Holds: func() entity.PartitionSet {
+			if h := n.holding(); h.placed {
+				return h.held.Within(h.assigned)
+			}
+			return n.holding().held
+		},
+		Positions: func() kafka.Offsets { h := n.holding(); return n.progress.positions(h.held.Within(h.assigned)) },
+	})
+	return err
+}
+
+// peers returns the other live nodes of the replica set.
+func (n *Node) peers() (peers []roster.Node) {
+	for _, other := range n.config.Roster.Nodes() {
+		if ix := other.Index; ix != nil && ix.ReplicaSet == n.config.ReplicaSet && ix.IngestOnly == n.config.IngestOnly &&
+			!other.Silent && !other.Leaving && other.Name != n.config.Roster.Name() {
+			peers = append(peers, other)
+		}
+	}
+	return peers
+}
+
+// takenOver returns the partitions that their owners in the replica set serve, and are up to date with.
+func (n *Node) takenOver() (partitions entity.PartitionSet) {
+	for _, peer := range n.peers() {
+		if !peer.Index.Behind {
+			partitions = partitions.With(peer.Index.Serving.Within(peer.Index.Assigned))
+		}
+	}
+	return partitions
+}
+
+// retirement is how long a partition still answers brokers that have not heard of its next owner.
+const retirement = 2 * roster.Heartbeat
+
+// keep makes what the node holds follow what it is assigned. It alone starts and stops the consumer.
+func (n *Node) keep(ctx context.Context) (err error) {
+	var (
+		c       consumer
+		retired time.Time
+	)
+	defer c.stop()
+	for ticker := time.Tick(roster.Heartbeat / 4); err == nil; {
+		moved, h := n.progress.Changed(), n.holding()
+		surplus := h.held.Without(h.assigned).Within(n.takenOver())
+		switch {
+		case !h.placed:
+		case !h.assigned.Without(h.held).Empty():
+			err = n.acquire(ctx, h.assigned.Without(h.held), "")
+			continue
+		case surplus.Within(h.serving.With(h.retiring)) != h.retiring:
+			retired = n.config.Now()
+			n.update(func(h *holding) { h.retire(surplus) })
+		case !surplus.Empty() && n.config.Now().Sub(retired) >= retirement:
+			c.stop()
+			err = n.drop(surplus)
+			continue
+		}
+		n.promote(nil)
+		if held := n.holding().held; held != c.partitions {
+			c.start(ctx, held, n.consume)
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case err = <-c.failed:
+		case order := <-n.restores:
+			c.stop()
+			err = n.restoreAgain(ctx, order)
+		case <-moved:
+		case <-ticker:
+		}
+	}
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
+}
+
+// retire stops announcing the surplus partitions, and takes back any others that were retiring.
+func (h *holding) retire(surplus entity.PartitionSet) {
+	answered := h.serving.With(h.retiring)
+	h.serving, h.retiring = answered.Without(surplus), answered.Within(surplus)
+	h.following = h.following.With(h.serving).Without(h.retiring)
+}
+
+func (n *Node) drop(partitions entity.PartitionSet) error {
+	n.update(func(h *holding) { *h = h.without(partitions) })
+	n.config.Log.Info("dropping partitions", "partitions", partitions)
+	n.metrics.moved.WithLabelValues("dropped").Add(float64(partitions.Len()))
+	return n.index.Drop(partitions)
+}
+
+// HandOver is for a node that is about to stop. If only it serves some
+// partitions, it gives them to the rest of its replica set, and returns once
+// they serve them. Otherwise it keeps its place, so that a restart moves no data.
+func (n *Node) HandOver(ctx context.Context) {
+	done := func() bool {
+		alone := n.holding().serving.Without(n.servedByOthers(func(other *roster.Node) bool { return !other.Leaving }))
+		return n.member == nil || n.config.IngestOnly || alone.Empty() || len(n.peers()) == 0
+	}
+	if done() {
+		return
+	}
+	n.config.Log.Info("handing partitions over before stopping; a second signal stops at once")
+	leaving, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	err := n.member.Leave(leaving)
+	if err == nil {
+		err = n.config.Roster.Await(ctx, done)
+	}
+	if err != nil {
+		n.config.Log.Warn("stopping before the partitions were handed over", "err", err)
+		return
+	}
+	select { // Every broker must have heard of the new owners before this one goes.
+	case <-time.After(rosterDelay):
+	case <-ctx.Done():
+	}
+}

@@ -1,0 +1,104 @@
+package assign
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
+)
+
+// Config is what a member of a replica set needs.
+type Config struct {
+	Kafka *kafka.Cluster
+	// Group is the consumer group's name without its prefix, and Node the member's.
+	Group, Node string
+	// Grace is how long a node that has stopped keeps its place.
+	Grace time.Duration
+	// Holds returns the partitions that the node has data for.
+	Holds func() entity.PartitionSet
+	// Assigned is told of each new assignment.
+	Assigned func(entity.PartitionSet)
+	// Positions returns how far the node has come. Nothing resumes from them:
+	// they are committed so that Kafka's own tools show the lag.
+	Positions func() kafka.Offsets
+	Log       *slog.Logger
+}
+
+// A Member is a node's place in its replica set.
+type Member struct {
+	config Config
+	topic  string
+	client *kgo.Client
+	left   atomic.Bool
+}
+
+// Join joins the group.
+func Join(config Config) (m *Member, err error) {
+	m = &Member{config: config, topic: config.Kafka.Name(kafka.Timelines)}
+	m.client, err = config.Kafka.Consumer("replica-set",
+		kgo.ConsumerGroup(config.Kafka.Name(config.Group)), kgo.InstanceID(config.Node), kgo.ConsumeTopics(m.topic),
+		kgo.Balancers(balancer{m.topic, config.Holds}), kgo.DisableAutoCommit(),
+		kgo.SessionTimeout(config.Grace), kgo.RebalanceTimeout(config.Grace), kgo.HeartbeatInterval(time.Second),
+		// A rebalance revokes everything first. The node keeps its partitions until it hears what comes next.
+		kgo.OnPartitionsAssigned(func(_ context.Context, _ *kgo.Client, assigned map[string][]int32) {
+			var partitions entity.PartitionSet
+			for _, p := range assigned[m.topic] {
+				partitions.Add(p)
+			}
+			config.Assigned(partitions)
+		}),
+		kgo.AdjustFetchOffsetsFn(func(context.Context, map[string]map[int32]kgo.Offset) (map[string]map[int32]kgo.Offset, error) {
+			return nil, nil
+		}),
+	)
+	return m, err
+}
+
+const commitEvery = 5 * time.Second
+
+// Run stays in the group until the context ends. The node's place is then kept for the grace period.
+func (m *Member) Run(ctx context.Context) error {
+	defer m.client.Close()
+	for ctx.Err() == nil {
+		brief, cancel := context.WithTimeout(ctx, commitEvery)
+		err := m.client.PollFetches(brief).Err()
+		cancel()
+		switch {
+		case errors.Is(err, kerr.FencedInstanceID):
+			return kafka.ErrFenced(m.config.Kafka.Name(m.config.Group), m.config.Node)
+		case errors.Is(err, kerr.InvalidSessionTimeout):
+			return fmt.Errorf("--grace %v is outside what Kafka allows for a session: %w", m.config.Grace, err)
+		case errors.Is(err, context.DeadlineExceeded):
+			m.commit(ctx)
+		case err != nil && ctx.Err() == nil:
+			m.config.Log.Warn("trouble in the replica set's consumer group", "err", err)
+		}
+	}
+	return nil
+}
+
+func (m *Member) commit(ctx context.Context) {
+	offsets := make(map[int32]kgo.EpochOffset)
+	for p, offset := range m.config.Positions() {
+		offsets[p] = kgo.EpochOffset{Epoch: -1, Offset: offset}
+	}
+	if len(offsets) > 0 && !m.left.Load() {
+		m.client.CommitOffsets(ctx, map[string]map[int32]kgo.EpochOffset{m.topic: offsets},
+			func(*kgo.Client, *kmsg.OffsetCommitRequest, *kmsg.OffsetCommitResponse, error) {})
+	}
+}
+
+// Leave gives the node's partitions to the others now.
+func (m *Member) Leave(ctx context.Context) error {
+	m.left.Store(true)
+	return m.config.Kafka.Leave(ctx, m.client, m.config.Kafka.Name(m.config.Group), m.config.Node)
+}

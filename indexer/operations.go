@@ -1,0 +1,211 @@
+package indexer
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"net/http"
+	"net/url"
+	"slices"
+	"time"
+
+	"github.com/tideline-feed/tideline/indexer/internal/backup"
+	"github.com/tideline-feed/tideline/indexer/internal/index"
+	"github.com/tideline-feed/tideline/internal/admin"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/web"
+)
+
+// Operations returns what an operator can have this node do.
+func (n *Node) Operations() admin.Operations {
+	pause := func(on bool) web.Handler {
+		return admin.Do(func() error {
+			n.paused.Store(on)
+			n.config.Roster.Refresh()
+			n.progress.Announce()
+			return nil
+		})
+	}
+	return admin.Operations{
+		"pause":       pause(true),
+		"resume":      pause(false),
+		"drop-caches": admin.Do(func() error { n.index.Uncache(entity.Everywhere); return nil }),
+		"compact":     admin.Do(n.store.Compact),
+		"timeline":    admin.Answer(n.inspect),
+		"export":      n.export,
+		"backup":      n.withVault(n.backUpNow),
+		"backups":     n.withVault(n.listBackups),
+		"restore":     n.withVault(n.orderRestore),
+	}
+}
+
+func (n *Node) inspect(_ context.Context, values url.Values) (any, error) {
+	name := values.Get("entity")
+	if err := input.CheckName("entity", name); err != nil {
+		return nil, err
+	}
+	read := n.index.Read
+	if values.Get("source") == "store" {
+		read = n.index.ReadStore
+	}
+	ref := entity.Named(name)
+	report := admin.Inspection{Entity: name, Partition: ref.Partition, Blobs: []admin.Blob{}}
+	err := n.reading(entity.Set{ref}.Partitions(), func() error {
+		return read(func(v *index.View) (err error) {
+			report.Blobs, err = describeBlobs(v, ref, report.Blobs[:0])
+			return err
+		})
+	})
+	return report, notServed(err)
+}
+
+// maxInspected bounds the blobs that are shown of one timeline.
+const maxInspected = 1000
+
+func describeBlobs(v *index.View, ref entity.Ref, blobs []admin.Blob) ([]admin.Blob, error) {
+	e, err := v.Entity(ref)
+	if e == nil {
+		return blobs, err
+	}
+	for _, t := range e.Timelines {
+		for _, link := range t.Links[:min(len(t.Links), maxInspected)] {
+			b := admin.Blob{
+				Verb: t.Verb, Number: link.Number.String(), Cached: link.Blob() != nil,
+				Newest: time.Unix(0, link.Newest).UTC(), Oldest: time.Unix(0, link.Oldest.Time).UTC(),
+			}
+			blob, err := v.Blob(e, t.Verb, link)
+			if err != nil {
+				return nil, err
+			}
+			for i := range blob.Rows() {
+				b.IDs = append(b.IDs, blob.Entry(i).Fields().ID)
+			}
+			b.Bytes = len(blob.Data())
+			blobs = append(blobs, b)
+		}
+	}
+	return blobs, nil
+}
+
+func notServed(err error) error {
+	if errors.Is(err, query.ErrUnavailable) {
+		return web.NewProblem(http.StatusConflict, "this node does not serve that partition; tideline status shows which does")
+	}
+	return err
+}
+
+func partitionsParameter(values url.Values) (partitions entity.PartitionSet, _ error) {
+	if err := partitions.UnmarshalText([]byte(values.Get("partitions"))); err != nil || partitions.Empty() {
+		return partitions, input.Refuse("partitions", "want ranges such as 0-359")
+	}
+	return partitions, nil
+}
+
+// export streams JSON Lines. If it fails midway it breaks the connection, so that the client can't take the part for the whole.
+func (n *Node) export(w http.ResponseWriter, r *http.Request) error {
+	kind := r.URL.Query().Get("kind")
+	partitions, err := partitionsParameter(r.URL.Query())
+	switch {
+	case err != nil:
+		return err
+	case !slices.Contains(index.ExportKinds, kind):
+		return input.Refuse("kind", "want one of %q", index.ExportKinds)
+	case !n.holding().answers(partitions):
+		return notServed(query.ErrUnavailable)
+	}
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	out := bufio.NewWriterSize(w, 64<<10)
+	for p := range partitions.All() {
+		err := n.reading(entity.Range(p, p+1), func() error {
+			return n.index.Export(p, kind, func(line []byte) error {
+				_, err := out.Write(append(line, '\n'))
+				return err
+			})
+		})
+		if err = errors.Join(err, out.Flush()); err != nil {
+			n.config.Log.Warn("an export was cut short", "err", err)
+			panic(http.ErrAbortHandler)
+		}
+	}
+	return nil
+}
+
+func (n *Node) withVault(answer func(context.Context, url.Values) (any, error)) web.Handler {
+	return admin.Answer(func(ctx context.Context, values url.Values) (any, error) {
+		if n.vault == nil {
+			return nil, web.NewProblem(http.StatusConflict, "this node has no place for backups; start it with --backup")
+		}
+		return answer(ctx, values)
+	})
+}
+
+func (n *Node) backUpNow(ctx context.Context, _ url.Values) (any, error) {
+	m, err := n.backUp(ctx)
+	if err != nil {
+		return nil, web.NewProblem(http.StatusBadGateway, "the backup failed: %v", err)
+	}
+	return summarize(m, nil), nil
+}
+
+func (n *Node) listBackups(ctx context.Context, values url.Values) (any, error) {
+	verify, err := web.Flag(values, "verify")
+	if err != nil {
+		return nil, err
+	}
+	manifests, err := n.findBackups(ctx, values.Get("id"))
+	list := make([]admin.Backup, len(manifests))
+	for i, m := range manifests {
+		fault := m.Fault
+		if verify {
+			fault = n.vault.Verify(ctx, m)
+		}
+		list[i] = summarize(m, fault)
+	}
+	return list, err
+}
+
+// findBackups returns the one with an id, or all for "".
+func (n *Node) findBackups(ctx context.Context, id string) ([]*backup.Manifest, error) {
+	manifests, err := n.vault.List(ctx)
+	if err != nil {
+		return nil, web.NewProblem(http.StatusBadGateway, "could not list the backups: %v", err)
+	}
+	if manifests = slices.DeleteFunc(manifests, func(m *backup.Manifest) bool { return id != "" && m.ID != id }); id != "" && len(manifests) == 0 {
+		return nil, web.NewProblem(http.StatusNotFound, "there is no backup %.80q", id)
+	}
+	return manifests, nil
+}
+
+func summarize(m *backup.Manifest, fault error) admin.Backup {
+	b := admin.Backup{ID: m.ID, Time: m.Time, Partitions: m.Covers().Len()}
+	if fault != nil {
+		b.Fault = fault.Error()
+	}
+	for _, saved := range m.Partitions {
+		for _, f := range saved.Files() {
+			if b.Bytes += f.Size; m.Wrote(f) {
+				b.NewBytes += f.Size
+			}
+		}
+	}
+	return b
+}
+
+func (n *Node) orderRestore(ctx context.Context, values url.Values) (any, error) {
+	partitions, err := partitionsParameter(values)
+	if err == nil {
+		_, err = n.findBackups(ctx, values.Get("id"))
+	}
+	if err != nil {
+		return nil, err
+	}
+	done := make(chan error, 1)
+	select {
+	case n.restores <- restoreOrder{partitions, values.Get("id"), done}:
+		return admin.Done, <-done
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}

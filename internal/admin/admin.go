@@ -1,0 +1,128 @@
+// Package admin serves the operator's routes. Any node answers them, and passes
+// on what another node must do.
+package admin
+
+import (
+	"context"
+	"maps"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"slices"
+	"time"
+
+	"github.com/tideline-feed/tideline/internal/catalog"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/trace"
+	"github.com/tideline-feed/tideline/internal/web"
+)
+
+// Config is what the routes need.
+type Config struct {
+	Kafka   *kafka.Cluster
+	Roster  *roster.Roster
+	Watches *catalog.Shelf[trace.Watch]
+	Journal *trace.Journal
+	// Peers reaches the other nodes.
+	Peers http.RoundTripper
+	// Operations are this node's.
+	Operations Operations
+	Now        func() time.Time
+}
+
+// Operations are what one node can be told to do, by name.
+type Operations map[string]web.Handler
+
+// Done is the answer of an operation that has nothing else to say.
+var Done = map[string]bool{"done": true}
+
+// Answer makes an operation of a function from its parameters to its answer.
+func Answer(answer func(context.Context, url.Values) (any, error)) web.Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		values, err := web.Query(r)
+		if err != nil {
+			return err
+		}
+		v, err := answer(r.Context(), values)
+		if err == nil {
+			web.WriteJSON(w, http.StatusOK, v)
+		}
+		return err
+	}
+}
+
+// Do makes an operation that takes no parameters and answers [Done].
+func Do(do func() error) web.Handler {
+	return Answer(func(context.Context, url.Values) (any, error) { return Done, do() })
+}
+
+type routes struct{ Config }
+
+// Register adds the routes.
+func Register(mux *web.Mux, config Config) {
+	a := routes{config}
+	a.Operations = Operations{"trace": Answer(func(context.Context, url.Values) (any, error) { return a.Journal.Events(), nil })}
+	maps.Copy(a.Operations, config.Operations)
+	mux.Handle("GET /v1/status", Answer(a.status))
+	mux.Handle("POST /v1/admin/nodes/{node}/{operation}", a.operate)
+	mux.Handle("GET /v1/admin/deadletters", Answer(a.listDeadLetters))
+	mux.Handle("POST /v1/admin/deadletters/replay", Answer(a.replayDeadLetters))
+	a.Watches.Register(mux, catalog.Guards[trace.Watch]{})
+}
+
+func (a routes) status(ctx context.Context, _ url.Values) (any, error) {
+	s := Status{Nodes: a.Roster.Nodes(), Replicas: make([]int, entity.Partitions)}
+	for _, n := range s.Nodes {
+		for p := range n.Serves().All() {
+			if !n.Silent {
+				s.Replicas[p]++
+			}
+		}
+	}
+	s.Unserved = entity.Everywhere.Without(roster.Served(s.Nodes, nil))
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	if lag, err := a.Kafka.GroupLag(ctx, a.Kafka.Name(kafka.PartitionerGroup), roster.Inputs(s.Nodes, a.Kafka)); err == nil {
+		s.InputLag = &lag
+	}
+	return s, nil
+}
+
+func (a routes) operate(w http.ResponseWriter, r *http.Request) error {
+	name, operation := r.PathValue("node"), r.PathValue("operation")
+	if name != a.Roster.Name() {
+		return a.forward(w, r, name)
+	}
+	if a.Operations[operation] == nil {
+		return web.NewProblem(http.StatusNotFound, "this node has no operation %.40q; it has %q", operation, slices.Sorted(maps.Keys(a.Operations)))
+	}
+	return a.Operations[operation](w, r)
+}
+
+// forwardedHeader keeps a request from going round, as it would if a node had taken the address of one that died.
+const forwardedHeader = "Tideline-Forwarded"
+
+func (a routes) forward(w http.ResponseWriter, r *http.Request, name string) (err error) {
+	node := a.Roster.Find(name)
+	if node == nil || r.Header.Get(forwardedHeader) != "" {
+		return web.NewProblem(http.StatusNotFound, "there is no node %.70q; GET /v1/status lists them", name)
+	}
+	target, err := url.Parse(node.URL)
+	if err != nil {
+		return err
+	}
+	proxy := httputil.ReverseProxy{
+		Transport: a.Peers,
+		Rewrite: func(p *httputil.ProxyRequest) {
+			p.SetURL(target)
+			p.Out.Header = http.Header{forwardedHeader: {"1"}}
+		},
+		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, cause error) {
+			err = web.NewProblem(http.StatusBadGateway, "node %s does not answer: %v", name, cause)
+		},
+	}
+	proxy.ServeHTTP(w, r)
+	return err
+}

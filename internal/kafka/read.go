@@ -1,0 +1,50 @@
+package kafka
+
+import (
+	"context"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+)
+
+// Read visits the records of some partitions from one offset up to another, in order within each.
+func (c *Cluster) Read(ctx context.Context, topic string, from, to Offsets, visit func(*kgo.Record) error) error {
+	pending, offsets := make(Offsets), make(map[int32]kgo.Offset)
+	for p, offset := range from {
+		if offset < to[p] {
+			pending[p], offsets[p] = offset, kgo.NewOffset().At(offset)
+		}
+	}
+	if len(pending) == 0 {
+		return nil
+	}
+	client, err := c.Consumer("read", kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{topic: offsets}), kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()))
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	advance := func(p int32, offset int64) {
+		if pending[p] = offset; offset >= to[p] {
+			delete(pending, p)
+		}
+	}
+	for len(pending) > 0 && ctx.Err() == nil {
+		brief, cancel := context.WithTimeout(ctx, time.Second)
+		fetches := client.PollFetches(brief)
+		cancel()
+		for r := range fetches.RecordsAll() {
+			if r.Offset < to[r.Partition] && !IsMarker(r) {
+				if err := visit(r); err != nil {
+					return err
+				}
+			}
+			advance(r.Partition, r.Offset+1)
+		}
+		for p, offset := range pending {
+			if fetches.NumRecords() == 0 && c.SkipHole(ctx, topic, p, offset) >= to[p] {
+				advance(p, to[p])
+			}
+		}
+	}
+	return ctx.Err()
+}

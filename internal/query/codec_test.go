@@ -1,0 +1,55 @@
+package query
+
+import (
+	"reflect"
+	"testing"
+
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/expr"
+	"github.com/tideline-feed/tideline/internal/model"
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+func fullRequest(t testing.TB) *Request {
+	relevance, err := model.Relevance()
+	if err != nil {
+		t.Fatal(err)
+	}
+	r := &Request{
+		Entities: entity.NewSet("a", "b"), Verbs: []string{"post"}, Since: -1, Before: record.Position{Time: 2, Key: "k"}, Order: Best, Limit: 3,
+		Viewer: Viewer{"v", "DE", `{"n":1}`, Relations{entity.NewSet("c"), entity.NewSet("d")}},
+		Now:    4, Affinity: map[string]float64{"a": 0.5}, Explain: true, Seen: Seen{5, 6}, Avoid: []uint64{1 << 63}, Objects: []string{"o"},
+	}
+	r.Model, _ = model.Cached(relevance.Document())
+	r.Filter, _ = expr.CachedFilter("true")
+	for field, value := range reflect.ValueOf(*r).Fields() {
+		if value.IsZero() {
+			t.Fatalf("set %s here, and in the encoding", field.Name)
+		}
+	}
+	return r
+}
+
+func TestRequestsAndResultsSurviveTheWire(t *testing.T) {
+	want := fullRequest(t)
+	if got, err := DecodeRequest(string(want.Append(nil))); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	entry := record.NewEntry(&schemas.Activity{Actor: "a", ID: "1"})
+	result := Result{Hits: []Hit{{entry.Position(), entry, 1.5, []float64{2}, []uint64{3}}}, Horizon: &want.Before}
+	if got, err := DecodeResult(string(result.Append(nil))); err != nil || !reflect.DeepEqual(got, result) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func FuzzDecodeRequest(f *testing.F) {
+	f.Add(fullRequest(f).Append(nil))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if r, err := DecodeRequest(string(data)); err == nil {
+			if _, err := DecodeRequest(string(r.Append(nil))); err != nil {
+				t.Errorf("%+v does not come back: %v", r, err)
+			}
+		}
+	})
+}

@@ -1,0 +1,140 @@
+package route
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net/http"
+	"slices"
+
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/trace"
+	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/wire"
+)
+
+// A Replica is an index node, in this process or in another.
+type Replica interface {
+	query.Index
+	// Await returns once the node has applied the timelines topic up to the given
+	// offsets, and the records that those changes call for are in Kafka.
+	Await(context.Context, kafka.Offsets) error
+}
+
+// A call is a POST whose body starts with its trace, if any. The path has the
+// version of the encoding, so that two releases can serve side by side.
+const (
+	relationsPath = "/internal/v1/relations"
+	searchPath    = "/internal/v1/search"
+	awaitPath     = "/internal/v1/await"
+)
+
+var statusOf = map[error]int{query.ErrUnavailable: http.StatusMisdirectedRequest, query.ErrOverloaded: http.StatusServiceUnavailable}
+
+// Serve adds the routes by which other nodes call a replica.
+func Serve(mux *web.Mux, replica Replica, journal *trace.Journal) {
+	handle := func(path string, answer func(ctx context.Context, argument string) ([]byte, error)) {
+		mux.Handle("POST "+path, func(w http.ResponseWriter, r *http.Request) error {
+			body, err := web.ReadBody(w, r)
+			if err != nil {
+				return err
+			}
+			ctx, in := r.Context(), wire.NewReader(string(body))
+			if t := (trace.Trace{ID: in.Text(), Viewer: in.Text()}); t.ID != "" {
+				ctx = journal.Continue(ctx, t)
+			}
+			out, err := answer(ctx, in.Rest())
+			if status, ok := statusOf[err]; ok {
+				return web.NewProblem(status, "%v", err)
+			} else if errors.Is(err, wire.ErrMalformed) {
+				return web.NewProblem(http.StatusBadRequest, "%v", err)
+			} else if err == nil {
+				_, _ = w.Write(out) // The caller has its answer from another replica.
+			}
+			return err
+		})
+	}
+	handle(relationsPath, func(ctx context.Context, viewer string) ([]byte, error) {
+		relations, err := replica.Relations(ctx, entity.Named(viewer))
+		return relations.Append(nil), err
+	})
+	handle(searchPath, func(ctx context.Context, encoded string) ([]byte, error) {
+		request, err := query.DecodeRequest(encoded)
+		if err != nil {
+			return nil, err
+		}
+		result, err := replica.Search(ctx, request)
+		return result.Append(make([]byte, 0, 8<<10)), err
+	})
+	handle(awaitPath, func(ctx context.Context, encoded string) ([]byte, error) {
+		ends, in := make(kafka.Offsets), wire.NewReader(encoded)
+		for left := int64(0); in.More(&left); {
+			p := in.Index(entity.Partitions)
+			ends[int32(p)] = in.Long()
+		}
+		if err := in.End(); err != nil {
+			return nil, err
+		}
+		return nil, replica.Await(ctx, ends)
+	})
+}
+
+// A remote is a replica in another process.
+type remote struct {
+	client *http.Client
+	url    string
+}
+
+func (r remote) call(ctx context.Context, path string, appendArgument func([]byte) []byte) (string, error) {
+	t, _ := trace.Of(ctx)
+	body := appendArgument(wire.AppendString(wire.AppendString(make([]byte, 0, 1<<10), t.ID), t.Viewer))
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, r.url+path, bytes.NewReader(body))
+	if err != nil {
+		return "", err
+	}
+	response, err := r.client.Do(request)
+	if err != nil {
+		return "", err
+	}
+	defer response.Body.Close()
+	answer, err := io.ReadAll(response.Body)
+	if err != nil || response.StatusCode == http.StatusOK {
+		return string(answer), err
+	}
+	for err, status := range statusOf {
+		if response.StatusCode == status {
+			return "", err
+		}
+	}
+	return "", fmt.Errorf("%s answered %s: %.300s", r.url, response.Status, answer)
+}
+
+func (r remote) Relations(ctx context.Context, viewer entity.Ref) (query.Relations, error) {
+	answer, err := r.call(ctx, relationsPath, func(b []byte) []byte { return append(b, viewer.Name...) })
+	if err != nil {
+		return query.Relations{}, err
+	}
+	return query.DecodeRelations(answer)
+}
+
+func (r remote) Search(ctx context.Context, request *query.Request) (query.Result, error) {
+	answer, err := r.call(ctx, searchPath, request.Append)
+	if err != nil {
+		return query.Result{}, err
+	}
+	return query.DecodeResult(answer)
+}
+
+func (r remote) Await(ctx context.Context, ends kafka.Offsets) error {
+	_, err := r.call(ctx, awaitPath, func(b []byte) []byte {
+		return wire.AppendArray(b, slices.Collect(maps.Keys(ends)), func(b []byte, p int32) []byte {
+			return wire.AppendLong(wire.AppendLong(b, int64(p)), ends[p])
+		})
+	})
+	return err
+}

@@ -1,0 +1,257 @@
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/admin"
+	"github.com/tideline-feed/tideline/partitioner"
+)
+
+// startCluster returns a broker and a partitioner that have no index node yet.
+func startCluster(t *testing.T, flags ...string) *server {
+	if external == "" {
+		flags = append(flags, "--kafka="+startServer(t, "--roles=kafka").Kafka)
+	}
+	s := newServer(t, append(flags, "--roles=broker,partitioner", "--index-timeout=30s")...)
+	t.Cleanup(s.cleanUp)
+	must(t, s.try())
+	return s
+}
+
+// add starts another node of the server's cluster, and waits until it is ready.
+func (s *server) add(name string, flags ...string) *server {
+	s.t.Helper()
+	n := &server{t: s.t, data: s.data + "-" + name, prefix: s.prefix, guest: true,
+		flags: append([]string{"--kafka=" + s.Kafka, "--name=" + name, "--roles=indexer", "--drain-timeout=0"}, flags...)}
+	s.t.Cleanup(n.cleanUp)
+	n.start()
+	return n
+}
+
+// awaitServing waits until the index nodes serve exactly what is given, as in "a=0-359 b=360-719".
+func (s *server) awaitServing(want string) {
+	s.t.Helper()
+	must(s.t, s.Await(func() error {
+		var got []string
+		for _, n := range decode[admin.Status](s.t, s.call(http.StatusOK, "GET", "/v1/status", "")).Nodes {
+			if n.Index != nil && !n.Silent {
+				got = append(got, fmt.Sprint(n.Name, "=", n.Index.Serving))
+			}
+		}
+		if strings.Join(got, " ") != want {
+			return fmt.Errorf("the nodes serve %s, want %s", got, want)
+		}
+		return nil
+	}))
+}
+
+// populate gives "viewer" a feed of n activities over many partitions, and returns their ids in its order.
+func (s *server) populate(n int) []string {
+	s.follow("viewer", repeat(60, func(i int) string { return fmt.Sprint("actor:", i) })...)
+	s.post("activities", repeat(n, func(i int) string {
+		return fmt.Sprintf(`{"id":"%d","actor":"actor:%d","about":"actor:%d","time":%d}`, i, i%60, i*7%60, 1_000_000-i)
+	})...)
+	return repeat(n, func(i int) string { return fmt.Sprint(i) })
+}
+
+// keepReading checks every page until stop is called, and that each write is in the next.
+func (s *server) keepReading(want []string) (stop func()) {
+	ctx, cancel := context.WithCancel(s.t.Context())
+	var reading sync.WaitGroup
+	c := s.client()
+	reading.Go(func() {
+		for i := 0; ctx.Err() == nil; i++ {
+			err := c.Do(ctx, "POST", "/v1/activities?wait=true", fmt.Appendf(nil, `{"id":"beat","actor":"actor:%d","object":"%d","time":1}`, i%60, i), nil)
+			var page, own *client.Page
+			if err == nil {
+				own, err = c.Page(ctx, client.Query{Entities: []string{fmt.Sprint("actor:", i%60)}, Filter: `id == "beat"`})
+			}
+			if err == nil {
+				page, err = c.Page(ctx, client.Query{Viewer: "viewer", Limit: len(want)})
+			}
+			if ctx.Err() == nil && (err != nil || page.Partial || !slices.Equal(ids(page.Items), want) || len(own.Items) != 1 || own.Items[0].Object != fmt.Sprint(i)) {
+				s.t.Errorf("read %d: %v, %.500v, %+v", i, err, page, own)
+				return
+			}
+		}
+	})
+	s.t.Cleanup(func() { cancel(); reading.Wait() })
+	return func() { cancel(); reading.Wait() }
+}
+
+func TestOneReplicaSetGrowsAndShrinksWithNoPartialFeed(t *testing.T) {
+	s := startCluster(t)
+	a := s.add("a")
+	stop := s.keepReading(s.populate(150))
+	b := s.add("b")
+	s.awaitServing("a=0-359 b=360-719")
+	c := s.add("c", "--drain-timeout=5m")
+	s.awaitServing("a=0-239 b=480-719 c=240-479")
+	c.stop()
+	s.awaitServing("a=0-359 b=360-719")
+	stop()
+	stdout, _, code := command(t, "", "status", "--url", s.URL)
+	contains(t, stdout, "360-719", "at least 1, at most 1")
+	equal(t, 0, code)
+
+	t.Log("A restart within the grace period moves nothing.")
+	moves := a.metric("tideline_index_partition_moves_total", `move="acquired"`)
+	b.Kill()
+	b.start()
+	s.awaitServing("a=0-359 b=360-719")
+	equal(t, moves, a.metric("tideline_index_partition_moves_total", `move="acquired"`))
+	equal(t, 0, b.metric("tideline_index_partition_moves_total", `move="restored"`)+b.metric("tideline_index_partition_moves_total", `move="dropped"`))
+}
+
+func TestADeadNodesPartitionsMoveAfterTheGracePeriod(t *testing.T) {
+	s := startCluster(t)
+	s.add("a", "--grace=6s")
+	want := s.populate(100)
+	b := s.add("b", "--grace=6s")
+	s.awaitServing("a=0-359 b=360-719")
+	b.Kill()
+	s.awaitServing("a=0-719")
+	s.expect("/v1/feeds/viewer", want...)
+}
+
+func TestAPartialPageSaysSoAndItsCursorSkipsNothing(t *testing.T) {
+	s := startCluster(t)
+	low, high := s.add("low", "--partitions=0-359"), s.add("high", "--partitions=360-719")
+	want := s.populate(300)
+	if partitioner.Partition("viewer") >= 360 {
+		low, high = high, low
+	}
+	high.Kill()
+	first := s.page("/v1/feeds/viewer?limit=50")
+	equal(t, true, first.Partial && len(first.Items) == 50)
+	high.start()
+	s.awaitServing("high=360-719 low=0-359")
+	got := ids(first.Items)
+	for item, err := range s.client().Feed(t.Context(), client.Query{Viewer: "viewer", Cursor: *first.Next, Limit: 7}) {
+		must(t, err)
+		got = append(got, item.ID)
+	}
+	equal(t, slices.Sorted(slices.Values(want)), slices.Sorted(slices.Values(got)))
+
+	t.Log("Without the viewer's own partition, nothing is safe to show.")
+	low.stop()
+	page := s.page("/v1/feeds/viewer")
+	equal(t, true, page.Partial && len(page.Items) == 0 && page.Next != nil)
+	_, stderr, code := command(t, "", "status", "--url", s.URL)
+	contains(t, stderr, "no node serves the partitions")
+	equal(t, 1, code)
+}
+
+func TestASecondReplicaSetServesWhileTheFirstIsFrozenOrPaused(t *testing.T) {
+	s := startCluster(t)
+	a, b := s.add("a", "--replica-set=a"), s.add("b", "--replica-set=b")
+	s.awaitServing("a=0-719 b=0-719")
+	want := s.populate(100)
+	s.post("features", `{"entity":"actor:39","id":"99","values":{"likes":9}}`)
+	const ranked = "/v1/feeds/viewer?model=relevance&until=1000001&explain=true"
+	must(t, s.Await(func() error {
+		equal(t, "99", s.page(ranked).Items[0].ID)
+		if a.metric("tideline_index_lookups_total", `kind="relations"`) == 0 || b.metric("tideline_index_lookups_total", `kind="relations"`) == 0 {
+			return fmt.Errorf("one copy has had no reads")
+		}
+		return nil
+	}))
+	a.Signal(syscall.SIGSTOP)
+	defer a.Signal(syscall.SIGCONT)
+	must(t, s.Await(func() error {
+		if s.expect("/v1/feeds/viewer", want...); s.metric("tideline_hedges_total", `outcome="won"`) == 0 {
+			return fmt.Errorf("no hedge has won")
+		}
+		return nil
+	}))
+	s.post("activities", `{"id":"meanwhile","actor":"x"}`)
+	a.Signal(syscall.SIGCONT)
+	s.awaitServing("a=0-719 b=0-719")
+
+	s.operate("pause", "--node=b")
+	equal(t, 1, b.metric("tideline_index_stale", `reason="paused"`))
+	s.post("activities", `{"id":"paused","actor":"x"}`)
+	s.expect("/v1/timelines/x", "paused", "meanwhile")
+	s.operate("resume")
+	a.stop()
+	s.sync()
+	s.expect("/v1/timelines/x", "paused", "meanwhile")
+}
+
+// operate runs an admin command that must succeed.
+func (s *server) operate(args ...string) string {
+	s.t.Helper()
+	stdout, stderr, code := command(s.t, "", append(append([]string{"admin"}, args...), "--url", s.URL)...)
+	if code != 0 {
+		s.t.Fatalf("admin %v: exit %d: %s%s", args, code, stdout, stderr)
+	}
+	return stdout
+}
+
+// mustAsk checks that an admin command does nothing without --yes.
+func (s *server) mustAsk(args []string, phrases ...string) {
+	s.t.Helper()
+	stdout, stderr, code := command(s.t, "", append(append([]string{"admin"}, args...), "--url", s.URL)...)
+	contains(s.t, stdout+stderr, append(phrases, "add --yes")...)
+	equal(s.t, 2, code)
+}
+
+func TestNewNodesStartFromTheBackupsOfAnotherShape(t *testing.T) {
+	s, vault := startCluster(t), t.TempDir()
+	first := s.add("first")
+	want := s.populate(600)
+	archivist := s.add("archivist", "--ingest-only", "--backup="+vault, "--backup-every=1s", "--backup-keep=2")
+	must(t, archivist.Await(func() error {
+		if archivist.metric("tideline_backup_timestamp_seconds") == 0 {
+			return fmt.Errorf("no backup yet")
+		}
+		return nil
+	}))
+	s.expect("/v1/feeds/viewer", want...)
+	equal(t, 0, archivist.metric("tideline_index_lookups_total", `kind="relations"`))
+	archivist.stop()
+	archivist.start("--backup-every=0")
+
+	s.post("activities", `{"id":"later","actor":"actor:1"}`)
+	must(t, archivist.Await(func() error { // No write waits for a node that takes no queries.
+		if archivist.metric("tideline_index_records_total") == 0 {
+			return fmt.Errorf("it has applied nothing")
+		}
+		return nil
+	}))
+	id := decode[admin.Backup](t, s.operate("backup", "--json")).ID
+	contains(t, s.operate("verify"), id, "ok")
+	files, err := filepath.Glob(filepath.Join(vault, "partitions", "*", id+".*"))
+	must(t, err)
+	equal(t, 1, len(files))
+	must(t, os.Truncate(files[0], 5))
+	stdout, _, code := command(t, "", "admin", "verify", id, "--url", s.URL)
+	contains(t, stdout, "does not match its checksum")
+	equal(t, 1, code)
+
+	first.stop()
+	s.call(http.StatusAccepted, "POST", "/v1/activities", `{"id":"tail","actor":"actor:2"}`)
+	low := s.add("low", "--replica-set=new", "--partitions=0-99", "--backup="+vault, "--backup-every=0")
+	high := s.add("high", "--replica-set=new", "--partitions=100-719", "--backup="+vault, "--backup-every=0")
+	s.sync()
+	want = append([]string{"tail", "later"}, want...)
+	s.expect("/v1/feeds/viewer", want...)
+	equal(t, 2, low.metric("tideline_index_records_total")+high.metric("tideline_index_records_total"))
+	contains(t, low.Output()+high.Output(), "passing over a backup")
+
+	s.mustAsk([]string{"restore", "--node=high"}, "drop the partitions 100-719")
+	s.operate("restore", "--node=high", "--yes")
+	s.sync()
+	s.expect("/v1/feeds/viewer", want...)
+	equal(t, 620, high.metric("tideline_index_partition_moves_total", `move="dropped"`))
+}
