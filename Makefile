@@ -7,9 +7,11 @@ GOLANGCI_LINT := v2.15.0
 ENGINE ?= $(eval ENGINE := $$(shell scripts/engine))$(ENGINE)
 TAGS = $(filter rocksdb,$(ENGINE))
 TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 20m $(if $(RACE),-race) $(TESTFLAGS)
+# Tests that need more than Go are behind these tags, each with a target of its own.
+TEST_TAGS := fault
 LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
 
-.PHONY: build run test test-kafka bench lint clean help
+.PHONY: build run test test-kafka test-fault test-docker bench lint clean help
 
 build: ## Build bin/tideline
 	$(GO) build -tags '$(TAGS)' -o bin/tideline ./cmd/tideline
@@ -23,13 +25,16 @@ test: ## Run the tests, on the embedded broker
 test-kafka: .cache/kafka/fetched ## Run the end-to-end tests on Apache Kafka
 	TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' $(TEST) ./test/e2e
 
+test-fault: .cache/kafka/fetched ## Break a cluster on three Kafka brokers; TESTFLAGS='-seed 7 -rounds 5' for more
+	TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' $(GO) test -tags '$(TAGS) fault' -count=1 -timeout 2h -v ./test/fault $(TESTFLAGS)
+
 bench: ## Measure against peers; BENCH='-h' lists the suites and their flags
 	@scripts/need /usr/lib/postgresql:postgresql
 	$(GO) run -C bench -tags '$(TAGS)' . $(BENCH)
 
 lint: $(LINTER) ## Run go vet and golangci-lint
-	$(GO) vet -tags '$(TAGS)' ./...
-	$(LINTER) run --build-tags '$(TAGS)' ./...
+	$(GO) vet -tags '$(TAGS) $(TEST_TAGS)' ./...
+	$(LINTER) run --build-tags '$(TAGS) $(TEST_TAGS)' ./...
 	$(if $(TAGS),$(LINTER) run ./indexer/internal/store/...)
 	$(GO) mod tidy -diff
 	cd bench && $(GO) vet ./... && ../$(LINTER) run ./... && $(GO) mod tidy -diff

@@ -190,7 +190,7 @@ func measureFeed(r *run) {
 }
 
 // budgetForCache undoes the division of --memory, down to the least that it takes.
-func budgetForCache(bytes int64) int64 { return max(64<<20+bytes*100/45, 256<<20) }
+func budgetForCache(bytes int64) int64 { return max(96<<20+bytes*100/45, 256<<20) }
 
 // keepProducing writes new activities at a steady rate.
 func (f *feedServer) keepProducing(n *network, rate int) (stop func()) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -47,6 +48,20 @@ func (c *consumer) stop() {
 
 // consume applies the timelines topic. Its offsets are the store's checkpoints, not Kafka's.
 func (n *Node) consume(ctx context.Context, partitions entity.PartitionSet) error {
+	for backoff := (kafka.Backoff{Max: time.Second}); backoff.Wait(ctx) == nil; {
+		err := n.fetchAndApply(ctx, partitions)
+		if !errors.Is(err, kerr.OffsetOutOfRange) {
+			return err
+		}
+		n.config.Log.Warn("checking the index against the log", "reason", err)
+		if _, err := n.checkedBounds(ctx, partitions); err != nil && ctx.Err() == nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (n *Node) fetchAndApply(ctx context.Context, partitions entity.PartitionSet) error {
 	offsets := make(map[int32]kgo.Offset)
 	for p := range partitions.All() {
 		checkpoint, ok, err := n.index.Checkpoint(p)
@@ -81,7 +96,9 @@ func (n *Node) applyFetches(fetches kgo.Fetches) error {
 	// Errors come first: after a loss, the client goes on from wherever it can.
 	for _, failure := range fetches.Errors() {
 		var loss *kgo.ErrDataLoss
-		if errors.As(failure.Err, &loss) || errors.Is(failure.Err, kerr.OffsetOutOfRange) {
+		if errors.Is(failure.Err, kerr.OffsetOutOfRange) {
+			return fmt.Errorf("%s/%d: %w", n.topic, failure.Partition, failure.Err)
+		} else if errors.As(failure.Err, &loss) {
 			return n.rebuildAdvice(fmt.Errorf("the index no longer matches %s/%d: %w", n.topic, failure.Partition, failure.Err))
 		}
 		n.config.Log.Warn("fetch failed", "topic", failure.Topic, "partition", failure.Partition, "err", failure.Err)

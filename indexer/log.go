@@ -1,7 +1,9 @@
 package indexer
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"time"
@@ -26,19 +28,46 @@ func (n *Node) bounds(ctx context.Context) (*bounds, error) {
 	})
 }
 
+var errAhead = errors.New("the index is ahead of Kafka, which has lost records")
+
 // fits checks a checkpoint against the log. Kafka's client would quietly move one that doesn't fit.
 func (b *bounds) fits(p int32, checkpoint index.Checkpoint) error {
 	switch {
 	case checkpoint.TopicID != b.topicID:
 		return b.errRecreated()
 	case checkpoint.Offset > b.ends[p]:
-		return fmt.Errorf("the index is ahead of Kafka, which has lost records: it is at offset %d of %s/%d, and the log ends at %d",
-			checkpoint.Offset, b.topic, p, b.ends[p])
+		return fmt.Errorf("%w: it is at offset %d of %s/%d, and the log ends at %d",
+			errAhead, checkpoint.Offset, b.topic, p, b.ends[p])
 	case checkpoint.Offset < b.starts[p]:
 		return fmt.Errorf("the index is behind what Kafka still has: it is at offset %d of %s/%d, and the log starts at %d",
 			checkpoint.Offset, b.topic, p, b.starts[p])
 	}
 	return nil
+}
+
+// deposition is how long a broker may go on answering as the leader after it has lost that place.
+const deposition = 15 * time.Second
+
+// checkedBounds returns the log's bounds if the checkpoints of some partitions fit them. A
+// broker that was cut off tells of an end long past, so to seem ahead counts only if it lasts.
+func (n *Node) checkedBounds(ctx context.Context, partitions entity.PartitionSet) (log *bounds, err error) {
+	backoff := kafka.Backoff{Max: time.Second}
+	for deadline := n.config.Now().Add(deposition); ; {
+		if log, err = n.bounds(ctx); err != nil {
+			return nil, err
+		}
+		for p := range partitions.All() {
+			checkpoint, ok, unreadable := n.index.Checkpoint(p)
+			if err = cmp.Or(err, unreadable); ok && err == nil {
+				err = log.fits(p, checkpoint)
+			}
+		}
+		if err == nil {
+			return log, nil
+		} else if !errors.Is(err, errAhead) || n.config.Now().After(deadline) || backoff.Wait(ctx) != nil {
+			return nil, n.rebuildAdvice(err)
+		}
+	}
 }
 
 // resume takes up the partitions that are in the store.
@@ -54,7 +83,7 @@ func (n *Node) resume(ctx context.Context) (err error) {
 			stored.Add(p)
 		}
 	}
-	log, err := n.bounds(ctx)
+	log, err := n.checkedBounds(ctx, stored)
 	if err != nil {
 		return err
 	}
@@ -81,13 +110,10 @@ func (n *Node) acquire(ctx context.Context, partitions entity.PartitionSet, back
 func (n *Node) hold(partitions entity.PartitionSet, log *bounds) error {
 	for p := range partitions.All() {
 		checkpoint, ok, err := n.index.Checkpoint(p)
-		if ok {
-			err = log.fits(p, checkpoint)
-		} else {
-			checkpoint.Offset = log.starts[p]
-		}
 		if err != nil {
-			return n.rebuildAdvice(err)
+			return err
+		} else if !ok {
+			checkpoint.Offset = log.starts[p]
 		}
 		state := &n.progress.partitions[p]
 		state.position.Store(checkpoint.Offset)

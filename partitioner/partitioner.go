@@ -10,7 +10,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -129,16 +128,22 @@ type publisher struct {
 	ctx     context.Context
 	client  *kgo.Client
 	results kgo.FirstErrPromise
-	scratch []byte
+	// Records and their bytes are cut from these, since a poll's all die together.
+	records []kgo.Record
+	bytes   []byte
 }
 
 func (p *publisher) publish(c *change.Change) {
-	p.scratch = c.AppendKey(p.scratch[:0])
-	keySize := len(p.scratch)
-	p.scratch = c.AppendValue(p.scratch)
-	both := slices.Clone(p.scratch)
-	r := &kgo.Record{Partition: Partition(c.Entity), Key: both[:keySize], Value: both[keySize:]}
-	p.client.Produce(p.ctx, r, p.results.Promise())
+	if len(p.records) == cap(p.records) {
+		p.records = make([]kgo.Record, 0, min(2*cap(p.records)+1, 128))
+		p.bytes = make([]byte, 0, cap(p.records)*256)
+	}
+	b := c.AppendKey(p.bytes)
+	keySize := len(b)
+	b = c.AppendValue(b)
+	p.bytes = b[len(b):]
+	p.records = append(p.records, kgo.Record{Partition: Partition(c.Entity), Key: b[:keySize], Value: b[keySize:]})
+	p.client.Produce(p.ctx, &p.records[len(p.records)-1], p.results.Promise())
 }
 
 func (p *publisher) flush() error {

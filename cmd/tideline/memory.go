@@ -13,7 +13,7 @@ type budget struct {
 }
 
 func newBudget(memory size) budget {
-	const code = 64 << 20 // The binary, the C libraries and the threads' stacks.
+	const code = 96 << 20 // The binary, the C libraries and the threads' stacks.
 	rest := int64(memory) - code
 	return budget{heap: rest * 72 / 100, cache: rest * 45 / 100, store: rest * 18 / 100}
 }

@@ -36,7 +36,7 @@ func ParseTime(s string) (time.Time, error) {
 
 // parseUnix works on the digits, because a float64 can't hold today's time to the nanosecond.
 func parseUnix(s string) (time.Time, bool) {
-	if strings.ContainsAny(s, "eE") {
+	if strings.Contains(s, "e") || strings.Contains(s, "E") {
 		f, err := strconv.ParseFloat(s, 64)
 		if err != nil {
 			return time.Time{}, false
@@ -44,7 +44,7 @@ func parseUnix(s string) (time.Time, bool) {
 		s = strconv.FormatFloat(f, 'f', -1, 64)
 	}
 	whole, fraction, _ := strings.Cut(s, ".")
-	if strings.ContainsAny(whole, ":") || strings.Trim(fraction, "0123456789") != "" {
+	if strings.Contains(whole, ":") || strings.Trim(fraction, "0123456789") != "" {
 		return time.Time{}, false
 	}
 	n, err := strconv.ParseInt(whole, 10, 64)

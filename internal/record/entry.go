@@ -9,6 +9,7 @@ import (
 	_ "embed"
 	"iter"
 	"slices"
+	"unsafe"
 
 	"github.com/tideline-feed/tideline/internal/wire"
 	"github.com/tideline-feed/tideline/schemas"
@@ -38,7 +39,7 @@ var Visibilities = [...]schemas.Visibility{schemas.Public, schemas.Followers, sc
 
 // NewEntry encodes a validated activity, with no features.
 func NewEntry(a *schemas.Activity) Entry {
-	b := make([]byte, 0, 512)
+	b := make([]byte, 0, len(a.Actor)+len(a.ID)+len(a.Verb)+len(a.Object)+len(a.Attrs)+32)
 	b = wire.AppendString(b, a.Actor)
 	b = wire.AppendString(b, a.ID)
 	b = wire.AppendLong(b, a.Time.UnixNano())
@@ -48,7 +49,8 @@ func NewEntry(a *schemas.Activity) Entry {
 	b = wire.AppendArray(b, a.About, wire.AppendString)
 	b = wire.AppendArray(b, a.Countries, wire.AppendString)
 	b = wire.AppendString(b, a.Attrs)
-	return Entry(AppendFeatures(b, nil))
+	b = AppendFeatures(b, nil)
+	return Entry(unsafe.String(&b[0], len(b))) // Nothing else has b.
 }
 
 // Fields are the parts of an entry. They share its memory.

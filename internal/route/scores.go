@@ -36,7 +36,7 @@ const (
 type scores struct {
 	mu     sync.Mutex
 	nodes  map[string]*score
-	p95    [kinds]float64 // Of the calls that were answered, in seconds.
+	p95    [kinds]float64 // In seconds.
 	hedges float64        // How many the budget allows now.
 }
 
@@ -112,14 +112,18 @@ func (s *scores) end(name string, update func(cost float64) float64) {
 	n.cost = min(update(n.cost), worstCost)
 }
 
+// observe steps up 19 times as far as down, so the estimate rests where one call in 20 is above it.
+func (s *scores) observe(k kind, took time.Duration) {
+	if took.Seconds() > s.p95[k] {
+		s.p95[k] *= 1.095
+	} else {
+		s.p95[k] *= 0.995
+	}
+}
+
 func (s *scores) answered(name string, k kind, took time.Duration) {
 	s.end(name, func(cost float64) float64 {
-		// A step up is 19 times a step down, so the estimate rests where one call in 20 is above it.
-		if took.Seconds() > s.p95[k] {
-			s.p95[k] *= 1.095
-		} else {
-			s.p95[k] *= 0.995
-		}
+		s.observe(k, took)
 		return cost + (took.Seconds()/s.p95[k]-cost)/8
 	})
 }
@@ -132,6 +136,7 @@ func (s *scores) abandoned(name string, k kind, took time.Duration, slow bool) {
 		if !slow {
 			return cost
 		}
+		s.observe(k, took) // Or the estimate would be of the quick calls alone.
 		return 2*cost + took.Seconds()/s.p95[k]/4
 	})
 }

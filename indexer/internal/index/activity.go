@@ -57,9 +57,9 @@ func (e *edit) editActivity(activity record.Key, decide func(*activityEdit)) err
 		return err
 	}
 	if a.empty() {
-		e.batch.Delete(key)
+		e.cells.Delete(key)
 	} else if e.value = a.append(e.value[:0]); string(e.value) != value {
-		e.batch.Put(key, e.value)
+		e.cells.Put(key, e.value)
 	}
 	return nil
 }

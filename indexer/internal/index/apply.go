@@ -23,7 +23,7 @@ type transaction struct {
 	*View
 	partition int32
 	stamp     int64
-	batch     *store.Batch
+	*writes
 	value     []byte
 	// offset is that of the change being applied.
 	offset int64
@@ -34,7 +34,11 @@ type transaction struct {
 	verbs   map[string]int
 }
 
-var batches = sync.Pool{New: func() any { return new(store.Batch) }}
+// writes are a transaction's. A store inserts keys several times as fast if they
+// come in order, so the spaces that have many are gathered apart from the rest.
+type writes struct{ batch, cells, metas store.Batch }
+
+var spareWrites = sync.Pool{New: func() any { return new(writes) }}
 
 // Apply applies the changes that follow a partition's checkpoint, in the order
 // of the log, and moves the checkpoint to next. If it fails, the partition is
@@ -57,11 +61,13 @@ func (ix *Index) Apply(partition int32, changes []Logged, next Checkpoint) error
 }
 
 func (ix *Index) transact(partition int32, changes []Logged, next Checkpoint) error {
-	batch := batches.Get().(*store.Batch)
-	defer batches.Put(batch)
-	batch.Reset()
+	w := spareWrites.Get().(*writes)
+	defer spareWrites.Put(w)
+	w.batch.Reset()
+	w.cells.Reset()
+	w.metas.Reset()
 	tx := &transaction{
-		View: ix.view(), partition: partition, stamp: next.Offset, batch: batch,
+		View: ix.view(), partition: partition, stamp: next.Offset, writes: w,
 		debts: ix.debts(partition), verbs: make(map[string]int),
 	}
 	defer tx.close()
@@ -74,7 +80,7 @@ func (ix *Index) transact(partition int32, changes []Logged, next Checkpoint) er
 	}
 	slices.SortFunc(sorted, func(a, b *Logged) int {
 		if a.Entity != b.Entity {
-			return strings.Compare(a.Entity, b.Entity)
+			return cmp.Or(cmp.Compare(len(a.Entity), len(b.Entity)), strings.Compare(a.Entity, b.Entity)) // As their keys sort.
 		}
 		return cmp.Or(strings.Compare(string(a.Activity), string(b.Activity)), cmp.Compare(a.Offset, b.Offset))
 	})
@@ -100,10 +106,12 @@ func (ix *Index) transact(partition int32, changes []Logged, next Checkpoint) er
 
 func (tx *transaction) commit(next Checkpoint) error {
 	tx.batch.Put(appendSpace(tx.key[:0], tx.partition, spaceCheckpoint), next.append(tx.value[:0]))
+	tx.batch.Append(&tx.metas)
+	tx.batch.Append(&tx.cells)
 	p := &tx.ix.partitions[tx.partition]
 	p.commits.Add(1)
 	defer p.commits.Add(1)
-	if err := tx.ix.store.Write(tx.batch); err != nil {
+	if err := tx.ix.store.Write(&tx.batch); err != nil {
 		return err
 	}
 	for _, publish := range tx.publish {

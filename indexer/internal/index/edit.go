@@ -163,11 +163,11 @@ func (s blobStorage) PutBlob(link *timeline.Link) {
 }
 
 func (s blobStorage) PutMeta(n timeline.Number, meta []byte) {
-	s.batch.Put(s.keyOf(spaceMeta, n), meta)
+	s.metas.Put(s.keyOf(spaceMeta, n), meta)
 }
 
 func (s blobStorage) Delete(n timeline.Number) {
-	s.batch.Delete(s.keyOf(spaceMeta, n))
+	s.metas.Delete(s.keyOf(spaceMeta, n))
 	s.batch.Delete(s.keyOf(spaceBlob, n))
 }
 

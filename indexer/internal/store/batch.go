@@ -30,6 +30,11 @@ func (b *Batch) Delete(key []byte) { b.add(tagDelete, key) }
 // DeletePrefix removes all keys that start with prefix, which must have a byte below 0xff.
 func (b *Batch) DeletePrefix(prefix []byte) { b.add(tagDeleteRange, prefix, prefixEnd(prefix)) }
 
+// Append adds another batch's writes.
+func (b *Batch) Append(other *Batch) {
+	b.data, b.count = append(b.encoded(), other.encoded()[batchHeader:]...), b.count+other.count
+}
+
 // Reset empties the batch and keeps its memory.
 func (b *Batch) Reset() { b.data, b.count = b.data[:0], 0 }
 

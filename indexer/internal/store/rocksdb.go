@@ -2,7 +2,11 @@
 
 package store
 
-import "github.com/linxGnu/grocksdb"
+import (
+	"math/bits"
+
+	"github.com/linxGnu/grocksdb"
+)
 
 // Engine names the store that this build has.
 const Engine = "rocksdb"
@@ -19,7 +23,7 @@ func openEngine(dir string, config Config) (Store, error) {
 	s := &rocksStore{
 		options: grocksdb.NewDefaultOptions(),
 		table:   grocksdb.NewDefaultBlockBasedTableOptions(),
-		cache:   grocksdb.NewLRUCache(uint64(config.blockCacheBytes())),
+		cache:   newBlockCache(config.blockCacheBytes()),
 		writing: grocksdb.NewDefaultWriteOptions(),
 	}
 	s.reading = grocksdb.NewDefaultReadOptions()
@@ -56,6 +60,16 @@ func openEngine(dir string, config Config) (Store, error) {
 		return nil, err
 	}
 	return s, nil
+}
+
+// newBlockCache makes its shards large. In RocksDB's own, of 512 KiB, one file's
+// filter pushes out all else, and is read again for each lookup.
+func newBlockCache(capacity int64) *grocksdb.Cache {
+	options := grocksdb.NewLRUCacheOptions()
+	defer options.Destroy()
+	options.SetCapacity(uint(capacity))
+	options.SetNumShardBits(min(bits.Len64(uint64(capacity/(64<<20))), 6))
+	return grocksdb.NewLRUCacheWithOptions(options)
 }
 
 func (s *rocksStore) Write(b *Batch) error {

@@ -1,0 +1,148 @@
+//go:build fault
+
+package fault
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/admin"
+	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/testbed"
+)
+
+// workers are the nodes that run the consumer groups besides the indexers'.
+var workers = []string{"w1", "w2"}
+
+// A cluster has one node, front, that clients talk to and that no fault strikes.
+type cluster struct {
+	*testing.T
+	dir, binary string
+	kafka       *testbed.Kafka
+	nodes       map[string]*testbed.Server
+	flags       map[string][]string
+	client      *client.Client
+}
+
+func (c *cluster) must(err error) {
+	c.Helper()
+	if err != nil {
+		c.Fatal(err)
+	}
+}
+
+func startCluster(t *testing.T) *cluster {
+	c := &cluster{T: t, dir: t.TempDir(), nodes: make(map[string]*testbed.Server), flags: make(map[string][]string)}
+	var err error
+	c.binary, err = testbed.Build(c.dir)
+	c.must(err)
+	c.kafka, err = testbed.StartKafka(os.Getenv("TEST_KAFKA_JARS"), c.dir, 3,
+		"broker.heartbeat.interval.ms=500", "broker.session.timeout.ms=5000", "replica.lag.time.max.ms=10000")
+	c.must(err)
+	t.Cleanup(c.kafka.Stop)
+	// All share two cores in CI, so a healthy node can take seconds.
+	c.start("front", "--roles=broker", "--index-timeout=20s")
+	c.client = &client.Client{URL: c.nodes["front"].URL}
+	for _, name := range workers {
+		c.start(name, "--roles=partitioner")
+	}
+	return c
+}
+
+func (c *cluster) data(name string) string { return filepath.Join(c.dir, name) }
+
+func (c *cluster) start(name string, flags ...string) {
+	c.flags[name] = append(flags, "--name="+name, "--data="+c.data(name), "--kafka="+strings.Join(c.kafka.Addresses, ","))
+	c.restart(name)
+}
+
+func (c *cluster) restart(name string) {
+	node, err := testbed.Serve(c.binary, "serve", c.flags[name]...)
+	c.must(err)
+	c.nodes[name] = node
+	c.Cleanup(func() {
+		if node.Kill(); c.Failed() {
+			out := node.Output()
+			c.Logf("%s:\n%s", name, out[max(len(out)-1500, 0):])
+		}
+	})
+}
+
+func (c *cluster) startIndexer(name string) {
+	c.start(name, "--roles=indexer", "--replica-set="+name[:1], "--blob-size=600", "--backup="+c.data("backups"), "--backup-every=0")
+}
+
+func (c *cluster) operate(node, operation string) {
+	c.must(c.client.Do(c.Context(), http.MethodPost, "/v1/admin/nodes/"+node+"/"+operation, nil, nil))
+}
+
+func (c *cluster) status() (s admin.Status) {
+	c.must(c.client.Do(c.Context(), http.MethodGet, "/v1/status", nil, &s))
+	return s
+}
+
+// awaitHealth waits until exactly the given indexers hold two copies between them, and are up to date.
+func (c *cluster) awaitHealth(indexers ...string) {
+	c.must(testbed.Eventually(func() error {
+		for _, name := range slices.Concat(indexers, workers) {
+			if c.nodes[name].Exited() {
+				c.Fatalf("%s has ended", name)
+			}
+		}
+		s := c.status()
+		var settled []string
+		for _, n := range s.Nodes {
+			if ix := n.Index; ix != nil && !n.Silent && !ix.Behind && !ix.Serving.Empty() && ix.Serving == ix.Assigned {
+				settled = append(settled, n.Name)
+			}
+		}
+		if !slices.Equal(settled, indexers) || slices.Min(s.Replicas) != 2 || slices.Max(s.Replicas) != 2 {
+			return fmt.Errorf("%v have settled, with %d to %d replicas", settled, slices.Min(s.Replicas), slices.Max(s.Replicas))
+		}
+		return nil
+	}))
+}
+
+func (c *cluster) awaitSilence(name string) {
+	c.must(testbed.Eventually(func() error {
+		if !slices.ContainsFunc(c.status().Nodes, func(n roster.Node) bool { return n.Name == name && n.Silent }) {
+			return errors.New(name + " is not silent")
+		}
+		return nil
+	}))
+}
+
+// awaitKafka waits until every replica is in sync, and each broker leads its share again.
+func (c *cluster) awaitKafka() {
+	kafka, err := kgo.NewClient(kgo.SeedBrokers(c.kafka.Addresses...), kgo.MetadataMinAge(250*time.Millisecond))
+	c.must(err)
+	defer kafka.Close()
+	c.must(testbed.Eventually(func() error {
+		ctx, cancel := context.WithTimeout(c.Context(), 5*time.Second)
+		defer cancel()
+		topics, err := kadm.NewClient(kafka).ListTopicsWithInternal(ctx)
+		led := make(map[int32]int)
+		topics.EachPartition(func(p kadm.PartitionDetail) {
+			if led[p.Leader]++; len(p.ISR) < 3 {
+				err = fmt.Errorf("%s/%d has %d replicas in sync", p.Topic, p.Partition, len(p.ISR))
+			}
+		})
+		if err == nil && min(led[0], led[1], led[2]) < 100 {
+			_, err = kadm.NewClient(kafka).ElectLeaders(ctx, kadm.ElectPreferredReplica, nil)
+			err = errors.Join(err, fmt.Errorf("the brokers lead %v partitions", led))
+		}
+		return err
+	}))
+}
