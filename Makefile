@@ -11,7 +11,7 @@ TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 20m $(if $(RACE),-race) $(TE
 TEST_TAGS := fault
 LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
 
-.PHONY: build run test test-kafka test-fault test-docker bench lint clean help
+.PHONY: build run test test-kafka test-fault test-docker test-alerts bench lint clean help
 
 build: ## Build bin/tideline
 	$(GO) build -tags '$(TAGS)' -o bin/tideline ./cmd/tideline
@@ -28,6 +28,14 @@ test-kafka: .cache/kafka/fetched ## Run the end-to-end tests on Apache Kafka
 test-fault: .cache/kafka/fetched ## Break a cluster on three Kafka brokers; TESTFLAGS='-seed 7 -rounds 5' for more
 	TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' $(GO) test -tags '$(TAGS) fault' -count=1 -timeout 2h -v ./test/fault $(TESTFLAGS)
 
+test-docker: ## Drive docker-compose.yml, and run the end-to-end tests on Kafka in a container
+	TAGS='$(TAGS)' test/docker/with-engine $(GO) test -C test/docker -count=1 -timeout 30m $(TESTFLAGS) .
+
+test-alerts: ## Check the alert rules, and what they fire on, with promtool
+	@scripts/need promtool:promtool
+	promtool check rules deploy/alerts.yml
+	promtool test rules deploy/alerts_test.yml
+
 bench: ## Measure against peers; BENCH='-h' lists the suites and their flags
 	@scripts/need /usr/lib/postgresql:postgresql
 	$(GO) run -C bench -tags '$(TAGS)' . $(BENCH)
@@ -37,7 +45,7 @@ lint: $(LINTER) ## Run go vet and golangci-lint
 	$(LINTER) run --build-tags '$(TAGS) $(TEST_TAGS)' ./...
 	$(if $(TAGS),$(LINTER) run ./indexer/internal/store/...)
 	$(GO) mod tidy -diff
-	cd bench && $(GO) vet ./... && ../$(LINTER) run ./... && $(GO) mod tidy -diff
+	set -e; for module in bench test/docker; do (cd $$module && $(GO) vet ./... && '$(CURDIR)/$(LINTER)' run ./... && $(GO) mod tidy -diff); done
 
 clean: ## Remove what was built or fetched, but not ./data
 	rm -rf bin .cache

@@ -18,8 +18,8 @@ import (
 
 func statusCommand() *cobra.Command {
 	var (
-		c      client.Client
-		asJSON bool
+		c             client.Client
+		asJSON, ready bool
 	)
 	cmd := &cobra.Command{
 		Use:     "status",
@@ -28,6 +28,9 @@ func statusCommand() *cobra.Command {
 		Example: "  tideline status --url http://broker-1:8720",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if ready {
+				return c.Do(cmd.Context(), http.MethodGet, "/readyz", nil, nil)
+			}
 			var s admin.Status
 			err := fetchAndPrint(cmd, &c, asJSON, http.MethodGet, "/v1/status", &s, func(table *tabwriter.Writer) { printStatus(table, &s) })
 			if err == nil && !s.Unserved.Empty() {
@@ -37,6 +40,7 @@ func statusCommand() *cobra.Command {
 		},
 	}
 	addClientFlags(cmd, &c, &asJSON)
+	cmd.Flags().BoolVar(&ready, "ready", false, "only tell, by the exit status, whether that one node is ready")
 	return cmd
 }
 

@@ -24,7 +24,7 @@ type transaction struct {
 	partition int32
 	stamp     int64
 	*writes
-	value     []byte
+	value []byte
 	// offset is that of the change being applied.
 	offset int64
 	owed   []followUp

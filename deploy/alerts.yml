@@ -1,0 +1,48 @@
+# Prometheus alert rules. docs/operations.md says what to do about each.
+groups:
+  - name: tideline
+    rules:
+      - alert: TidelinePartitionsUnserved
+        expr: max(tideline_partitions_unserved) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "No index node serves {{ $value }} partitions, so feeds are partial."}
+      - alert: TidelineReplicaSetIncomplete
+        expr: sum by (replica_set) (tideline_index_partitions{state="serving"}) < 720
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Replica set {{ $labels.replica_set }} is not a full copy."}
+      - alert: TidelineIndexStale
+        expr: tideline_index_stale{reason!="disk_full"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} is {{ $labels.reason }}."}
+      - alert: TidelineDiskFull
+        expr: tideline_index_stale{reason="disk_full"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has stopped ingesting for lack of disk space."}
+      - alert: TidelineConsumerLag
+        expr: sum by (group) (tideline_consumer_lag) > 100000
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The group {{ $labels.group }} is falling behind."}
+      - alert: TidelineRecordsLost
+        # A counter's first value is no increase, so the second half catches the first loss.
+        expr: increase(tideline_consumer_lost_offsets_total[1h]) > 0 or (tideline_consumer_lost_offsets_total unless tideline_consumer_lost_offsets_total offset 1h)
+        labels: {severity: critical}
+        annotations: {summary: "Kafka dropped records of {{ $labels.topic }} before they were read."}
+      - alert: TidelineRecordsRefused
+        expr: sum(rate(tideline_partitioner_records_total{outcome="refused"}[10m])) / sum(rate(tideline_partitioner_records_total[10m])) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: More than 1% of the input goes to the dead-letter topic.}
+      - alert: TidelineSheddingLoad
+        expr: sum by (role) (rate(tideline_shed_queries_total[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Nodes with the role {{ $labels.role }} are refusing queries."}
+      - alert: TidelineBackupFailing
+        expr: increase(tideline_backup_failures_total[15m]) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} can't make its backups."}

@@ -1,0 +1,148 @@
+// Package docker tests the Dockerfile and docker-compose.yml. make test-docker runs it.
+package docker
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/testbed"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func freePort(t *testing.T) string {
+	address, err := testbed.FreeAddress()
+	must(t, err)
+	_, port, err := net.SplitHostPort(address)
+	must(t, err)
+	return port
+}
+
+type project struct {
+	*testing.T
+	client.Client
+}
+
+func (p *project) try(args ...string) (string, error) {
+	command := []string{"docker", "compose"}
+	if exec.Command("docker", "compose", "version").Run() != nil {
+		command = []string{"docker-compose"}
+	}
+	cmd := exec.Command(command[0], slices.Concat(command[1:], []string{"--project-name", fmt.Sprint("tideline-test-", os.Getpid())}, args)...)
+	var stderr strings.Builder
+	cmd.Dir, cmd.Stderr = testbed.Root(), &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		err = fmt.Errorf("compose %v: %w\n%s%s", args, err, out[max(len(out)-3000, 0):], &stderr)
+	}
+	return string(out), err
+}
+
+func (p *project) compose(args ...string) string {
+	p.Helper()
+	out, err := p.try(args...)
+	must(p.T, err)
+	return out
+}
+
+// awaitRanges waits until the live index nodes serve exactly these, each as "set=ranges".
+func (p *project) awaitRanges(want ...string) {
+	p.Helper()
+	must(p.T, testbed.Eventually(func() error {
+		var status struct {
+			Nodes []struct {
+				Silent bool
+				Index  *struct {
+					ReplicaSet string `json:"replica_set"`
+					Serving    string
+				}
+			}
+		}
+		err := p.Do(p.Context(), "GET", "/v1/status", nil, &status)
+		var got []string
+		for _, n := range status.Nodes {
+			if n.Index != nil && !n.Silent {
+				got = append(got, n.Index.ReplicaSet+"="+n.Index.Serving)
+			}
+		}
+		if slices.Sort(got); !slices.Equal(got, want) {
+			return cmp.Or(err, fmt.Errorf("the nodes serve %v, want %v", got, want))
+		}
+		return nil
+	}))
+}
+
+func (p *project) expectFeed(want int) {
+	p.Helper()
+	page, err := p.Page(p.Context(), client.Query{Viewer: "viewer", Limit: 200})
+	if must(p.T, err); len(page.Items) != want || page.Partial {
+		p.Fatalf("got %d items, partial: %v", len(page.Items), page.Partial)
+	}
+}
+
+func TestComposeServesScalesAndKeepsItsData(t *testing.T) {
+	t.Setenv("TIDELINE_PORT", freePort(t))
+	t.Setenv("KAFKA_PORT", freePort(t))
+	p := &project{t, client.Client{URL: "http://127.0.0.1:" + os.Getenv("TIDELINE_PORT")}}
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Log(p.try("logs", "--tail", "15"))
+		}
+		p.compose("down", "--volumes", "--timeout", "1", "--rmi", "local")
+	})
+	p.compose("up", "--detach", "--build")
+	p.awaitRanges("a=0-719", "b=0-719")
+	if id := p.compose("exec", "-T", "broker", "sh", "-c", "id -u; tideline --version"); !strings.HasPrefix(id, "8720\n") || !strings.Contains(id, "rocksdb") {
+		t.Errorf("the image runs as and with: %s", id)
+	}
+	must(t, testbed.Eventually(func() error {
+		if lines := p.compose("ps"); strings.Count(lines, "(healthy)") != len(strings.Fields(p.compose("config", "--services"))) {
+			return fmt.Errorf("not all are healthy:\n%s", lines)
+		}
+		return nil
+	}))
+
+	producer, err := kgo.NewClient(kgo.SeedBrokers("127.0.0.1:"+os.Getenv("KAFKA_PORT")), kgo.DefaultProduceTopic("tideline.activities"))
+	must(t, err)
+	defer producer.Close()
+	ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
+	defer cancel()
+	for i := range 50 {
+		actor := fmt.Sprint("member:", i)
+		value, _ := json.Marshal(schemas.Activity{Actor: actor})
+		must(t, cmp.Or(producer.ProduceSync(ctx, kgo.SliceRecord(value)).FirstErr(), p.PostFollows(ctx, schemas.Follow{Follower: "viewer", Entity: actor})))
+	}
+	must(t, p.Sync(ctx))
+	p.expectFeed(50)
+	p.compose("exec", "-T", "broker", "tideline", "admin", "backup")
+
+	p.compose("up", "--detach", "--no-recreate", "--scale", "indexer-a=3")
+	p.awaitRanges("a=0-239", "a=240-479", "a=480-719", "b=0-719")
+	p.compose("stop", "indexer-b")
+	p.expectFeed(50)
+	p.compose("up", "--detach", "--no-recreate", "--scale", "indexer-a=2", "indexer-a")
+	p.expectFeed(50)
+	p.awaitRanges("a=0-359", "a=360-719")
+
+	p.compose("down", "--timeout", "1")
+	p.compose("up", "--detach")
+	p.awaitRanges("a=0-719", "b=0-719")
+	p.expectFeed(50)
+}
