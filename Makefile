@@ -6,10 +6,11 @@ GOLANGCI_LINT := v2.15.0
 # Worked out once, and only by the targets that need it.
 ENGINE ?= $(eval ENGINE := $$(shell scripts/engine))$(ENGINE)
 TAGS = $(filter rocksdb,$(ENGINE))
-TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 20m $(if $(RACE),-race) $(TESTFLAGS)
+TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 30m -parallel 3 $(if $(RACE),-race) $(TESTFLAGS)
 # Tests that need more than Go are behind these tags, each with a target of its own.
 TEST_TAGS := fault
 LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
+PROMTOOL := $(or $(shell command -v promtool),.cache/prometheus/usr/bin/promtool)
 
 .PHONY: build run test test-kafka test-fault test-docker test-alerts bench lint clean help
 
@@ -31,10 +32,9 @@ test-fault: .cache/kafka/fetched ## Break a cluster on three Kafka brokers; TEST
 test-docker: ## Drive docker-compose.yml, and run the end-to-end tests on Kafka in a container
 	TAGS='$(TAGS)' test/docker/with-engine $(GO) test -C test/docker -count=1 -timeout 30m $(TESTFLAGS) .
 
-test-alerts: ## Check the alert rules, and what they fire on, with promtool
-	@scripts/need promtool:promtool
-	promtool check rules deploy/alerts.yml
-	promtool test rules deploy/alerts_test.yml
+test-alerts: $(PROMTOOL) ## Check the alert rules, and what they fire on, with promtool
+	$(PROMTOOL) check rules deploy/alerts.yml
+	$(PROMTOOL) test rules deploy/alerts_test.yml
 
 bench: ## Measure against peers; BENCH='-h' lists the suites and their flags
 	@scripts/need /usr/lib/postgresql:postgresql
@@ -61,3 +61,9 @@ $(LINTER):
 	rm -rf $(@D)
 	mvn -q -B -f $< dependency:copy-dependencies -DoutputDirectory='$(CURDIR)/$(@D)'
 	@touch $@
+
+# Installed, Debian's package would start a Prometheus server.
+.cache/prometheus/usr/bin/promtool:
+	scripts/install-packages dpkg
+	mkdir -p .cache/prometheus
+	cd .cache/prometheus && apt-get download -qq prometheus 2>/dev/null && dpkg -x prometheus_*.deb . && rm prometheus_*.deb

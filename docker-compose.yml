@@ -48,7 +48,7 @@ services:
 
   broker:
     <<: *tideline
-    command: [serve, --roles=broker]
+    command: [serve, "--roles=broker,frontend"] # So that one port has every route.
     ports: ["127.0.0.1:${TIDELINE_PORT:-8720}:8720"]
 
   partitioner:
@@ -62,6 +62,23 @@ services:
   indexer-b:
     <<: *tideline
     command: [serve, --roles=indexer, --replica-set=b]
+
+  frontend:
+    <<: *tideline
+    command: [serve, --roles=frontend]
+    ports: ["127.0.0.1:${TIDELINE_STREAM_PORT:-8721}:8720"]
+
+  dispatcher:
+    <<: *tideline
+    command: [serve, --roles=dispatcher]
+
+  presence:
+    <<: *tideline
+    command: [serve, --roles=presence]
+
+  latency:
+    <<: *tideline
+    command: [serve, --roles=latency]
 
 volumes:
   kafka:

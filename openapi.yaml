@@ -225,6 +225,166 @@ paths:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Problem"}
 
+  /v1/stream:
+    get:
+      operationId: stream
+      summary: Open a stream of Server-sent events
+      description: |
+        First comes the event `connected`, with the connection's id. Unnamed events have the data
+        `{"topic": …, "data": …}`. The event `reset` says that some were missed for good.
+        A stream that ends before `connected` is worth opening again.
+      parameters:
+        - {name: topic, in: query, schema: {type: array, maxItems: 1000, items: {$ref: "#/components/schemas/Topic"}}}
+        - {name: member, in: query, schema: {$ref: "#/components/schemas/Name"}, description: Who is online while it is open.}
+        - $ref: "#/components/parameters/country"
+        - {name: Last-Event-ID, in: header, schema: {type: string}}
+        - {name: last_event_id, in: query, schema: {type: string}, description: For a client that can't set the header.}
+      responses:
+        "200": {description: The stream., content: {text/event-stream: {}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/connections/{id}/topics/{topic}:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+      - &topic {name: topic, in: path, required: true, schema: {$ref: "#/components/schemas/Topic"}}
+    put:
+      operationId: subscribe
+      summary: Add a topic to an open connection
+      responses: &done
+        "204": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Problem"}
+    delete: {operationId: unsubscribe, summary: Remove a topic from an open connection, responses: *done}
+  /v1/topics/{topic}/events:
+    post:
+      operationId: publish
+      summary: Publish an event
+      parameters:
+        - *topic
+        - {name: ephemeral, in: query, schema: {type: boolean}, description: Keep it from those who reconnect.}
+      requestBody: {required: true, content: {application/json: {schema: {description: Any JSON.}}}}
+      responses: &accepted
+        "202": {$ref: "#/components/responses/Accepted"}
+        default: {$ref: "#/components/responses/Problem"}
+
+  /v1/presence:
+    get:
+      operationId: getPresence
+      summary: Tell who is online
+      parameters:
+        - {name: member, in: query, required: true, schema: {type: array, maxItems: 1000, items: {$ref: "#/components/schemas/Name"}}}
+      responses:
+        "200":
+          description: Each member, known or not.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [members]
+                properties:
+                  members:
+                    type: object
+                    additionalProperties:
+                      type: object
+                      required: [online, last_seen]
+                      additionalProperties: false
+                      properties: {online: {type: boolean}, last_seen: {type: string, format: date-time, nullable: true}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/presence/{member}/hidden:
+    parameters: [{name: member, in: path, required: true, schema: {$ref: "#/components/schemas/Name"}}]
+    put: {operationId: hide, summary: Appear offline, responses: *accepted}
+    delete: {operationId: show, summary: Stop appearing offline, responses: *accepted}
+  /v1/heartbeats:
+    post:
+      operationId: postHeartbeats
+      summary: Say that members are connected
+      description: The body is one object, an array, or JSON Lines.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              oneOf:
+                - $ref: "#/components/schemas/Heartbeat"
+                - {type: array, maxItems: 100000, items: {$ref: "#/components/schemas/Heartbeat"}}
+          application/x-ndjson: {schema: {type: string}}
+      responses: *accepted
+
+  /v1/tracking:
+    post:
+      operationId: postTracking
+      summary: Report starts and ends
+      description: The body is one object, an array, or JSON Lines.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              oneOf:
+                - $ref: "#/components/schemas/Tracking"
+                - {type: array, maxItems: 100000, items: {$ref: "#/components/schemas/Tracking"}}
+          application/x-ndjson: {schema: {type: string}}
+      responses: *accepted
+  /v1/latency:
+    get:
+      operationId: listLatency
+      summary: Read the figures of all flows
+      parameters: [{$ref: "#/components/parameters/window"}]
+      responses:
+        "200":
+          description: They are in the order of their names.
+          content:
+            application/json:
+              schema: {type: object, required: [flows], properties: {flows: {type: array, items: {$ref: "#/components/schemas/Report"}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/latency/{flow}:
+    get:
+      operationId: getLatency
+      summary: Read a flow's latency and loss
+      parameters:
+        - {name: flow, in: path, required: true, schema: {type: string}}
+        - $ref: "#/components/parameters/window"
+        - {name: dimension, in: query, schema: {type: array, items: {type: string, example: "dc:eu"}}}
+      responses:
+        "200":
+          description: The figures, which are zero for a flow that has had no events.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Report"}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/flows:
+    get:
+      operationId: listFlows
+      summary: List the flows in force
+      responses:
+        "200":
+          description: They are in the order of their names.
+          content:
+            application/json:
+              schema: {type: object, required: [flows], properties: {flows: {type: array, items: {$ref: "#/components/schemas/Flow"}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/flows/{name}:
+    parameters: [{$ref: "#/components/parameters/document"}]
+    get:
+      operationId: getFlow
+      summary: Read one flow
+      responses: &flow
+        "200":
+          description: The flow, with its defaults filled in.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Flow"}}}
+        default: {$ref: "#/components/responses/Problem"}
+    put:
+      operationId: putFlow
+      summary: Validate one flow and publish it to every node
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/Flow"}}
+          application/yaml: {schema: {$ref: "#/components/schemas/Flow"}}
+      responses: *flow
+    delete:
+      operationId: deleteFlow
+      summary: Withdraw one flow
+      responses:
+        "204": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Problem"}
+
   /v1/status:
     get:
       operationId: status
@@ -402,6 +562,8 @@ components:
       {name: affinity, in: query, schema: {type: string}, description: "The viewer's affinity for each entity, as a JSON object of numbers."}
     explain:
       {name: explain, in: query, schema: {type: boolean}, description: Show each feature's share of a score.}
+    window:
+      {name: window, in: query, schema: {type: string, default: 1h}, description: "How far back to look, up to 24h."}
     document:
       {name: name, in: path, required: true, schema: {type: string, pattern: "^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"}}
 
@@ -589,6 +751,69 @@ components:
             required: [model]
             additionalProperties: false
             properties: {name: {type: string}, model: {type: string}, weight: {type: number, minimum: 0, default: 1}}
+    Topic: {type: string, minLength: 1, maxLength: 576}
+    Heartbeat:
+      type: object
+      required: [member]
+      properties:
+        member: {$ref: "#/components/schemas/Name"}
+        hidden: {type: boolean, description: "With this it is no heartbeat, but the choice to appear offline or not."}
+    Tracking:
+      type: object
+      required: [flow, key, stage]
+      properties:
+        flow: {type: string, maxLength: 128}
+        key: {$ref: "#/components/schemas/Name"}
+        stage: {type: string, enum: [start, end]}
+        time: {$ref: "#/components/schemas/Time"}
+        recipient: {$ref: "#/components/schemas/Name"}
+        dimensions: &dimensions {type: object, maxProperties: 4, additionalProperties: {type: string}}
+    Figures:
+      type: object
+      required: [count, missing, orphans, skewed, repeats, late, loss, p50_ms, p90_ms, p99_ms, max_ms]
+      properties:
+        count: {type: integer}
+        missing: {type: integer}
+        orphans: {type: integer}
+        skewed: {type: integer}
+        repeats: {type: integer}
+        late: {type: integer}
+        loss: {type: number}
+        p50_ms: {type: number}
+        p90_ms: {type: number}
+        p99_ms: {type: number}
+        max_ms: {type: number}
+    Report:
+      allOf:
+        - $ref: "#/components/schemas/Figures"
+        - type: object
+          required: [flow, series]
+          properties:
+            flow: {type: string}
+            dimensions:
+              type: array
+              items: {allOf: [{$ref: "#/components/schemas/Figures"}, {type: object, properties: {values: {type: object}}}]}
+            series:
+              type: array
+              items: {allOf: [{$ref: "#/components/schemas/Figures"}, {type: object, properties: {time: {type: string, format: date-time}}}]}
+    Flow:
+      type: object
+      additionalProperties: false
+      properties:
+        name: {type: string}
+        description: {type: string}
+        timeout: {type: string, example: 30s}
+        ends: {type: string, enum: [one, many], default: many}
+        start: &source
+          type: object
+          required: [topic, key]
+          additionalProperties: false
+          properties: {topic: {type: string}, key: {type: string}, time: {type: string}, recipient: {type: string}, dimensions: *dimensions}
+        end: *source
+        objective:
+          type: object
+          additionalProperties: false
+          properties: {percentile: {type: number}, under: {type: string, example: 200ms}, loss: {type: number}}
     Trace:
       type: object
       description: An order to log one viewer's requests on every node.
@@ -620,6 +845,8 @@ components:
         started: {type: string, format: date-time}
         leaving: {type: boolean}
         silent: {type: boolean, description: It has missed five heartbeats.}
+        owns: {type: object, additionalProperties: {$ref: "#/components/schemas/Ranges"}, description: Its partitions in each pipeline.}
+        live_feeds: {type: boolean}
         inputs: {type: array, items: {type: string}}
         index:
           type: object

@@ -58,7 +58,7 @@ func New(config Config) (b *Broker, err error) {
 }
 
 // Close gives Kafka a moment to take the last exposures.
-func (b *Broker) Close() { b.exposures.close() }
+func (b *Broker) Close() { kafka.FlushAndClose(b.exposures.producer) }
 
 // Register adds the routes.
 func (b *Broker) Register(mux *web.Mux) {

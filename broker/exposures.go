@@ -57,10 +57,3 @@ func (x *exposures) report(p *page, at time.Time) {
 		}
 	})
 }
-
-func (x *exposures) close() {
-	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
-	defer cancel()
-	_ = x.producer.Flush(ctx) // What is left counts as dropped.
-	x.producer.Close()
-}

@@ -3,6 +3,7 @@ package client
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -43,22 +44,26 @@ type Refusal struct {
 // that is nil, and does so as far as it fits even when the error is an [*Error].
 // If out is an [io.Writer], a successful answer is copied to it.
 func (c *Client) Do(ctx context.Context, method, path string, body []byte, out any) error {
-	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(c.URL, "/")+path, bytes.NewReader(body))
-	if err != nil {
-		return err
-	}
-	if body != nil {
-		request.Header.Set("Content-Type", "application/json")
-	}
-	sender := c.HTTP
-	if sender == nil {
-		sender = http.DefaultClient
-	}
-	response, err := sender.Do(request)
+	response, err := c.send(ctx, method, path, body, make(http.Header))
 	if err != nil {
 		return err
 	}
 	defer response.Body.Close()
+	return decodeAnswer(response, out)
+}
+
+func (c *Client) send(ctx context.Context, method, path string, body []byte, header http.Header) (*http.Response, error) {
+	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(c.URL, "/")+path, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	if request.Header = header; body != nil {
+		header.Set("Content-Type", "application/json")
+	}
+	return cmp.Or(c.HTTP, http.DefaultClient).Do(request)
+}
+
+func decodeAnswer(response *http.Response, out any) error {
 	if w, streams := out.(io.Writer); streams {
 		if out = nil; response.StatusCode == http.StatusOK {
 			_, err := io.Copy(w, response.Body)
@@ -77,7 +82,7 @@ func (c *Client) Do(ctx context.Context, method, path string, body []byte, out a
 	}
 	refusal := &Error{}
 	if json.Unmarshal(answer, refusal) != nil || refusal.Detail == "" {
-		refusal.Detail = fmt.Sprintf("%s %s answered %s", method, request.URL.Redacted(), response.Status)
+		refusal.Detail = fmt.Sprintf("%s %s answered %s", response.Request.Method, response.Request.URL.Redacted(), response.Status)
 	}
 	refusal.Status = response.StatusCode
 	return refusal

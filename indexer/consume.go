@@ -16,6 +16,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/change"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/track"
 )
 
 // A consumer is the goroutine that applies some partitions. To start another
@@ -146,6 +147,12 @@ func (n *Node) apply(partition int32, records []*kgo.Record) error {
 		return fmt.Errorf("apply %s/%d: %w", n.topic, partition, err)
 	}
 	raise(&n.progress.partitions[partition].position, next.Offset)
+	// What a node reads to catch up has long been readable elsewhere.
+	for i := 0; i < len(changes) && !n.config.IngestOnly; i++ {
+		if key := changes[i].Sample(n.config.Tracker); key != 0 && changes[i].Offset >= n.progress.target(partition) {
+			n.config.Tracker.End(track.Feed, key, n.config.ReplicaSet, n.config.Now())
+		}
+	}
 	n.metrics.applied.Add(float64(len(records)))
 	return nil
 }

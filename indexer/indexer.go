@@ -24,6 +24,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/track"
 )
 
 // Engine names the store that this build has: "rocksdb" or "pebble".
@@ -59,6 +60,7 @@ type Config struct {
 	BackupEvery time.Duration
 	BackupsKept int
 
+	Tracker *track.Tracker
 	Now     func() time.Time
 	Log     *slog.Logger
 	Metrics prometheus.Registerer

@@ -20,6 +20,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/track"
 )
 
 // Partition returns the partition of the timelines topic that holds an entity:
@@ -32,6 +33,7 @@ type Config struct {
 	Roster *roster.Roster
 	// Inputs are read besides Tideline's own three topics.
 	Inputs  []Input
+	Tracker *track.Tracker
 	Now     func() time.Time
 	Log     *slog.Logger
 	Metrics prometheus.Registerer
@@ -93,7 +95,7 @@ func Run(ctx context.Context, config Config) error {
 
 // republish returns once Kafka has all that the records turn into.
 func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error {
-	out := publisher{ctx: ctx, client: p.producer}
+	out := publisher{ctx: ctx, client: p.producer, tracker: p.Tracker}
 	var refusals []kafka.Refusal
 	now := p.Now()
 	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
@@ -127,6 +129,7 @@ func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error 
 type publisher struct {
 	ctx     context.Context
 	client  *kgo.Client
+	tracker *track.Tracker
 	results kgo.FirstErrPromise
 	// Records and their bytes are cut from these, since a poll's all die together.
 	records []kgo.Record
@@ -137,6 +140,9 @@ func (p *publisher) publish(c *change.Change) {
 	if len(p.records) == cap(p.records) {
 		p.records = make([]kgo.Record, 0, min(2*cap(p.records)+1, 128))
 		p.bytes = make([]byte, 0, cap(p.records)*256)
+	}
+	if key := c.Sample(p.tracker); key != 0 {
+		p.tracker.Start(track.Feed, key, time.UnixMilli(c.Version.Time))
 	}
 	b := c.AppendKey(p.bytes)
 	keySize := len(b)

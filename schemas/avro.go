@@ -1,24 +1,19 @@
 package schemas
 
 import (
-	_ "embed"
+	"embed"
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
+	"io/fs"
 	"sync"
 
 	"github.com/linkedin/goavro/v2"
 	"github.com/twmb/avro"
 )
 
-var (
-	//go:embed activity.avsc
-	activitySchema string
-	//go:embed follow.avsc
-	followSchema string
-	//go:embed features.avsc
-	featuresSchema string
-)
+//go:embed *.avsc
+var files embed.FS
 
 // maxBlockCount bounds one block of an array or a map. goavro allocates for a
 // block's count before it reads an item, and allows 2³¹ of them by default.
@@ -34,7 +29,10 @@ type writerSchema struct {
 var writerSchemas = sync.OnceValue(func() map[uint64]writerSchema {
 	goavro.MaxBlockCount = maxBlockCount
 	known := make(map[uint64]writerSchema)
-	for _, text := range []string{activitySchema, followSchema, featuresSchema} {
+	names, _ := fs.Glob(files, "*") // What is embedded can be read.
+	for _, name := range names {
+		content, _ := files.ReadFile(name)
+		text := string(content)
 		codec, err := goavro.NewCodec(text)
 		if err != nil {
 			panic(err)
@@ -62,7 +60,7 @@ func ToJSON(value []byte) ([]byte, error) {
 	id := binary.LittleEndian.Uint64(header[:])
 	writer, ok := writerSchemas()[id]
 	if !ok {
-		return nil, fmt.Errorf("no Avro schema has the fingerprint %016x; write with activity.avsc, follow.avsc or features.avsc", id)
+		return nil, fmt.Errorf("no Avro schema has the fingerprint %016x; write with one of the .avsc files of Tideline", id)
 	}
 	native, rest, err := writer.codec.NativeFromBinary(body)
 	if err != nil {

@@ -24,7 +24,7 @@ func single(t testing.TB, schema string, record map[string]any) []byte {
 // Producers have these in their records. They were computed with fastavro.
 func TestFingerprintsNeverChange(t *testing.T) {
 	for schema, want := range map[string]string{
-		activitySchema: "ba871bd10655f134", followSchema: "7a49017a7a27648e", featuresSchema: "94c4ba901c57c14b",
+		schemaText("activity.avsc"): "ba871bd10655f134", schemaText("follow.avsc"): "7a49017a7a27648e", schemaText("features.avsc"): "94c4ba901c57c14b",
 	} {
 		if got := hex.EncodeToString(binary.LittleEndian.AppendUint64(nil, fingerprint(avro.MustParse(schema)))); got != want {
 			t.Errorf("got %s, want %s", got, want)
@@ -34,21 +34,21 @@ func TestFingerprintsNeverChange(t *testing.T) {
 
 // One library writes and the other reads.
 func TestToJSON(t *testing.T) {
-	plain := single(t, activitySchema, map[string]any{"actor": "a"})
+	plain := single(t, schemaText("activity.avsc"), map[string]any{"actor": "a"})
 	// The record ends with about, visibility ("public"), countries, attrs and deleted.
 	upToAbout := string(plain[:len(plain)-11])
 	withTime := func(millis int64) string {
-		return string(single(t, activitySchema, map[string]any{"actor": "a", "time": millis}))
+		return string(single(t, schemaText("activity.avsc"), map[string]any{"actor": "a", "time": millis}))
 	}
 	for _, c := range []struct{ value, want string }{
 		{`{"actor":"a"}`, `{"actor":"a"}`},
 		{string(plain), `{"about":[],"actor":"a","attrs":{},"countries":[],"deleted":false,"id":null,"object":null,"time":null,"verb":"post","visibility":"public"}`},
 		{
-			string(single(t, activitySchema, map[string]any{"actor": "a", "id": "p1", "attrs": map[string]any{"string": "s", "n": int64(math.MaxInt64)}})),
+			string(single(t, schemaText("activity.avsc"), map[string]any{"actor": "a", "id": "p1", "attrs": map[string]any{"string": "s", "n": int64(math.MaxInt64)}})),
 			`"attrs":{"n":9223372036854775807,"string":"s"},"countries":[],"deleted":false,"id":"p1"`,
 		},
-		{string(single(t, featuresSchema, map[string]any{"entity": "a", "values": map[string]any{"x": 1.5, "y": nil}})), `"values":{"x":1.5,"y":null}`},
-		{string(single(t, featuresSchema, map[string]any{"entity": "a", "values": map[string]any{"x": math.Inf(1)}})), `values: x: +Inf is not a finite number`},
+		{string(single(t, schemaText("features.avsc"), map[string]any{"entity": "a", "values": map[string]any{"x": 1.5, "y": nil}})), `"values":{"x":1.5,"y":null}`},
+		{string(single(t, schemaText("features.avsc"), map[string]any{"entity": "a", "values": map[string]any{"x": math.Inf(1)}})), `values: x: +Inf is not a finite number`},
 		{withTime(-1), `"time":"1969-12-31T23:59:59.999Z"`},
 		{withTime(time.Time{}.UnixMilli()), `"time":"0001-01-01T00:00:00Z"`},
 		{withTime(math.MaxInt64), `time: the year 292278994 is out of range`},
@@ -85,4 +85,12 @@ func TestRegistry(t *testing.T) {
 	if _, err := NewRegistry(record(`{"name":"required","type":"string"}`), older); err == nil {
 		t.Error("a schema that can't read its predecessor was accepted")
 	}
+}
+
+func schemaText(name string) string {
+	text, err := files.ReadFile(name)
+	if err != nil {
+		panic(err)
+	}
+	return string(text)
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tideline-feed/tideline/client"
 	"github.com/tideline-feed/tideline/internal/model"
+	"github.com/tideline-feed/tideline/pipelines/latency"
 )
 
 // A documentKind is something that operators write in a file and publish.
@@ -23,20 +24,19 @@ type documentKind struct {
 }
 
 var documentKinds = []documentKind{
-	{"model", "Publish, list and withdraw ranking models", func(document []byte) (string, error) {
-		m, err := model.Parse("", document)
+	{"model", "Publish, list and withdraw ranking models", checker(model.Parse, func(m *model.Model) string { return m.Name })},
+	{"experiment", "Publish, list and end experiments", checker(model.ParseExperiment, func(e *model.Experiment) string { return e.Name })},
+	{"flow", "Declare, list and withdraw latency flows", checker(latency.ParseFlow, func(f *latency.Flow) string { return f.Name })},
+}
+
+func checker[T any](parse func(name string, document []byte) (T, error), name func(T) string) func([]byte) (string, error) {
+	return func(document []byte) (string, error) {
+		v, err := parse("", document)
 		if err != nil {
 			return "", err
 		}
-		return m.Name, nil
-	}},
-	{"experiment", "Publish, list and end experiments", func(document []byte) (string, error) {
-		e, err := model.ParseExperiment("", document)
-		if err != nil {
-			return "", err
-		}
-		return e.Name, nil
-	}},
+		return name(v), nil
+	}
 }
 
 // documents are the commands for one kind.

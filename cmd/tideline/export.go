@@ -24,8 +24,8 @@ func exportCommand() *cobra.Command {
 	o := new(operator)
 	cmd := &cobra.Command{
 		Use:   "export FOLDER",
-		Short: "Write all activities, follows, features, models and experiments to a folder",
-		Long: "Write all activities, follows, features, models and experiments to a new or empty folder, as files that import and put read.\n\n" +
+		Short: "Write all activities, follows, features, models, experiments and flows to a folder",
+		Long: "Write all activities, follows, features, models, experiments and flows to a new or empty folder, as files that import and put read.\n\n" +
 			"It has all that was in Kafka when it started. Stop the producers first if it must also have nothing less at its end.",
 		Example: "  tideline export saved\n  tideline import activities saved/activities.jsonl.gz --url http://new-cluster:8720",
 		Args:    cobra.ExactArgs(1),
@@ -34,8 +34,8 @@ func exportCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return o.say(cmd, counts, "Wrote %d activities, %d follows, %d records of features, %d models and %d experiments to %s.",
-				counts["activities"], counts["follows"], counts["features"], counts["models"], counts["experiments"], args[0])
+			return o.say(cmd, counts, "Wrote %d activities, %d follows, %d records of features, %d models, %d experiments and %d flows to %s.",
+				counts["activities"], counts["follows"], counts["features"], counts["models"], counts["experiments"], counts["flows"], args[0])
 		},
 	}
 	addClientFlags(cmd, &o.client, &o.asJSON)

@@ -54,7 +54,7 @@ func run() int {
 		},
 	}
 	root.PersistentFlags().String("config", "", "YAML `file` of flags")
-	root.AddCommand(serveCommand(), demoCommand(), importCommand(), feedCommand(), statusCommand(), exportCommand(), adminCommand())
+	root.AddCommand(serveCommand(), demoCommand(), importCommand(), feedCommand(), statusCommand(), latencyCommand(), exportCommand(), adminCommand())
 	for _, kind := range documentKinds {
 		root.AddCommand(kind.command())
 	}

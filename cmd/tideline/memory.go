@@ -4,16 +4,29 @@ const minMemory = 256 << 20
 
 // A budget divides --memory.
 type budget struct {
-	// heap is the limit for Go's collector. It holds the cache, and the room
-	// that garbage and Kafka's buffers need beside it.
-	heap  int64
-	cache int64
+	// heap is the limit for Go's collector. It holds the three below, and the
+	// room that garbage, connections and Kafka's buffers need beside them.
+	heap                  int64
+	cache, history, joins int64
 	// store is outside Go's heap in either engine.
 	store int64
 }
 
-func newBudget(memory size) budget {
+func newBudget(s *settings) (b budget) {
 	const code = 96 << 20 // The binary, the C libraries and the threads' stacks.
-	rest := int64(memory) - code
-	return budget{heap: rest * 72 / 100, cache: rest * 45 / 100, store: rest * 18 / 100}
+	rest := int64(s.memory) - code
+	if b.heap = rest * 90 / 100; s.has(roleIndexer) {
+		b.heap, b.store = rest*72/100, rest*18/100
+	}
+	// The roles that keep state share five eighths of the heap, by weight.
+	weight := func(role string, w int64) int64 {
+		if !s.has(role) {
+			return 0
+		}
+		return w
+	}
+	cache, history, joins := weight(roleIndexer, 7), weight(roleDispatcher, 1), weight(roleLatency, 2)
+	unit := b.heap * 5 / 8 / max(cache+history+joins, 1)
+	b.cache, b.history, b.joins = cache*unit, history*unit, joins*unit
+	return b
 }

@@ -23,10 +23,12 @@ import (
 	"github.com/tideline-feed/tideline/indexer"
 	"github.com/tideline-feed/tideline/internal/admin"
 	"github.com/tideline-feed/tideline/internal/catalog"
+	"github.com/tideline-feed/tideline/internal/ingest"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/route"
 	"github.com/tideline-feed/tideline/internal/trace"
+	"github.com/tideline-feed/tideline/internal/track"
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
@@ -46,6 +48,9 @@ type process struct {
 	watches *catalog.Shelf[trace.Watch]
 	journal *trace.Journal
 	peers   *http.Client
+	tracker *track.Tracker
+	router  *route.Router
+	writer  *ingest.Writer
 	// replica and operations are nil without the role indexer.
 	replica    route.Replica
 	operations admin.Operations
@@ -61,7 +66,7 @@ func serve(ctx context.Context, s *settings, extra func(context.Context, *proces
 	if err := s.check(); err != nil {
 		return err
 	}
-	p := &process{settings: s, log: s.logger(), metrics: prometheus.NewRegistry(), budget: newBudget(s.memory)}
+	p := &process{settings: s, log: s.logger(), metrics: prometheus.NewRegistry(), budget: newBudget(s)}
 	p.metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	if os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(p.budget.heap)

@@ -16,6 +16,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/route"
 	"github.com/tideline-feed/tideline/internal/trace"
+	"github.com/tideline-feed/tideline/internal/track"
 	"github.com/tideline-feed/tideline/internal/web"
 	"github.com/tideline-feed/tideline/partitioner"
 )
@@ -29,7 +30,11 @@ func (p *process) startRoles(ctx context.Context) error {
 		{"", p.joinCluster},
 		{rolePartitioner, p.startPartitioner},
 		{roleIndexer, p.startIndexer},
+		{"", p.startRouting},
 		{roleBroker, p.startBroker},
+		{"", p.startEvents},
+		{"", p.startPresence},
+		{"", p.startLatency},
 		{"", p.startAdmin},
 	} {
 		if step.role == "" || p.has(step.role) {
@@ -84,12 +89,15 @@ func (p *process) joinCluster(ctx context.Context) (err error) {
 	peers := web.NewPeerTransport()
 	p.onStop(peers.CloseIdleConnections)
 	p.peers = &http.Client{Transport: peers}
-	return nil
+	if p.tracker, err = track.New(p.cluster, p.trackShare, p.dataCentre); err == nil {
+		p.onStop(p.tracker.Close)
+	}
+	return err
 }
 
 func (p *process) startPartitioner(context.Context) error {
 	config := partitioner.Config{
-		Kafka: p.cluster, Roster: p.roster, Inputs: p.inputs, Now: time.Now, Log: p.log.With("role", rolePartitioner), Metrics: p.metrics,
+		Kafka: p.cluster, Roster: p.roster, Inputs: p.inputs, Tracker: p.tracker, Now: time.Now, Log: p.log.With("role", rolePartitioner), Metrics: p.metrics,
 	}
 	p.tasks = append(p.tasks, func(ctx context.Context) error { return partitioner.Run(ctx, config) })
 	return nil
@@ -100,6 +108,7 @@ func (p *process) startIndexer(ctx context.Context) error {
 	config.Kafka, config.Roster, config.Dir = p.cluster, p.roster, filepath.Join(p.data, "index")
 	config.BlobBytes, config.MinFreeBytes, config.MaxQueries = int(p.blobSize), int64(p.minFreeDisk), p.maxQueries
 	config.CacheBytes, config.StoreBytes = p.budget.cache, p.budget.store
+	config.Tracker = p.tracker
 	config.Now, config.Log, config.Metrics = time.Now, p.log.With("role", roleIndexer), p.metrics
 	node, err := indexer.Open(ctx, config)
 	if err != nil {
@@ -114,20 +123,22 @@ func (p *process) startIndexer(ctx context.Context) error {
 	return nil
 }
 
-func (p *process) startBroker(context.Context) error {
-	router := route.New(route.Config{
-		Roster: p.roster, Local: p.replica, Client: p.peers, Timeout: p.indexTimeout, HedgeDelay: p.hedgeDelay,
-		Log: p.log.With("role", roleBroker), Metrics: p.metrics,
+func (p *process) startRouting(context.Context) (err error) {
+	p.router = route.New(route.Config{
+		Roster: p.roster, Local: p.replica, Client: p.peers, Timeout: p.indexTimeout, HedgeDelay: p.hedgeDelay, Log: p.log, Metrics: p.metrics,
 	})
-	p.checks = append(p.checks, router.Ready)
-	writer, err := ingest.New(ingest.Config{Kafka: p.cluster, Roster: p.roster, Await: router.Await, Now: time.Now})
-	if err != nil {
-		return err
+	if p.writer, err = ingest.New(ingest.Config{Kafka: p.cluster, Roster: p.roster, Await: p.router.Await, Now: time.Now}); err == nil {
+		p.onStop(p.writer.Close)
+		p.writer.RegisterLive(p.mux)
 	}
-	p.onStop(writer.Close)
-	writer.Register(p.mux)
+	return err
+}
+
+func (p *process) startBroker(context.Context) error {
+	p.checks = append(p.checks, p.router.Ready)
+	p.writer.Register(p.mux)
 	b, err := broker.New(broker.Config{
-		Index: router, Kafka: p.cluster, Catalog: p.catalog, Watches: p.watches, Journal: p.journal, MaxQueries: p.maxQueries,
+		Index: p.router, Kafka: p.cluster, Catalog: p.catalog, Watches: p.watches, Journal: p.journal, MaxQueries: p.maxQueries,
 		Now: time.Now, Metrics: p.metrics,
 	})
 	if err != nil {
@@ -140,7 +151,7 @@ func (p *process) startBroker(context.Context) error {
 
 func (p *process) startAdmin(context.Context) error {
 	admin.Register(p.mux, admin.Config{
-		Kafka: p.cluster, Roster: p.roster, Watches: p.watches, Journal: p.journal, Peers: p.peers.Transport, Operations: p.operations, Now: time.Now,
+		Kafka: p.cluster, Roster: p.roster, Watches: p.watches, Journal: p.journal, Peers: p.peers, Operations: p.operations, Now: time.Now,
 	})
 	return nil
 }

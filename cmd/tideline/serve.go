@@ -27,9 +27,13 @@ const (
 	rolePartitioner = "partitioner"
 	roleIndexer     = "indexer"
 	roleBroker      = "broker"
+	roleDispatcher  = "dispatcher"
+	roleFrontend    = "frontend"
+	rolePresence    = "presence"
+	roleLatency     = "latency"
 )
 
-var allRoles = []string{roleKafka, rolePartitioner, roleIndexer, roleBroker}
+var allRoles = []string{roleKafka, rolePartitioner, roleIndexer, roleBroker, roleDispatcher, roleFrontend, rolePresence, roleLatency}
 
 // settings are the flags of serve.
 type settings struct {
@@ -48,8 +52,9 @@ type settings struct {
 	minFreeDisk                            size
 	maxQueries                             int
 	indexTimeout, hedgeDelay, drainTimeout time.Duration
-	logLevel                               slog.Level
-	logFormat                              string
+	liveSettings
+	logLevel  slog.Level
+	logFormat string
 }
 
 func (s *settings) addFlags(flags *pflag.FlagSet) {
@@ -80,6 +85,7 @@ func (s *settings) addFlags(flags *pflag.FlagSet) {
 	flags.IntVar(&s.maxQueries, "max-queries", 128*runtime.GOMAXPROCS(0), "queries that a broker or an indexer runs at once before it answers 503")
 	flags.DurationVar(&s.indexTimeout, "index-timeout", 2*time.Second, "how long a broker waits for index nodes before a feed is partial")
 	flags.DurationVar(&s.hedgeDelay, "hedge-delay", 0, "wait before a broker asks another replica (default: the recent 95th percentile)")
+	s.addLiveFlags(flags)
 	flags.TextVar(&s.logLevel, "log-level", slog.LevelInfo, "`level` to log from: debug, info, warn or error")
 	flags.StringVar(&s.logFormat, "log-format", "text", "text or json")
 }
@@ -115,7 +121,7 @@ func (s *settings) check() error {
 		return usageError("these roles need a Kafka; pass --kafka, or add the role kafka")
 	case input.CheckDocumentName(cmp.Or(s.name, "random"), "") != nil || input.CheckDocumentName(s.index.ReplicaSet, "") != nil:
 		return usageError("--name and --replica-set take up to 64 letters, digits, dots, dashes and underscores")
-	case s.advertise != "" && !strings.HasPrefix(s.advertise, "http://") && !strings.HasPrefix(s.advertise, "https://"):
+	case s.advertise != "" && !isURL(s.advertise):
 		return usageError("--advertise must be a URL, such as http://indexer-1:8720")
 	case s.index.Grace < 6*time.Second:
 		return usageError("--grace must be at least 6s, Kafka's shortest session")
@@ -132,7 +138,7 @@ func (s *settings) check() error {
 	case s.logFormat != "text" && s.logFormat != "json":
 		return usageError("--log-format must be text or json")
 	}
-	return nil
+	return s.checkLive()
 }
 
 func (s *settings) logger() *slog.Logger {

@@ -6,7 +6,6 @@ import (
 	"context"
 	"maps"
 	"net/http"
-	"net/http/httputil"
 	"net/url"
 	"slices"
 	"time"
@@ -26,7 +25,7 @@ type Config struct {
 	Watches *catalog.Shelf[trace.Watch]
 	Journal *trace.Journal
 	// Peers reaches the other nodes.
-	Peers http.RoundTripper
+	Peers *http.Client
 	// Operations are this node's.
 	Operations Operations
 	Now        func() time.Time
@@ -92,37 +91,13 @@ func (a routes) status(ctx context.Context, _ url.Values) (any, error) {
 
 func (a routes) operate(w http.ResponseWriter, r *http.Request) error {
 	name, operation := r.PathValue("node"), r.PathValue("operation")
-	if name != a.Roster.Name() {
-		return a.forward(w, r, name)
+	if node := a.Roster.Find(name); node == nil {
+		return web.NewProblem(http.StatusNotFound, "there is no node %.70q; GET /v1/status lists them", name)
+	} else if name != a.Roster.Name() {
+		return web.Forward(w, r, a.Peers, node.URL)
 	}
 	if a.Operations[operation] == nil {
 		return web.NewProblem(http.StatusNotFound, "this node has no operation %.40q; it has %q", operation, slices.Sorted(maps.Keys(a.Operations)))
 	}
 	return a.Operations[operation](w, r)
-}
-
-// forwardedHeader keeps a request from going round, as it would if a node had taken the address of one that died.
-const forwardedHeader = "Tideline-Forwarded"
-
-func (a routes) forward(w http.ResponseWriter, r *http.Request, name string) (err error) {
-	node := a.Roster.Find(name)
-	if node == nil || r.Header.Get(forwardedHeader) != "" {
-		return web.NewProblem(http.StatusNotFound, "there is no node %.70q; GET /v1/status lists them", name)
-	}
-	target, err := url.Parse(node.URL)
-	if err != nil {
-		return err
-	}
-	proxy := httputil.ReverseProxy{
-		Transport: a.Peers,
-		Rewrite: func(p *httputil.ProxyRequest) {
-			p.SetURL(target)
-			p.Out.Header = http.Header{forwardedHeader: {"1"}}
-		},
-		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, cause error) {
-			err = web.NewProblem(http.StatusBadGateway, "node %s does not answer: %v", name, cause)
-		},
-	}
-	proxy.ServeHTTP(w, r)
-	return err
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/notify"
 )
 
 // A Catalog is one node's copy.
@@ -58,6 +59,8 @@ const maxDocuments = 1000
 
 // A Shelf holds the documents of one kind, parsed. Readers take no lock.
 type Shelf[T any] struct {
+	// The signal tells that a document has changed.
+	notify.Signal
 	catalog  *Catalog
 	kind     string
 	parse    func(name string, document []byte) (T, error)
@@ -108,6 +111,7 @@ func (s *Shelf[T]) store(byName map[string]T) {
 		c.sorted = append(c.sorted, byName[name])
 	}
 	s.contents.Store(c)
+	s.Announce()
 }
 
 // Get returns the named document.

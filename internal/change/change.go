@@ -17,6 +17,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/track"
 	"github.com/tideline-feed/tideline/internal/wire"
 )
 
@@ -70,6 +71,14 @@ type Change struct {
 	Ended    bool
 
 	Before int64
+}
+
+// Sample returns the key under which a change is tracked, or zero. An activity is tracked in its actor's timeline.
+func (c *Change) Sample(sampler *track.Tracker) uint64 {
+	if actor, _ := c.Activity.Split(); c.Kind != Filed || actor != c.Entity {
+		return 0
+	}
+	return sampler.Sample(string(c.Activity), c.Version.Time, c.Version.Sequence)
 }
 
 // A Version orders the changes to one thing. It comes from the input record

@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -41,14 +42,14 @@ type Writer struct {
 
 // New returns a writer, which the caller closes.
 func New(config Config) (*Writer, error) {
-	producer, err := config.Kafka.Producer("http")
+	producer, err := config.Kafka.Producer("http", kgo.ProducerLinger(0))
 	return &Writer{config: config, producer: producer}, err
 }
 
 // Close releases the writer's connections.
 func (w *Writer) Close() { w.producer.Close() }
 
-// Register adds the routes.
+// Register adds the feed's routes.
 func (w *Writer) Register(mux *web.Mux) {
 	mux.Handle("POST /v1/activities", w.post(kafka.Activities, prepareActivity))
 	mux.Handle("POST /v1/follows", w.post(kafka.Follows, prepareFollow))
@@ -91,6 +92,7 @@ func (w *Writer) post(topic string, prepare preparer) web.Handler {
 		if err != nil {
 			return err
 		}
+		wait.on = wait.on && slices.Contains(kafka.FeedInputs, topic) // Only a feed is something to read.
 		body, err := web.ReadBody(rw, r)
 		if err != nil {
 			return err
@@ -143,12 +145,16 @@ func (w *Writer) one(topic, first, second string, build func(a, b string) (prepa
 		if err != nil {
 			return err
 		}
-		if err := w.write(r.Context(), []*kgo.Record{w.record(topic, p, w.tick())}, wait); err != nil {
-			return err
-		}
-		web.WriteJSON(rw, wait.status(), receipt{Accepted: 1})
-		return nil
+		return w.answerOne(rw, r, topic, p, wait)
 	}
+}
+
+func (w *Writer) answerOne(rw http.ResponseWriter, r *http.Request, topic string, p prepared, wait waiting) error {
+	if err := w.write(r.Context(), []*kgo.Record{w.record(topic, p, w.tick())}, wait); err != nil {
+		return err
+	}
+	web.WriteJSON(rw, wait.status(), receipt{Accepted: 1})
+	return nil
 }
 
 func (w *Writer) record(topic string, p prepared, arrival time.Time) *kgo.Record {

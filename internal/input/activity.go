@@ -59,15 +59,8 @@ func Activity(data []byte, now time.Time) (schemas.Activity, error) {
 }
 
 func activityTime(v value, now time.Time) (time.Time, error) {
-	s, err := text("time", v, MaxVerbBytes)
-	if err != nil || s == "" {
-		return time.Time{}, err
-	}
-	t, err := ParseTime(s)
-	if err != nil {
-		return t, Refuse("time", "%v", err)
-	}
-	return t, CheckNotFuture("time", t, now)
+	t, err := anyTime("time", v)
+	return t, cmp.Or(err, CheckNotFuture("time", t, now))
 }
 
 func countries(v value) ([]string, error) {

@@ -97,6 +97,14 @@ func (c *Cluster) Consumer(role string, options ...kgo.Opt) (*kgo.Client, error)
 	}, options...)...)
 }
 
+// FlushAndClose gives Kafka a moment to take what a producer still has.
+func FlushAndClose(producer *kgo.Client) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = producer.Flush(ctx) // What is left fails when it closes.
+	producer.Close()
+}
+
 // IsMarker reports whether r only marks the end of a transaction.
 func IsMarker(r *kgo.Record) bool { return r.Attrs.IsControl() }
 

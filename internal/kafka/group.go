@@ -10,14 +10,13 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
-	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
 const (
-	// sessionTimeout is how long the partitions of a member that died stay unread.
-	sessionTimeout = 10 * time.Second
+	// SessionTimeout is how long the partitions of a member that died stay unread.
+	SessionTimeout = 10 * time.Second
 	// stopTimeout bounds each step of stopping that needs Kafka, which may be away.
 	stopTimeout = 3 * time.Second
 )
@@ -31,6 +30,10 @@ type Group struct {
 	log            *slog.Logger
 	lost           *prometheus.CounterVec
 	lag            *prometheus.GaugeVec
+	registerer     prometheus.Registerer
+	// due holds a token while there is something to commit.
+	due        chan struct{}
+	committing sync.WaitGroup
 
 	mu sync.Mutex
 	// next is where each partition we own is to go on, if it has been read before.
@@ -45,11 +48,12 @@ type place struct {
 // Join joins a consumer group as the static member instance. A new group
 // starts at the beginning of its topics, which may be given as patterns.
 func (c *Cluster) Join(group, instance string, topics []string, metrics prometheus.Registerer) (*Group, error) {
-	factory := promauto.With(prometheus.WrapRegistererWith(prometheus.Labels{"group": group}, metrics))
+	metrics = prometheus.WrapRegistererWith(prometheus.Labels{"group": group}, metrics)
+	factory := promauto.With(metrics)
 	g := &Group{
 		cluster: c, name: c.Name(group), instance: instance,
 		log:  c.config.Log.With("group", c.Name(group)),
-		next: make(map[place]int64),
+		next: make(map[place]int64), due: make(chan struct{}, 1), registerer: metrics,
 		lost: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "tideline_consumer_lost_offsets_total",
 			Help: "Offsets that Kafka deleted or truncated before the group had read them.",
@@ -62,7 +66,7 @@ func (c *Cluster) Join(group, instance string, topics []string, metrics promethe
 	var err error
 	g.client, err = c.Consumer(group, append(consumeMatching(topics),
 		kgo.ConsumerGroup(g.name), kgo.InstanceID(instance),
-		kgo.SessionTimeout(sessionTimeout), kgo.HeartbeatInterval(time.Second),
+		kgo.SessionTimeout(SessionTimeout), kgo.RebalanceTimeout(SessionTimeout), kgo.HeartbeatInterval(time.Second),
 		// To read again is harmless, and to skip is not. What is gone is reported by account.
 		kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()),
 		// A commit made after a rebalance could turn the new owner's back.
@@ -75,7 +79,18 @@ func (c *Cluster) Join(group, instance string, topics []string, metrics promethe
 		}),
 		kgo.OnPartitionsLost(func(_ context.Context, _ *kgo.Client, partitions map[string][]int32) { g.forget(partitions) }),
 	)...)
+	if err == nil {
+		g.committing.Go(g.keepCommitting)
+	}
 	return g, err
+}
+
+// keepCommitting commits soon after each poll, for those who wait on it, but holds up no poll.
+func (g *Group) keepCommitting() {
+	for range g.due {
+		g.commit(context.Background())
+		time.Sleep(10 * time.Millisecond)
+	}
 }
 
 // Process polls up to most records, and commits them if handle succeeds.
@@ -94,7 +109,10 @@ func (g *Group) Process(ctx context.Context, most int, handle func(context.Conte
 		return err
 	}
 	fetches.EachPartition(g.account)
-	g.commit(ctx)
+	select {
+	case g.due <- struct{}{}:
+	default:
+	}
 	return fatal
 }
 
@@ -178,24 +196,9 @@ func (g *Group) forget(partitions map[string][]int32) {
 
 // Leave hands this member's partitions to the others.
 func (g *Group) Leave() {
-	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
-	defer cancel()
-	if err := g.cluster.Leave(ctx, g.client, g.name, g.instance); err != nil {
-		g.log.Warn("could not leave the consumer group", "err", err)
-	}
-	g.client.Close()
-}
-
-// Leave takes a static member out of its group. Its client only stops; the request that leaves is ours to send.
-func (c *Cluster) Leave(ctx context.Context, member *kgo.Client, group, instance string) error {
-	err := member.LeaveGroupContext(ctx)
-	if err == nil {
-		_, err = c.admin.LeaveGroup(ctx, kadm.LeaveGroup(group).InstanceIDs(instance))
-	}
-	return err
-}
-
-// ErrFenced explains why Kafka has put a static member out of its group.
-func ErrFenced(group, instance string) error {
-	return fmt.Errorf("another process has joined %s as %s; give each node a data folder of its own", group, instance)
+	close(g.due)
+	g.committing.Wait()
+	g.cluster.LeaveAndClose(g.client, g.name, g.instance)
+	g.registerer.Unregister(g.lost)
+	g.registerer.Unregister(g.lag)
 }

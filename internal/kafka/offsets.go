@@ -1,6 +1,7 @@
 package kafka
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,6 +33,26 @@ func (c *Cluster) Bounds(ctx context.Context, topic string) (starts, ends Offset
 		ends, err = c.Ends(ctx, topic)
 	}
 	return starts, ends, err
+}
+
+// Committed returns a consumer group's offsets in a topic. It lacks the partitions that have none.
+func (c *Cluster) Committed(ctx context.Context, group, topic string) (Offsets, error) {
+	fetched, err := c.admin.FetchOffsets(ctx, group)
+	offsets := make(Offsets)
+	for p, o := range fetched[topic] {
+		if err = cmp.Or(err, o.Err); o.At >= 0 {
+			offsets[p] = o.At
+		}
+	}
+	return offsets, err
+}
+
+// Trim deletes a partition's records before an offset.
+func (c *Cluster) Trim(ctx context.Context, topic string, partition int32, before int64) error {
+	var offsets kadm.Offsets
+	offsets.AddOffset(topic, partition, before, -1)
+	deleted, err := c.admin.DeleteRecords(ctx, offsets)
+	return cmp.Or(err, deleted.Error())
 }
 
 // GroupLag returns the offsets that a consumer group has yet to commit, in the topics that fit some patterns.

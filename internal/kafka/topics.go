@@ -25,6 +25,17 @@ const (
 	Nodes       = "nodes"
 	Exposures   = "exposures"
 
+	Events             = "events"
+	EventsByTopic      = "events.by-topic"
+	Heartbeats         = "heartbeats"
+	HeartbeatsByMember = "heartbeats.by-member"
+	Presence           = "presence"
+	Tracking           = "tracking"
+	TrackingByKey      = "tracking.by-key"
+	LatencyJoins       = "latency.joins"
+	LatencyDeltas      = "latency.deltas"
+	Latency            = "latency"
+
 	PartitionerGroup = "partitioner"
 )
 
@@ -34,8 +45,8 @@ var FeedInputs = []string{Activities, Follows, Features}
 // MaxDeadLetterBytes leaves room for records that were refused for their size.
 const MaxDeadLetterBytes = 16 << 20
 
-// inputPartitions is how many partitioners can share an input topic that we
-// create. An operator can add partitions at any time: nothing depends on them.
+// inputPartitions is how many nodes can share a topic that we create. An operator
+// can add to those that producers write, at any time: nothing depends on them.
 const inputPartitions = 12
 
 type topicSpec struct {
@@ -49,6 +60,8 @@ var compacted = map[string]*string{"cleanup.policy": new("compact"), "retention.
 
 // brief is for a topic whose records are soon of no use.
 var brief = map[string]*string{"retention.ms": millis(time.Hour), "segment.ms": millis(time.Hour)}
+
+var aDay = map[string]*string{"retention.ms": millis(24 * time.Hour), "segment.ms": millis(time.Hour)}
 
 var topicSpecs = []topicSpec{
 	{Activities, inputPartitions, nil},
@@ -66,6 +79,16 @@ var topicSpecs = []topicSpec{
 	{Catalog, 1, compacted},
 	{Nodes, 1, brief},
 	{Exposures, inputPartitions, nil},
+	{Events, inputPartitions, brief},
+	{EventsByTopic, inputPartitions, brief},
+	{Heartbeats, inputPartitions, brief},
+	{HeartbeatsByMember, inputPartitions, brief},
+	{Presence, inputPartitions, compacted},
+	{Tracking, inputPartitions, aDay},
+	{TrackingByKey, inputPartitions, aDay},
+	{LatencyJoins, inputPartitions, map[string]*string{"retention.ms": new("-1"), "segment.bytes": new(strconv.Itoa(32 << 20))}},
+	{LatencyDeltas, 1, aDay},
+	{Latency, 1, map[string]*string{"cleanup.policy": new("compact,delete"), "retention.ms": millis(7 * 24 * time.Hour), "segment.ms": millis(time.Hour)}},
 	{DeadLetters, 1, map[string]*string{
 		"retention.ms":      millis(30 * 24 * time.Hour),
 		"max.message.bytes": new(strconv.Itoa(MaxDeadLetterBytes)),

@@ -21,6 +21,10 @@ type Node struct {
 	Index   *Index `json:"index,omitempty"`
 	// Inputs are the topics, or patterns of them, that its partitioner reads.
 	Inputs []string `json:"inputs,omitempty"`
+	// Owns has, by consumer group, the partitions whose state it has ready.
+	Owns map[string]entity.PartitionSet `json:"owns,omitempty"`
+	// LiveFeeds is set on a dispatcher that has lately had a subscriber to a live feed.
+	LiveFeeds bool `json:"live_feeds,omitempty"`
 
 	// Silent is set, by whoever reads the roster, on a node that has missed several heartbeats.
 	Silent bool `json:"silent,omitempty"`

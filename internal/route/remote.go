@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"maps"
 	"net/http"
@@ -93,25 +92,17 @@ type remote struct {
 func (r remote) call(ctx context.Context, path string, appendArgument func([]byte) []byte) (string, error) {
 	t, _ := trace.Of(ctx)
 	body := appendArgument(wire.AppendString(wire.AppendString(make([]byte, 0, 1<<10), t.ID), t.Viewer))
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, r.url+path, bytes.NewReader(body))
-	if err != nil {
-		return "", err
-	}
-	response, err := r.client.Do(request)
-	if err != nil {
-		return "", err
-	}
-	defer response.Body.Close()
-	answer, err := io.ReadAll(response.Body)
-	if err != nil || response.StatusCode == http.StatusOK {
-		return string(answer), err
-	}
-	for err, status := range statusOf {
-		if response.StatusCode == status {
-			return "", err
+	var answer []byte
+	err := web.Call(ctx, r.client, r.url+path, bytes.NewReader(body), func(in io.Reader) (err error) {
+		answer, err = io.ReadAll(in)
+		return err
+	})
+	for known, status := range statusOf {
+		if problem, ok := errors.AsType[*web.Problem](err); ok && problem.Status == status {
+			return "", known
 		}
 	}
-	return "", fmt.Errorf("%s answered %s: %.300s", r.url, response.Status, answer)
+	return string(answer), err
 }
 
 func (r remote) Relations(ctx context.Context, viewer entity.Ref) (query.Relations, error) {

@@ -97,8 +97,27 @@ func (p *project) expectFeed(want int) {
 	}
 }
 
+// expectPipelines takes one event through each of the frontend, presence, the dispatcher and latency.
+func (p *project) expectPipelines(ctx context.Context) {
+	frontend := client.Client{URL: "http://127.0.0.1:" + os.Getenv("TIDELINE_STREAM_PORT")}
+	for m, err := range frontend.Stream(ctx, client.Subscription{Topics: []string{"presence:ann"}, Member: "ann"}) {
+		if must(p.T, err); strings.Contains(string(m.Data), `"online":true`) {
+			break
+		}
+	}
+	must(p.T, p.Do(ctx, "POST", "/v1/tracking", []byte(`[{"flow":"f","key":"k","stage":"start"},{"flow":"f","key":"k","stage":"end"}]`), nil))
+	must(p.T, testbed.Eventually(func() error {
+		var report struct{ Count int }
+		if err := p.Do(ctx, "GET", "/v1/latency/f", nil, &report); report.Count != 1 {
+			return cmp.Or(err, fmt.Errorf("the count is %d", report.Count))
+		}
+		return nil
+	}))
+}
+
 func TestComposeServesScalesAndKeepsItsData(t *testing.T) {
 	t.Setenv("TIDELINE_PORT", freePort(t))
+	t.Setenv("TIDELINE_STREAM_PORT", freePort(t))
 	t.Setenv("KAFKA_PORT", freePort(t))
 	p := &project{t, client.Client{URL: "http://127.0.0.1:" + os.Getenv("TIDELINE_PORT")}}
 	t.Cleanup(func() {
@@ -131,6 +150,7 @@ func TestComposeServesScalesAndKeepsItsData(t *testing.T) {
 	}
 	must(t, p.Sync(ctx))
 	p.expectFeed(50)
+	p.expectPipelines(ctx)
 	p.compose("exec", "-T", "broker", "tideline", "admin", "backup")
 
 	p.compose("up", "--detach", "--no-recreate", "--scale", "indexer-a=3")

@@ -61,6 +61,7 @@ func TestADeadLetterIsListedAndReplayedOnce(t *testing.T) {
 }
 
 func TestATraceFollowsOneViewerThroughEveryNode(t *testing.T) {
+	t.Parallel()
 	s := startCluster(t, "--name=front")
 	back := s.add("back")
 	s.populate(10)
@@ -80,6 +81,7 @@ func TestATraceFollowsOneViewerThroughEveryNode(t *testing.T) {
 }
 
 func TestMirroredTopicsAreReadAndCountOnce(t *testing.T) {
+	t.Parallel()
 	s := newServer(t)
 	s.flags = append(s.flags, "--input=activities="+s.prefix+"*.activities")
 	t.Cleanup(s.cleanUp)
@@ -96,6 +98,7 @@ func TestMirroredTopicsAreReadAndCountOnce(t *testing.T) {
 }
 
 func TestAnExportImportsToTheSameFeeds(t *testing.T) {
+	t.Parallel()
 	from, to, dir := startServer(t), startServer(t), filepath.Join(t.TempDir(), "saved")
 	from.populate(100)
 	from.post("activities", `{"id":"full","actor":"actor:1","verb":"share","object":"o","visibility":"followers","countries":["DE"],"attrs":{"id":[1,{"x":"\n"}],"Actor":12345678901234567890}}`,
@@ -104,7 +107,7 @@ func TestAnExportImportsToTheSameFeeds(t *testing.T) {
 	from.post("features", `{"entity":"actor:1","id":"full","values":{"likes":3}}`, `{"entity":"actor:4","values":{"quality":2}}`, `{"entity":"actor:4","id":"early","values":{"likes":1}}`)
 	from.call(http.StatusOK, "PUT", "/v1/models/varied", strings.Replace(varied, "window: 1h", "window: 600000h", 1))
 	stdout, stderr, _ := command(t, "", "export", dir, "--url", from.URL)
-	contains(t, stdout+stderr, "Wrote 101 activities, 60 follows, 3 records of features, 2 models and 0 experiments")
+	contains(t, stdout+stderr, "Wrote 101 activities, 60 follows, 3 records of features, 2 models, 0 experiments")
 
 	for _, args := range [][]string{
 		{"import", "activities", "activities.jsonl.gz"}, {"import", "follows", "follows.jsonl.gz"}, {"import", "features", "features.jsonl.gz"}, {"model", "put", "model-varied.json"},

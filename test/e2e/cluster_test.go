@@ -31,10 +31,19 @@ func startCluster(t *testing.T, flags ...string) *server {
 // add starts another node of the server's cluster, and waits until it is ready.
 func (s *server) add(name string, flags ...string) *server {
 	s.t.Helper()
-	n := &server{t: s.t, data: s.data + "-" + name, prefix: s.prefix, guest: true,
-		flags: append([]string{"--kafka=" + s.Kafka, "--name=" + name, "--roles=indexer", "--drain-timeout=0"}, flags...)}
-	s.t.Cleanup(n.cleanUp)
+	n := s.node(name, flags...)
 	n.start()
+	return n
+}
+
+// node is an index node unless the flags name other roles. It has not been started.
+func (s *server) node(name string, flags ...string) *server {
+	if !strings.Contains(fmt.Sprint(flags), "--roles") {
+		flags = append(flags, "--roles=indexer")
+	}
+	n := &server{t: s.t, data: s.data + "-" + name, prefix: s.prefix, guest: true,
+		flags: append([]string{"--kafka=" + s.Kafka, "--name=" + name, "--drain-timeout=0"}, flags...)}
+	s.t.Cleanup(n.cleanUp)
 	return n
 }
 
@@ -90,6 +99,7 @@ func (s *server) keepReading(want []string) (stop func()) {
 }
 
 func TestOneReplicaSetGrowsAndShrinksWithNoPartialFeed(t *testing.T) {
+	t.Parallel()
 	s := startCluster(t)
 	a := s.add("a")
 	stop := s.keepReading(s.populate(150))
@@ -114,6 +124,7 @@ func TestOneReplicaSetGrowsAndShrinksWithNoPartialFeed(t *testing.T) {
 }
 
 func TestADeadNodesPartitionsMoveAfterTheGracePeriod(t *testing.T) {
+	t.Parallel()
 	s := startCluster(t)
 	s.add("a", "--grace=6s")
 	want := s.populate(100)
@@ -125,6 +136,7 @@ func TestADeadNodesPartitionsMoveAfterTheGracePeriod(t *testing.T) {
 }
 
 func TestAPartialPageSaysSoAndItsCursorSkipsNothing(t *testing.T) {
+	t.Parallel()
 	s := startCluster(t)
 	low, high := s.add("low", "--partitions=0-359"), s.add("high", "--partitions=360-719")
 	want := s.populate(300)
@@ -153,6 +165,7 @@ func TestAPartialPageSaysSoAndItsCursorSkipsNothing(t *testing.T) {
 }
 
 func TestASecondReplicaSetServesWhileTheFirstIsFrozenOrPaused(t *testing.T) {
+	t.Parallel()
 	s := startCluster(t)
 	a, b := s.add("a", "--replica-set=a"), s.add("b", "--replica-set=b")
 	s.awaitServing("a=0-719 b=0-719")
@@ -207,6 +220,7 @@ func (s *server) mustAsk(args []string, phrases ...string) {
 }
 
 func TestNewNodesStartFromTheBackupsOfAnotherShape(t *testing.T) {
+	t.Parallel()
 	s, vault := startCluster(t), t.TempDir()
 	first := s.add("first")
 	want := s.populate(600)

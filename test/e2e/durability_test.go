@@ -39,6 +39,7 @@ func (s *server) everything(entities ...string) (items []client.Item) {
 }
 
 func TestAcknowledgedRecordsSurviveSIGKILLExactlyOnce(t *testing.T) {
+	t.Parallel()
 	s := startServer(t, "--blob-size=500")
 	random := rand.New(rand.NewPCG(1, 2))
 	actors := make([]string, 40)
@@ -131,6 +132,7 @@ func (s *server) compact(text string) {
 }
 
 func TestDeletedStaysDeletedThroughCompactionAndRebuild(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	create := func(id string) *kgo.Record {
 		return on(1, fmt.Sprintf(`{"id":%q,"actor":"ann","about":["firm"],"text":"secret"}`, id))
@@ -165,6 +167,7 @@ func TestDeletedStaysDeletedThroughCompactionAndRebuild(t *testing.T) {
 }
 
 func TestRetentionRemovesOldActivities(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	s.post("activities", `{"id":"old","actor":"ann","time":"2020-01-01T00:00:00Z","about":"firm","text":"stale"}`, `{"id":"new","actor":"ann"}`)
 	s.expect("/v1/timelines/ann", "new", "old")
@@ -208,6 +211,7 @@ func (s *server) deleteRecords(topic string, partition int32) {
 }
 
 func TestAnIndexThatDoesNotMatchTheLogIsRefused(t *testing.T) {
+	t.Parallel()
 	s := startOnSeparateKafka(t)
 	timelines, partition := s.prefix+"timelines", partitioner.Partition("ann")
 	advice := "delete " + filepath.Join(s.data, "index") + " and it is rebuilt"
@@ -256,6 +260,7 @@ func TestAnIndexThatDoesNotMatchTheLogIsRefused(t *testing.T) {
 }
 
 func TestInputThatKafkaDroppedUnreadIsReported(t *testing.T) {
+	t.Parallel()
 	s := startOnSeparateKafka(t)
 	s.produce("activities", on(0, `{"id":"read","actor":"ann"}`))
 	s.stop()

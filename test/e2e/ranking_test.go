@@ -96,6 +96,7 @@ func TestRelevanceWeighsRecencyEngagementAndAffinity(t *testing.T) {
 }
 
 func TestRelevanceReachesTwentyThousandDeepAndPagesToTheEnd(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	s.follow("viewer", repeat(50, func(i int) string { return fmt.Sprint(i) })...)
 	start := ago(time.Hour)
@@ -142,6 +143,7 @@ diversity:
 `
 
 func TestAPublishedModelIsLiveAndOutlivesARestart(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	s.follow("viewer", "loud", "quiet")
 	s.post("features", `{"entity":"loud","values":{"quality":1}}`)

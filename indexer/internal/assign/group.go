@@ -10,7 +10,6 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
-	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
@@ -44,10 +43,8 @@ type Member struct {
 // Join joins the group.
 func Join(config Config) (m *Member, err error) {
 	m = &Member{config: config, topic: config.Kafka.Name(kafka.Timelines)}
-	m.client, err = config.Kafka.Consumer("replica-set",
-		kgo.ConsumerGroup(config.Kafka.Name(config.Group)), kgo.InstanceID(config.Node), kgo.ConsumeTopics(m.topic),
-		kgo.Balancers(balancer{m.topic, config.Holds}), kgo.DisableAutoCommit(),
-		kgo.SessionTimeout(config.Grace), kgo.RebalanceTimeout(config.Grace), kgo.HeartbeatInterval(time.Second),
+	m.client, err = config.Kafka.Assignee(config.Group, config.Node, m.topic,
+		kgo.Balancers(balancer{m.topic, config.Holds}), kgo.SessionTimeout(config.Grace), kgo.RebalanceTimeout(config.Grace),
 		// A rebalance revokes everything first. The node keeps its partitions until it hears what comes next.
 		kgo.OnPartitionsAssigned(func(_ context.Context, _ *kgo.Client, assigned map[string][]int32) {
 			var partitions entity.PartitionSet
@@ -55,9 +52,6 @@ func Join(config Config) (m *Member, err error) {
 				partitions.Add(p)
 			}
 			config.Assigned(partitions)
-		}),
-		kgo.AdjustFetchOffsetsFn(func(context.Context, map[string]map[int32]kgo.Offset) (map[string]map[int32]kgo.Offset, error) {
-			return nil, nil
 		}),
 	)
 	return m, err
@@ -78,23 +72,14 @@ func (m *Member) Run(ctx context.Context) error {
 		case errors.Is(err, kerr.InvalidSessionTimeout):
 			return fmt.Errorf("--grace %v is outside what Kafka allows for a session: %w", m.config.Grace, err)
 		case errors.Is(err, context.DeadlineExceeded):
-			m.commit(ctx)
+			if !m.left.Load() {
+				_ = kafka.Commit(ctx, m.client, m.topic, m.config.Positions()) // The next says more.
+			}
 		case err != nil && ctx.Err() == nil:
 			m.config.Log.Warn("trouble in the replica set's consumer group", "err", err)
 		}
 	}
 	return nil
-}
-
-func (m *Member) commit(ctx context.Context) {
-	offsets := make(map[int32]kgo.EpochOffset)
-	for p, offset := range m.config.Positions() {
-		offsets[p] = kgo.EpochOffset{Epoch: -1, Offset: offset}
-	}
-	if len(offsets) > 0 && !m.left.Load() {
-		m.client.CommitOffsets(ctx, map[string]map[int32]kgo.EpochOffset{m.topic: offsets},
-			func(*kgo.Client, *kmsg.OffsetCommitRequest, *kmsg.OffsetCommitResponse, error) {})
-	}
 }
 
 // Leave gives the node's partitions to the others now.

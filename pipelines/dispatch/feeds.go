@@ -1,0 +1,82 @@
+package dispatch
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/internal/change"
+	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/pipelines/internal/processor"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+// Live feeds fan out on read, as feeds do. An activity is one event for each
+// timeline that it is in, and a frontend subscribes to the entities that its viewers follow.
+
+func (d *Dispatcher) watching() bool {
+	return d.config.Now().Sub(time.Unix(0, d.watched.Load())) < d.retention()+live.RenewEvery
+}
+
+func (d *Dispatcher) watch() {
+	announced := d.watching()
+	if d.watched.Store(d.config.Now().UnixNano()); !announced {
+		d.config.Roster.Refresh()
+	}
+}
+
+// notify turns the timelines topic into events.
+func (d *Dispatcher) notify(ctx context.Context) error {
+	// Only the restored tables know whether anybody was watching before a restart.
+	if kafka.Retry(ctx, d.runner.Ready) != nil {
+		return nil
+	}
+	shuffle := processor.Shuffle{Site: d.site, Group: "live-feeds", Sink: d.config.Events, Admit: d.awaitReadable, Translate: d.translateChange}
+	return shuffle.Run(ctx, d.config.Kafka.Name(kafka.Timelines))
+}
+
+// awaitReadable passes over everything while nobody watches any feed, so that a bulk import costs nothing here.
+func (d *Dispatcher) awaitReadable(ctx context.Context, fetches kgo.Fetches) bool {
+	if !slices.ContainsFunc(d.config.Roster.Nodes(), func(n roster.Node) bool { return n.LiveFeeds }) {
+		return false
+	}
+	ends := make(kafka.Offsets)
+	for r := range fetches.RecordsAll() {
+		ends[r.Partition] = r.Offset + 1
+	}
+	// If a partition has no index node, a notice that comes early is better than none on all the others.
+	ctx, cancel := context.WithTimeout(ctx, 20*time.Second)
+	defer cancel()
+	_ = d.config.Await(ctx, ends)
+	return true
+}
+
+func (d *Dispatcher) translateChange(in *processor.Input) error {
+	if in.Value == nil || d.config.Now().Sub(in.Timestamp) > d.retention() {
+		return nil
+	}
+	c, err := change.Decode(in.Key, in.Value)
+	if err != nil {
+		return nil //nolint:nilerr // The index nodes report it.
+	}
+	e := live.Event{Time: time.UnixMilli(c.Version.Time).UnixNano()}
+	switch c.Kind {
+	case change.Filed:
+		f := c.Entry.Fields()
+		e.Topic, e.Data = live.EntityPrefix+c.Entity, string(record.NewEntry(&schemas.Activity{
+			Actor: f.Actor, ID: f.ID, Verb: f.Verb, Time: time.Unix(0, f.Time), Visibility: record.Visibilities[f.Visibility],
+			About: slices.Collect(f.About.All()), Countries: slices.Collect(f.Countries.All()),
+		}))
+	case change.Related:
+		e.Topic, e.Ephemeral = live.RelationsPrefix+c.Entity, true
+	default:
+		return nil
+	}
+	d.emit(in, e, "")
+	return nil
+}

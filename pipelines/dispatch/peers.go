@@ -1,0 +1,93 @@
+package dispatch
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/pipelines/internal/processor"
+)
+
+// Each peer has a shuffle of its own, so one that is down holds up nothing else.
+// It puts what we send straight into its keyed topic. There the origins weed out
+// repeats, and since only the events topic is ever forwarded, nothing can loop.
+
+const peerPath = "/internal/v1/peer-events"
+
+// forward sends a peer all that is published here.
+func (d *Dispatcher) forward(ctx context.Context, url string) error {
+	events := d.config.Kafka.Name(kafka.Events)
+	shuffle := processor.Shuffle{
+		Site: d.site, Group: fmt.Sprintf("peer.%08x", uint32(xxhash.Sum64String(url))), Sink: peer{d, strings.TrimSuffix(url, "/")}, Timed: events,
+		Translate: func(in *processor.Input) error {
+			if d.config.Now().Sub(in.Arrival) < d.retention() {
+				_ = d.translate(in) // The local shuffle writes the dead letter.
+			}
+			return nil
+		},
+	}
+	return shuffle.Run(ctx, events)
+}
+
+type peer struct {
+	*Dispatcher
+	url string
+}
+
+func (peer) NewBatch() *keyed.Batch { return keyed.NewBatch("", 1) }
+
+func (p peer) Write(ctx context.Context, b *keyed.Batch) error {
+	for _, r := range b.Records {
+		warned := false
+		err := kafka.Retry(ctx, func() error {
+			brief, cancel := context.WithTimeout(ctx, 20*time.Second)
+			defer cancel()
+			err := web.Call(brief, p.config.Client, p.url+peerPath, bytes.NewReader(r.Value), nil)
+			if err != nil && !warned && ctx.Err() == nil {
+				warned = true
+				p.config.Log.Warn("a peer is not taking events; trying until it does", "peer", p.url, "err", err)
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// RegisterPeering adds the route by which other data centres send their events. Any node can serve it.
+func RegisterPeering(mux *web.Mux, events *keyed.Writer) {
+	mux.Handle("POST "+peerPath, func(w http.ResponseWriter, r *http.Request) error {
+		body, err := web.ReadBody(w, r)
+		if err != nil {
+			return err
+		}
+		batch := events.NewBatch()
+		for item := range keyed.Items(&kgo.Record{Value: body}) {
+			e, ok := live.ReadEvent(item.Data)
+			if !ok || input.CheckTopic("topic", e.Topic) != nil || input.CheckRecordSize(len(e.Data)) != nil || strings.ContainsAny(e.Data, "\r\n") {
+				return input.Refuse("", "an item is not an event")
+			}
+			batch.Add(e.Topic, item.Origin, []byte(item.Data))
+		}
+		// A write that is canceled midway could leave a gap below a source's mark.
+		writing, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), 15*time.Second)
+		defer cancel()
+		if err := events.Write(writing, batch); err != nil {
+			return web.NewProblem(http.StatusServiceUnavailable, "%v", err)
+		}
+		return nil
+	})
+}

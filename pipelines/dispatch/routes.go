@@ -1,0 +1,78 @@
+package dispatch
+
+import (
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/web"
+)
+
+// Register adds the routes that frontends call.
+func (d *Dispatcher) Register(mux *web.Mux) {
+	mux.Handle("POST "+live.StreamPath, d.stream)
+	mux.Handle("POST "+live.HistoryPath, d.history)
+}
+
+// at calls use with a partition's table, once that has come as far as a position.
+func (d *Dispatcher) at(partition int32, position int64, use func(*table) error) error {
+	var err error = web.NewProblem(http.StatusMisdirectedRequest, "this node has not got that far in the partition")
+	d.runner.With(partition, func(t *table) {
+		if t.position >= position {
+			err = use(t)
+		}
+	})
+	if errors.Is(err, live.ErrGone) {
+		return web.NewProblem(http.StatusGone, "%v", err)
+	}
+	return err
+}
+
+func (d *Dispatcher) history(w http.ResponseWriter, r *http.Request) error {
+	var ask live.Request
+	if err := web.ReadJSON(w, r, &ask); err != nil {
+		return err
+	}
+	var frame live.Frame
+	err := d.at(ask.Partition, ask.To, func(t *table) (err error) {
+		frame.Events, err = t.replay(&ask)
+		return err
+	})
+	if err == nil {
+		_, _ = w.Write(frame.Append(nil)) // The frontend asks again.
+	}
+	return err
+}
+
+// stream sends a frame at least once a second, so that the frontend can tell quiet from dead.
+func (d *Dispatcher) stream(w http.ResponseWriter, r *http.Request) error {
+	var ask live.Request
+	if err := web.ReadJSON(w, r, &ask); err != nil {
+		return err
+	}
+	var s *stream
+	if err := d.at(ask.Partition, ask.From, func(t *table) (err error) { s, err = t.attach(ask.Frontend, ask.From); return err }); err != nil {
+		return err
+	}
+	defer d.runner.With(ask.Partition, func(t *table) { t.detach(ask.Frontend, s) })
+	out := http.NewResponseController(w)
+	for ticker := time.Tick(time.Second); ; {
+		var frame live.Frame
+		var ok bool
+		if d.runner.With(ask.Partition, func(t *table) { frame, ok = t.take(ask.Frontend, s) }); !ok {
+			return nil
+		}
+		_ = out.SetWriteDeadline(time.Now().Add(10 * time.Second)) // Every protocol that we serve has it.
+		if _, err := w.Write(frame.Append(nil)); err != nil || out.Flush() != nil {
+			return nil
+		}
+		d.sent.Add(float64(len(frame.Events)))
+		select {
+		case <-s.wake:
+		case <-ticker:
+		case <-r.Context().Done():
+			return nil
+		}
+	}
+}

@@ -1,0 +1,115 @@
+package dispatch
+
+import (
+	"errors"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/pipelines/internal/processor"
+)
+
+// A log is a partition and its table, with the clock in the test's hands.
+type log struct {
+	*table
+	now   time.Time
+	items []keyed.Item
+	keep  int64
+}
+
+func newLog() *log {
+	l := &log{now: time.Unix(1e9, 0)}
+	l.restart()
+	return l
+}
+
+func (l *log) restart() {
+	l.table = newTable(processor.Start{From: l.keep, End: int64(len(l.items))}, time.Minute, 1<<20)
+	for _, item := range l.items[l.keep:] {
+		l.Step(item, l.now)
+	}
+	l.advance(0)
+}
+
+func (l *log) advance(d time.Duration) {
+	l.now = l.now.Add(d)
+	l.keep = max(l.keep, l.Settle(processor.Moment{Now: l.now, Offset: int64(len(l.items))}).Keep)
+}
+
+func (l *log) write(origin keyed.Origin, data []byte) {
+	l.items = append(l.items, keyed.Item{Position: keyed.PositionOf(int64(len(l.items))), Origin: origin, Data: string(data)})
+	l.Step(l.items[len(l.items)-1], l.now)
+	l.advance(time.Second)
+}
+
+func (l *log) renew(frontend string, topics ...string) {
+	for _, lease := range []live.Lease{{Action: live.Begin}, {Topics: topics}, {Action: live.End}} {
+		lease.Frontend = frontend
+		l.write(keyed.Origin{}, lease.Append(nil))
+	}
+}
+
+func (l *log) publish(sequence int64, topic, data string) {
+	l.write(keyed.Origin{Source: 1, Sequence: sequence}, (&live.Event{Topic: topic, Data: data}).Append(nil))
+}
+
+func expect(t *testing.T, events []live.Placed, want ...string) {
+	t.Helper()
+	var got []string
+	for _, placed := range events {
+		e, _ := live.ReadEvent(placed.Item)
+		got = append(got, e.Data)
+	}
+	if !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestTheTableSurvivesItsDispatcherAndDropsRepeats(t *testing.T) {
+	l := newLog()
+	l.renew("f", "old", "a")
+	l.renew("f", "a")
+	if _, err := l.attach("f", l.position); err != nil {
+		t.Fatal(err)
+	}
+	l.advance(time.Hour) // Kafka takes no renewals, but the frontend is listening.
+	from := l.position
+	l.publish(1, "a", "first")
+	l.publish(2, "old", "unwanted")
+	l.restart()
+	l.publish(1, "a", "first")
+	l.publish(3, "a", "second")
+	s, err := l.attach("f", from)
+	if err != nil {
+		t.Fatal(err)
+	}
+	frame, _ := l.take("f", s)
+	expect(t, frame.Events, "first", "second")
+}
+
+func TestADeadFrontendIsForgottenAndOldEventsAreGone(t *testing.T) {
+	l := newLog()
+	l.renew("dead", "a")
+	from := l.position
+	l.publish(1, "a", "old")
+	l.advance(leaseTerm - 10*time.Second)
+	if len(l.topics) != 1 {
+		t.Error("the lease ended early")
+	}
+	later := l.position
+	l.publish(2, "a", "new")
+	l.advance(10 * time.Second)
+	if _, err := l.attach("dead", later); len(l.topics) != 0 || !errors.Is(err, live.ErrGone) {
+		t.Errorf("got %v, with %d topics", err, len(l.topics))
+	}
+	if _, err := l.replay(&live.Request{Topics: []string{"a"}, From: from}); !errors.Is(err, live.ErrGone) {
+		t.Errorf("got %v", err)
+	}
+	for range 2 {
+		events, _ := l.replay(&live.Request{Topics: []string{"a"}, From: later})
+		expect(t, events, "new")
+		l.restart()
+	}
+}

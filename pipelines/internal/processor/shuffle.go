@@ -1,0 +1,149 @@
+package processor
+
+import (
+	"context"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+// A Site is where a pipeline runs.
+type Site struct {
+	Kafka   *kafka.Cluster
+	Roster  *roster.Roster
+	Now     func() time.Time
+	Log     *slog.Logger
+	Metrics prometheus.Registerer
+}
+
+// A Sink takes what a shuffle makes.
+type Sink interface {
+	NewBatch() *keyed.Batch
+	Write(context.Context, *keyed.Batch) error
+}
+
+// An Input is a record on its way through a shuffle.
+type Input struct {
+	*kgo.Record
+	// Arrival is about when Kafka got it, by our clock, if the shuffle is timed.
+	Arrival time.Time
+	Origin  keyed.Origin
+	batch   *keyed.Batch
+}
+
+// Emit adds an item for a key's partition. One record may give up to 256.
+func (in *Input) Emit(key string, data []byte) {
+	in.batch.Add(key, in.Origin, data)
+	in.Origin.Sequence++
+}
+
+// JSON returns the record's value, decoded if it is Avro.
+func (in *Input) JSON() ([]byte, error) {
+	if in.Value == nil {
+		return nil, input.Refuse("", "a tombstone means nothing on this topic")
+	}
+	if err := input.CheckRecordSize(len(in.Value)); err != nil {
+		return nil, err
+	}
+	return schemas.ToJSON(in.Value)
+}
+
+// A Shuffle copies some topics to a sink, at least once and in order. It keeps no state.
+type Shuffle struct {
+	Site
+	Group string
+	Sink  Sink
+	// Translate emits a record's items. One for which it returns an error becomes a dead letter.
+	Translate func(*Input) error
+	// Admit, if not nil, sees each poll first. It can hold it up, or pass over it.
+	Admit func(context.Context, kgo.Fetches) bool
+	// Timed names a topic whose records get their Arrival.
+	Timed string
+
+	records *prometheus.CounterVec
+	busy    atomic.Int64 // When the poll at hand came, in Unix nanoseconds, or 0.
+}
+
+const maxPoll = 1 << 15
+
+// Run works on some topics until the context ends. It may then be run again, on others.
+func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
+	if s.records == nil {
+		s.records = promauto.With(s.Metrics).NewCounterVec(prometheus.CounterOpts{
+			Name: "tideline_pipeline_records_total", Help: "Records that a pipeline has read, by whether they were accepted or refused.",
+			ConstLabels: prometheus.Labels{"group": s.Group},
+		}, []string{"outcome"})
+	}
+	deadLetters, err := s.Kafka.DeadLetterWriter(s.Group)
+	if err != nil {
+		return err
+	}
+	defer deadLetters.Close()
+	clock := new(arrivals)
+	if s.Timed != "" {
+		defer clock.watch(ctx, s.Site, s.Timed)()
+	}
+	group, err := s.Kafka.Join(s.Group, s.Roster.Name(), topics, s.Metrics)
+	if err != nil {
+		return err
+	}
+	defer group.Leave()
+	for err == nil && ctx.Err() == nil {
+		err = group.Process(ctx, maxPoll, func(ctx context.Context, fetches kgo.Fetches) error {
+			if s.Admit != nil && !s.Admit(ctx, fetches) {
+				return ctx.Err()
+			}
+			s.busy.Store(s.Now().UnixNano())
+			defer s.busy.Store(0)
+			batch, refusals := s.translate(fetches, clock)
+			if err := s.Sink.Write(ctx, batch); err != nil {
+				return err
+			}
+			return deadLetters.Write(ctx, refusals)
+		})
+	}
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
+}
+
+func (s *Shuffle) translate(fetches kgo.Fetches, clock *arrivals) (_ *keyed.Batch, refusals []kafka.Refusal) {
+	in, now, count := &Input{batch: s.Sink.NewBatch()}, s.Now(), 0
+	fetches.EachTopic(func(t kgo.FetchTopic) {
+		// The topic's id keeps one that is created anew from looking like repeats of the old.
+		source := xxhash.Sum64String(t.Topic + string(t.TopicID[:]))
+		for _, r := range t.Records() {
+			if kafka.IsMarker(r) {
+				continue
+			}
+			in.Record, in.Origin, count = r, keyed.Origin{Source: source + uint64(r.Partition), Sequence: r.Offset << 8}, count+1
+			if r.Topic == s.Timed {
+				in.Arrival = clock.of(r, now)
+			}
+			if err := s.Translate(in); err != nil {
+				refusals = append(refusals, kafka.Refusal{Record: r, Reason: err})
+			}
+		}
+	})
+	s.records.WithLabelValues("accepted").Add(float64(count - len(refusals)))
+	s.records.WithLabelValues("refused").Add(float64(len(refusals)))
+	return in.batch, refusals
+}
+
+// Stuck reports whether the sink has held up one poll for a long time.
+func (s *Shuffle) Stuck() bool {
+	since := s.busy.Load()
+	return since != 0 && s.Now().Sub(time.Unix(0, since)) > 15*time.Second
+}

@@ -1,0 +1,72 @@
+package latency
+
+import (
+	"context"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/web"
+)
+
+// patience outlasts an orderly rebalance.
+const patience = 3 * time.Second
+
+// Register adds the routes. A node without the role passes nil, and asks the one that has the summaries.
+func Register(mux *web.Mux, local *Node, nodes *roster.Roster, peers *http.Client) {
+	serve := func(w http.ResponseWriter, r *http.Request) error {
+		span, wanted, err := parseQuery(r)
+		if err != nil {
+			return err
+		}
+		ctx, cancel := context.WithTimeout(r.Context(), patience)
+		defer cancel()
+		err = nodes.AskOwner(ctx, summariesGroup, 0, func(owner *roster.Node) error {
+			if owner.Name != nodes.Name() {
+				return web.Forward(w, r, peers, owner.URL)
+			}
+			var answer any
+			if !local.summaries.With(0, func(ss *summaries) { answer = ss.answer(r.PathValue("flow"), local.config.Now().Add(-span), wanted) }) {
+				return roster.ErrNoOwner
+			}
+			web.WriteJSON(w, http.StatusOK, answer)
+			return nil
+		})
+		if err != nil {
+			return web.NewProblem(http.StatusServiceUnavailable, "no latency node has the figures: %v", err)
+		}
+		return nil
+	}
+	mux.Handle("GET /v1/latency", serve)
+	mux.Handle("GET /v1/latency/{flow}", serve)
+}
+
+// answer takes "" for all flows.
+func (ss *summaries) answer(flow string, since time.Time, wanted map[string]string) any {
+	if flow == "" {
+		return map[string][]*Report{"flows": ss.reports(since)}
+	}
+	return ss.report(flow, since, wanted)
+}
+
+func parseQuery(r *http.Request) (span time.Duration, wanted map[string]string, _ error) {
+	values, err := web.Query(r)
+	if err != nil {
+		return 0, nil, err
+	}
+	if span = time.Hour; values.Has("window") {
+		if span, err = time.ParseDuration(values.Get("window")); err != nil || span <= 0 || span > kept {
+			return 0, nil, input.Refuse("window", "want a duration such as 15m, of up to %v", kept)
+		}
+	}
+	wanted = make(map[string]string)
+	for _, pair := range values["dimension"] {
+		name, value, ok := strings.Cut(pair, ":")
+		if wanted[name] = value; !ok || len(wanted) > 2*input.MaxDimensions {
+			return 0, nil, input.Refuse("dimension", "want a few of the form name:value")
+		}
+	}
+	return span, wanted, nil
+}

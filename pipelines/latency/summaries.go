@@ -1,0 +1,170 @@
+package latency
+
+import (
+	"encoding/json"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/pipelines/internal/processor"
+)
+
+// A summary is a record of the latency topic: one window of one flow, over all partitions.
+type summary struct {
+	Flow  string    `json:"flow"`
+	Start time.Time `json:"window_start"`
+	End   time.Time `json:"window_end"`
+	Figures
+	// Tallies are by dimensions. Applied has the last delta taken from each partition, so that none counts twice.
+	Tallies tallies         `json:"tallies"`
+	Applied map[int32]int64 `json:"applied"`
+}
+
+func (s *summary) key() []byte { return []byte(s.Flow + "/" + s.Start.Format(time.RFC3339)) }
+
+// summaries is the processor that merges all partitions' deltas. The latency topic is its changelog.
+type summaries struct {
+	flows    map[string]map[int64]*summary // By the window's start.
+	declared func(flow string) bool
+	changed  map[*summary]bool
+	written  time.Time
+	keep     int64
+}
+
+// publishEvery bounds the writes for a window that is still filling. Queries don't wait for it.
+const publishEvery = 3 * time.Second
+
+func newSummaries(declared func(string) bool) *summaries {
+	return &summaries{flows: make(map[string]map[int64]*summary), declared: declared, changed: make(map[*summary]bool)}
+}
+
+func (ss *summaries) put(s *summary) {
+	if ss.flows[s.Flow] == nil {
+		ss.flows[s.Flow] = make(map[int64]*summary)
+	}
+	ss.flows[s.Flow][s.Start.UnixMicro()] = s
+}
+
+func (ss *summaries) Restore(r *kgo.Record, now time.Time) {
+	if s := new(summary); json.Unmarshal(r.Value, s) == nil && s.Tallies != nil && s.Applied != nil && now.Sub(s.End) <= kept {
+		ss.put(s)
+	}
+}
+
+func (ss *summaries) Step(item keyed.Item, _ time.Time) {
+	var d delta
+	if json.Unmarshal([]byte(item.Data), &d) != nil {
+		return
+	}
+	mark, flow := d.Partition, d.Flow
+	if ss.flows[flow] == nil && len(ss.flows) >= maxFlows && !ss.declared(flow) {
+		// Several flows of one checkpoint now share a summary, so each needs a mark of its own.
+		mark, flow = -1-keyed.Partition(flow, 1<<20)*1024-d.Partition, other
+	}
+	s := ss.flows[flow][d.Start]
+	if s == nil {
+		start := time.UnixMicro(d.Start).UTC()
+		s = &summary{Flow: flow, Start: start, End: start.Add(window), Tallies: make(tallies), Applied: make(map[int32]int64)}
+		ss.put(s)
+	}
+	if d.Sequence > s.Applied[mark] {
+		s.Applied[mark], ss.changed[s] = d.Sequence, true
+		for _, dimensions := range slices.Sorted(maps.Keys(d.Tallies)) {
+			s.Tallies.of(dimensions).add(d.Tallies[dimensions])
+		}
+	}
+}
+
+func (ss *summaries) Settle(m processor.Moment) (out processor.Output) {
+	if m.Now.Sub(ss.written) >= publishEvery {
+		for s := range ss.changed {
+			s.Figures = s.total(nil).figures()
+			value, _ := json.Marshal(s) // Its numbers are finite.
+			out.Changes = append(out.Changes, &kgo.Record{Key: s.key(), Value: value})
+		}
+		clear(ss.changed)
+		ss.written, ss.keep = m.Now, m.Offset
+		for flow, windows := range ss.flows {
+			if maps.DeleteFunc(windows, func(_ int64, s *summary) bool { return m.Now.Sub(s.End) > kept+window }); len(windows) == 0 {
+				delete(ss.flows, flow)
+			}
+		}
+	}
+	out.Keep = ss.keep
+	return out
+}
+
+// total adds up the tallies that have all the wanted dimensions.
+func (s *summary) total(wanted map[string]string) *tally {
+	sum := new(tally)
+	for dimensions, t := range s.Tallies {
+		if has(dimensions, wanted) {
+			sum.add(t)
+		}
+	}
+	return sum
+}
+
+func has(dimensions string, wanted map[string]string) bool {
+	for name, value := range wanted {
+		if decodeDimensions(dimensions)[name] != value {
+			return false
+		}
+	}
+	return true
+}
+
+// A Report is a flow's figures over some time.
+type Report struct {
+	Flow string `json:"flow"`
+	Figures
+	Dimensions []Group `json:"dimensions,omitempty"`
+	Series     []Point `json:"series"`
+
+	total tally
+}
+
+// A Group is the part of a report that has some dimensions.
+type Group struct {
+	Values map[string]string `json:"values"`
+	Figures
+}
+
+// A Point is one window of a report.
+type Point struct {
+	Time time.Time `json:"time"`
+	Figures
+}
+
+// report covers the windows that end after a time.
+func (ss *summaries) report(flow string, since time.Time, wanted map[string]string) *Report {
+	r, groups := &Report{Flow: flow, Series: []Point{}}, make(tallies)
+	for _, start := range slices.Sorted(maps.Keys(ss.flows[flow])) {
+		if s := ss.flows[flow][start]; s.End.After(since) {
+			t := s.total(wanted)
+			r.total.add(t)
+			r.Series = append(r.Series, Point{s.Start, t.figures()})
+			for dimensions, t := range s.Tallies {
+				if dimensions != "" && has(dimensions, wanted) {
+					groups.of(dimensions).add(t)
+				}
+			}
+		}
+	}
+	for _, dimensions := range slices.Sorted(maps.Keys(groups)) {
+		r.Dimensions = append(r.Dimensions, Group{decodeDimensions(dimensions), groups[dimensions].figures()})
+	}
+	r.Figures = r.total.figures()
+	return r
+}
+
+func (ss *summaries) reports(since time.Time) (reports []*Report) {
+	reports = []*Report{}
+	for _, flow := range slices.Sorted(maps.Keys(ss.flows)) {
+		reports = append(reports, ss.report(flow, since, nil))
+	}
+	return reports
+}

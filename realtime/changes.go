@@ -1,0 +1,134 @@
+package realtime
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/web"
+)
+
+// An EventSource reconnects to its first URL, which lacks the topics that were
+// added since. So a connection's changes are published on a topic of its own,
+// where the next frontend finds them by the token in the last event's id.
+
+// save needs the lock.
+func (f *Frontend) save(c *connection) {
+	c.suffix = "." + c.token + plainSuffix
+	f.unsaved, f.saves = append(f.unsaved, c), f.saves+1
+	f.hurryLeases()
+}
+
+// saveChanges needs the lock. It returns how many saves are done once the batch is written.
+func (f *Frontend) saveChanges(batch *keyed.Batch) int64 {
+	done := make(map[*connection]bool)
+	for _, c := range f.unsaved {
+		if !done[c] {
+			data, _ := input.Marshal(c.changes) // Strings and booleans always marshal.
+			e := live.Event{Topic: live.ConnectionPrefix + c.token, Data: string(data), Time: f.config.Now().UnixNano()}
+			batch.Add(e.Topic, keyed.Origin{}, e.Append(nil))
+			done[c] = true
+		}
+	}
+	f.unsaved = nil
+	return f.saves
+}
+
+// recall reads a client's last id, and applies the changes that it had made.
+func (f *Frontend) recall(ctx context.Context, o *opening) error {
+	if o.lastID == "" {
+		return nil
+	}
+	from, token, ok := place{f.epoch, make([]int64, len(f.partitions))}.parse(o.lastID)
+	if o.lost = !ok; ok {
+		o.from = from
+	}
+	if token == "" || !ok {
+		return nil
+	}
+	topic := live.ConnectionPrefix + token
+	partition := keyed.Partition(topic, len(f.partitions))
+	saved, err := f.history(ctx, []string{topic}, func(r *live.Request) bool { r.Since = 1; return true })
+	if versions := saved[partition]; len(versions) > 0 {
+		e, _ := live.ReadEvent(versions[len(versions)-1].Item)
+		err = json.Unmarshal([]byte(e.Data), &o.changes)
+	} else if err == nil || errors.Is(err, live.ErrGone) {
+		o.from, o.lost, err = place{}, true, nil
+	}
+	o.topics = slices.DeleteFunc(o.topics, func(topic string) bool { _, changed := o.changes[topic]; return changed })
+	for topic, added := range o.changes {
+		if added && len(o.topics) < maxTopics {
+			o.topics = append(o.topics, topic)
+		}
+	}
+	return err
+}
+
+// maxChangedBytes keeps a connection's changes within a record.
+const maxChangedBytes = 128 << 10
+
+// change adds or removes a topic of a connection that is on this node.
+func (f *Frontend) change(w http.ResponseWriter, r *http.Request, token string) (err error) {
+	topic, add := strings.Clone(r.PathValue("topic")), r.Method == http.MethodPut
+	if err := input.CheckTopic("topic", topic); err != nil {
+		return err
+	}
+	var c *connection
+	f.locked(func() {
+		if c = f.connections[token]; c == nil || c.state <= replaying {
+			err = errNoConnection
+		} else {
+			err = f.applyChange(c, topic, add)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), joinTimeout)
+	defer cancel()
+	if err := f.awaitLive(ctx, c); err != nil {
+		f.locked(func() { f.close(c, "failed") })
+		problem, _ := errors.AsType[*web.Problem](err)
+		return cmp.Or(problem, web.NewProblem(http.StatusServiceUnavailable, "no dispatcher confirmed the change, so the connection was closed: %v", err))
+	}
+	f.locked(func() { f.send(c, newMessage([]byte(": changed\n"), f.place)) }) // This gives the client an id with the token.
+	w.WriteHeader(http.StatusNoContent)
+	return nil
+}
+
+var errNoConnection = web.NewProblem(http.StatusNotFound, "there is no such connection; each reconnect has a new id, in its event connected")
+
+func (f *Frontend) applyChange(c *connection, topic string, add bool) error {
+	i, size := c.find(topic), len(topic)
+	if add == (i >= 0) {
+		return nil
+	}
+	for changed := range c.changes {
+		size += len(changed)
+	}
+	if add && (len(c.subscriptions) >= maxTopics || size > maxChangedBytes) {
+		return web.NewProblem(http.StatusUnprocessableEntity, "a connection takes up to %d topics, and %d bytes of names added later", maxTopics, maxChangedBytes)
+	}
+	if c.changes == nil {
+		c.changes = make(map[string]bool)
+	}
+	if _, undone := c.changes[topic]; undone {
+		delete(c.changes, topic)
+	} else {
+		c.changes[topic] = add
+	}
+	if add {
+		f.enter(c, topic)
+	} else {
+		f.leave(c, i)
+	}
+	f.save(c)
+	return nil
+}

@@ -1,0 +1,131 @@
+package realtime
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/live"
+)
+
+const (
+	// probeEvery is how often an empty lease goes round, to show that delivery works.
+	probeEvery = 5 * time.Second
+	stuckAfter = 4 * probeEvery
+	// leaseTopics keeps one lease well within a record.
+	leaseTopics = 256
+)
+
+// keepLeases tells the dispatchers which topics have subscribers here. It alone
+// writes them, so they reach Kafka in the order in which things happened.
+func (f *Frontend) keepLeases(ctx context.Context) error {
+	probe, renew := time.Tick(probeEvery), time.Tick(live.RenewEvery)
+	for probing := false; ctx.Err() == nil; {
+		if err := f.writeLeases(ctx, probing); err != nil && ctx.Err() == nil {
+			return err
+		}
+		probing = false
+		select {
+		case <-ctx.Done():
+		case <-f.leasing:
+		case <-probe:
+			probing = true
+		case <-renew:
+			f.locked(f.renewAll)
+		}
+	}
+	return nil
+}
+
+func (f *Frontend) renewAll() {
+	for i := range f.partitions {
+		f.partitions[i].renew = true
+	}
+	for _, c := range f.connections {
+		if c.changes != nil {
+			f.unsaved = append(f.unsaved, c)
+		}
+	}
+}
+
+// A round is what one write of leases does for a partition.
+type round struct {
+	added []*topic
+	reset bool
+}
+
+func (f *Frontend) writeLeases(ctx context.Context, probing bool) error {
+	batch, rounds, now := f.config.Events.NewBatch(), make([]round, len(f.partitions)), f.config.Now()
+	var saves int64
+	f.locked(func() { saves = f.saveChanges(batch) })
+	for i := range rounds {
+		var leases []live.Lease
+		f.locked(func() { leases, rounds[i] = f.partitions[i].collect(probing) })
+		for _, lease := range leases {
+			lease.Frontend = f.name
+			batch.AddTo(int32(i), keyed.Origin{}, lease.Append(nil))
+		}
+	}
+	if err := f.config.Events.Write(ctx, batch); err != nil {
+		return err
+	}
+	ends := make(map[int32]int64)
+	for _, r := range batch.Records {
+		ends[r.Partition] = keyed.PositionOf(r.Offset + 1)
+	}
+	f.locked(func() {
+		f.saved = saves
+		for i, end := range ends {
+			p := &f.partitions[i]
+			for _, t := range rounds[i].added {
+				t.liveAt = end
+			}
+			if rounds[i].reset {
+				f.skip(i, end)
+				p.reset = false
+			}
+			if p.awaited.position == 0 {
+				p.awaited = receipt{now, end}
+			}
+		}
+		f.progress.Announce()
+	})
+	return nil
+}
+
+// collect takes the partition's pending changes.
+func (p *partition) collect(probing bool) (leases []live.Lease, r round) {
+	list := func(action live.Action, topics []string) {
+		for some := range slices.Chunk(topics, leaseTopics) {
+			leases = append(leases, live.Lease{Action: action, Topics: some})
+		}
+	}
+	var added, removed []string
+	for _, t := range p.emptied {
+		if len(t.subscribers) == 0 && p.topics[t.name] == t {
+			delete(p.topics, t.name)
+			removed = append(removed, t.name)
+		}
+	}
+	for _, t := range p.added {
+		if len(t.subscribers) > 0 {
+			added = append(added, t.name)
+		}
+	}
+	if p.renew {
+		leases = append(leases, live.Lease{Action: live.Begin})
+		list(live.Add, slices.Collect(maps.Keys(p.topics)))
+		leases = append(leases, live.Lease{Action: live.End})
+	} else {
+		list(live.Remove, removed)
+		list(live.Add, added)
+	}
+	if probing && len(leases) == 0 {
+		leases = append(leases, live.Lease{})
+	}
+	r = round{p.added, p.reset && p.renew}
+	p.added, p.emptied, p.renew = nil, nil, false
+	return leases, r
+}
