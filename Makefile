@@ -37,7 +37,7 @@ test-alerts: $(PROMTOOL) ## Check the alert rules, and what they fire on, with p
 	$(PROMTOOL) test rules deploy/alerts_test.yml
 
 bench: ## Measure against peers; BENCH='-h' lists the suites and their flags
-	@scripts/need /usr/lib/postgresql:postgresql
+	@scripts/need /usr/lib/postgresql:postgresql /usr/sbin/nginx:nginx-light /usr/lib/nginx/modules/ngx_nchan_module.so:libnginx-mod-nchan
 	$(GO) run -C bench -tags '$(TAGS)' . $(BENCH)
 
 lint: $(LINTER) ## Run go vet and golangci-lint

@@ -37,6 +37,10 @@ var suites = []struct {
 	{"feed-tenth", measureFeedTenth},
 	{"scoring", measureScoring},
 	{"hedging", measureHedging},
+	{"broadcast", measureBroadcast},
+	{"personal", measurePersonal},
+	{"presence", measurePresence},
+	{"latency", measureLatency},
 }
 
 // A failure ends a run. A benchmark has no use for an error but to stop.
@@ -64,7 +68,10 @@ func main() {
 	flag.DurationVar(&r.duration, "duration", 10*time.Second, "how long each load lasts")
 	flag.DurationVar(&r.soak, "soak", 10*time.Minute, "how long to read while watching memory")
 	flag.StringVar(&r.profiles, "profiles", "", "a `folder` for a CPU profile of Tideline under each load")
-	flag.Parse()
+	bare := flag.String("bare", "", "only serve the bare loop at this `address`, as the suite broadcast does in a process of its own")
+	if flag.Parse(); *bare != "" {
+		serveBareLoop(*bare)
+	}
 	for name := range strings.SplitSeq(*chosen, ",") {
 		if !slices.Contains(names, name) {
 			fmt.Fprintf(os.Stderr, "bench: there is no suite %q; the suites are %s\n", name, strings.Join(names, ", "))

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/client"
@@ -86,4 +87,12 @@ func diskUse(dir string) (bytes int64) {
 		return err
 	}))
 	return bytes
+}
+
+// records returns how many have been written to a topic.
+func (n *node) records(topic string) (count int64) {
+	c := must(kgo.NewClient(kgo.SeedBrokers(n.Kafka)))
+	defer c.Close()
+	must(kadm.NewClient(c).ListEndOffsets(n.ctx, "tideline."+topic)).Each(func(end kadm.ListedOffset) { count += end.Offset })
+	return count
 }

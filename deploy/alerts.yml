@@ -46,3 +46,13 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} can't make its backups."}
+      - alert: TidelineObjectiveMissed
+        expr: tideline_latency_objective_missed == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The flow {{ $labels.flow }} misses its {{ $labels.objective }} objective."}
+      - alert: TidelineLatencyStateFull
+        expr: tideline_latency_state_fullness > 0.9
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} is about to judge keys before their timeout."}

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/pipelines/latency"
+)
+
+// A pusher is a running server of Server-sent events.
+type pusher struct {
+	// pids are all its processes, and holders those that hold the connections.
+	pids, holders []int
+	stream        func(topic string) string
+	url           string
+	publish       func(c *connection, topic, data string) error
+	node          *node // Nil unless it is Tideline.
+}
+
+func (r *run) startTideline(flags ...string) pusher {
+	n := r.serve("", append(flags, "--roles=kafka,dispatcher,frontend,latency")...)
+	return pusher{
+		pids: []int{n.PID()}, holders: []int{n.PID()}, url: n.URL, node: n,
+		stream: func(topic string) string { return n.URL + "/v1/stream?topic=" + topic },
+		publish: func(c *connection, topic, data string) error {
+			_, err := c.call(http.MethodPost, "/v1/topics/"+topic+"/events", data)
+			return err
+		},
+	}
+}
+
+func (p pusher) resident() (bytes int64) {
+	for _, pid := range p.holders {
+		bytes += memory(pid, "VmRSS")
+	}
+	return bytes
+}
+
+func measureBroadcast(r *run) {
+	const rate = 100
+	connections := r.scaled(10_000)
+	table(fmt.Sprintf("%d connections on one topic, at %d events a second", connections, rate),
+		"server", "deliveries", "delivered in all", "p50", "p90", "server CPU for each", "memory for an idle connection")
+	for _, server := range []struct {
+		name  string
+		start func() pusher
+	}{
+		{"a bare loop", r.startBareLoop},
+		{"Tideline, through Kafka", func() pusher { return r.startTideline() }},
+		{"Tideline, not measuring itself", func() pusher { return r.startTideline("--track-share=0") }},
+		{"Nchan", r.startNchan},
+		{"Centrifugo", r.startCentrifugo},
+	} {
+		p := server.start()
+		empty := p.resident()
+		a := r.gather(connections, func(int) string { return p.stream("all") })
+		time.Sleep(2 * time.Second) // Idle.
+		perConnection := float64(p.resident()-empty) / float64(connections) / 1000
+
+		used, start := cpu(p.pids...), time.Now()
+		want := connections * r.onSchedule(rate, 16, func() func(int, time.Time) error {
+			c := r.dial(p.url)
+			return func(_ int, due time.Time) error { return p.publish(c, "all", payload(due)) }
+		})
+		a.settle(want, r.duration)
+		got := float64(a.deliveries.Load())
+		row(server.name, perSecond(got/time.Since(start).Seconds()), fmt.Sprintf("%.1f%%", 100*got/float64(want)), millis(a.percentile(50)), millis(a.percentile(90)),
+			fmt.Sprintf("%.2f µs", float64((cpu(p.pids...)-used).Microseconds())/got), fmt.Sprintf("%.1f KB", perConnection))
+		if p.node != nil {
+			time.Sleep(3 * time.Second) // The open window shows.
+			if own := p.node.latency("realtime"); own.Count > 0 {
+				row("… as it measured itself", "", fmt.Sprint(own.Count, " samples"), fmt.Sprintf("%.2f ms", own.P50MS), fmt.Sprintf("%.2f ms", own.P90MS), "", "")
+			}
+		}
+		r.cleanUp()
+	}
+}
+
+func (n *node) latency(flow string) (report latency.Report) {
+	check(n.client().Do(n.ctx, http.MethodGet, "/v1/latency/"+flow, nil, &report))
+	return report
+}
+
+// measurePersonal publishes straight to Kafka, as a back end at this rate would.
+func measurePersonal(r *run) {
+	topics := r.scaled(10_000)
+	p := r.startTideline()
+	a := r.gather(topics, func(i int) string { return p.stream(fmt.Sprint("member:", i)) })
+	producer := must(kgo.NewClient(kgo.SeedBrokers(p.node.Kafka), kgo.DefaultProduceTopic("tideline.events")))
+	defer producer.Close()
+	table(fmt.Sprintf("%d personal topics, on one dispatcher", topics), "published", "delivered in all", "p50", "p99")
+	rate := r.scaled(20_000)
+	var results kgo.FirstErrPromise
+	want := r.onSchedule(rate, 1, func() func(int, time.Time) error {
+		return func(n int, due time.Time) error {
+			topic := fmt.Sprint("member:", n%topics)
+			producer.Produce(r.ctx, &kgo.Record{Key: []byte(topic), Value: fmt.Appendf(nil, `{"topic":%q,"data":%s}`, topic, payload(due))}, results.Promise())
+			return nil
+		}
+	})
+	check(results.Err())
+	a.settle(want, r.duration)
+	row(perSecond(float64(rate)), fmt.Sprintf("%.1f%%", 100*float64(a.deliveries.Load())/float64(want)), millis(a.percentile(50)), millis(a.percentile(99)))
+}

@@ -1,0 +1,143 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"regexp"
+	"strconv"
+	"time"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/testbed"
+)
+
+// liveHeap collects the garbage, and returns what is left.
+func (n *node) liveHeap() int64 {
+	response := must(http.Get(n.URL + "/debug/pprof/heap?gc=1&debug=1"))
+	defer response.Body.Close()
+	return must(strconv.ParseInt(string(regexp.MustCompile(`# HeapAlloc = (\d+)`).FindSubmatch(must(io.ReadAll(response.Body)))[1]), 10, 64))
+}
+
+func (n *node) awaitMetric(want int, name string, labels ...string) {
+	check(n.Await(func() error {
+		if got := must(n.Metric(name, labels...)); got != float64(want) {
+			return fmt.Errorf("%s is %v, want %d", name, got, want)
+		}
+		return nil
+	}))
+}
+
+func measurePresence(r *run) {
+	const interval, slack = 40 * time.Second, time.Second
+	members := r.scaled(1_000_000)
+	kafka := r.serve("", "--roles=kafka")
+	flags := []string{"--kafka=" + kafka.Kafka, fmt.Sprint("--presence-interval=", interval), fmt.Sprint("--presence-slack=", slack)}
+	processor := r.serve("", append(flags, "--roles=presence")...)
+	table(fmt.Sprintf("Presence, with %d members", members), "what", "measured")
+
+	front := r.serve("", append(flags, "--roles=dispatcher,frontend")...)
+	const probes = 300
+	row("from connecting to a subscriber seeing online", r.timeOnline(front.client(), probes))
+	check(front.Stop())
+
+	empty := processor.liveHeap()
+	beat := func(round int) time.Duration {
+		start := time.Now()
+		kafka.produce("heartbeats", func(write func([]byte)) {
+			for i := range members {
+				write(fmt.Appendf(nil, `{"member":"member:%d"}`, i))
+			}
+			write(fmt.Appendf(nil, `{"member":"round:%d"}`, round))
+		})
+		check(testbed.Eventually(func() error {
+			if read := must(processor.Metric("tideline_pipeline_records_total")); read < float64(round*members) {
+				return fmt.Errorf("%v heartbeats have been read", read)
+			}
+			if !must(processor.client().Presence(r.ctx, fmt.Sprint("round:", round)))[fmt.Sprint("round:", round)].Online {
+				return fmt.Errorf("the last heartbeat has not counted")
+			}
+			return nil
+		}))
+		return time.Since(start)
+	}
+	row("first heartbeats, each published as online", perSecond(float64(members)/beat(1).Seconds()))
+	took := beat(2)
+	last := time.Now()
+	row("further heartbeats", perSecond(float64(members)/took.Seconds()))
+	row("heap for each member online", fmt.Sprint((processor.liveHeap()-empty)/int64(members), " bytes"))
+
+	processor.awaitMetric(0, "tideline_presence_connected")
+	want := 2 * int64(members+probes+2)
+	check(testbed.Eventually(func() error {
+		if got := kafka.records("presence"); got != want {
+			return fmt.Errorf("%d changes were published, want %d", got, want)
+		}
+		return nil
+	}))
+	row("all going offline, each published once", fmt.Sprintf("done %.1f s after the last was due", (time.Since(last)-interval-2*slack).Seconds()))
+}
+
+func (r *run) timeOnline(c *client.Client, probes int) string {
+	ctx, cancel := context.WithTimeout(r.ctx, testbed.Patience)
+	defer cancel()
+	var watch client.Subscription
+	for i := range probes {
+		watch.Topics = append(watch.Topics, fmt.Sprint("presence:probe:", i))
+	}
+	var latencies []time.Duration
+	var start time.Time
+	for m, err := range c.Stream(ctx, watch) {
+		if check(err); m.Kind == client.Event {
+			latencies = append(latencies, time.Since(start))
+		}
+		if len(latencies) == probes {
+			break
+		}
+		time.Sleep(10 * time.Millisecond)
+		start = time.Now()
+		go func(member string) {
+			for range c.Stream(ctx, client.Subscription{Member: member}) {
+				continue
+			}
+		}(fmt.Sprint("probe:", len(latencies)))
+	}
+	t := newTally(latencies, time.Second)
+	return fmt.Sprintf("p50 %s, p99 %s", millis(t.percentile(50)), millis(t.percentile(99)))
+}
+
+func measureLatency(r *run) {
+	pairs := r.scaled(1_500_000)
+	kafka := r.serve("", "--roles=kafka")
+	now := time.Now().UnixMilli()
+	kafka.produce("tracking", func(write func([]byte)) {
+		for i := range pairs {
+			write(fmt.Appendf(nil, `{"flow":"push","key":"k%d","stage":"start","time":%d}`, i, now))
+			write(fmt.Appendf(nil, `{"flow":"push","key":"k%d","stage":"end","time":%d}`, i, now+int64(i%500)))
+		}
+	})
+	table("The latency pipeline", "what", "measured")
+	start := time.Now()
+	n := r.serve("", "--kafka="+kafka.Kafka, "--roles=latency", "--flow-timeout=10s")
+	n.awaitMetric(pairs, "tideline_latency_events", `outcome="measured"`)
+	row(fmt.Sprintf("%d tracking events, from Kafka to the figures", 2*pairs), perSecond(2*float64(pairs)/time.Since(start).Seconds()))
+
+	check(n.Stop())
+	n = r.serve("", "--kafka="+kafka.Kafka, "--roles=latency", "--flow-timeout=2s")
+	rate, sent := r.scaled(50_000), 0
+	for step := 1; step <= 4; step++ {
+		kafka.produce("tracking", func(write func([]byte)) {
+			r.onSchedule(rate, 1, func() func(int, time.Time) error {
+				return func(int, time.Time) error {
+					sent++
+					write(fmt.Appendf(nil, `{"flow":"lost","key":"k%d","stage":"start"}`, sent))
+					return nil
+				}
+			})
+		})
+		row(fmt.Sprintf("after %d starts with no end, at %d a second with a timeout of 2 s", sent, rate),
+			fmt.Sprintf("%.0f keys waiting, %s of heap", must(n.Metric("tideline_latency_waiting_keys")), megabytes(n.liveHeap())))
+	}
+	n.awaitMetric(sent, "tideline_latency_events", `outcome="missing"`)
+}
