@@ -205,7 +205,7 @@ func (e *Evaluator) add(a, b value) value {
 		e.scratch = append(append(e.scratch, a.text...), b.text...)
 		return e.scratchSince(start)
 	}
-	if a.kind == b.kind && a.kind == integer || (a.kind == instant || a.kind == duration) && b.kind == duration {
+	if a.kind == integer && b.kind == integer || (a.kind == instant || a.kind == duration) && b.kind == duration {
 		return orUnsure(math.Abs(a.float()+b.float()) < 1<<62, value{kind: a.kind, bits: a.bits + b.bits})
 	}
 	return onDoubles(a, b, a.float()+b.float())

@@ -82,12 +82,13 @@ func (g *gathering[T]) run() {
 		case <-timer.C:
 			// The budget keeps hedges from doubling the load of a cluster that is slow all over.
 			// It yields to a request that would otherwise run out of time.
-			if len(g.plan(g.pending)) == 0 {
+			switch {
+			case len(g.plan(g.pending)) == 0:
 				continue
-			} else if !overdue && !g.scores.spend() {
+			case !overdue && !g.scores.spend():
 				g.hedges.WithLabelValues("over_budget").Inc()
 				overdue, delay = true, lastChance
-			} else {
+			default:
 				g.send(g.pending, true)
 				hedges++
 			}

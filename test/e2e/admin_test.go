@@ -130,14 +130,14 @@ func TestAnExportImportsToTheSameFeeds(t *testing.T) {
 func TestAnOverloadedNodeAnswers503WithRetryAfter(t *testing.T) {
 	s := startServer(t, "--max-queries=1")
 	s.populate(2000)
-	var shed atomic.Pointer[http.Response]
+	var shed atomic.Pointer[string]
 	must(t, s.Await(func() error {
 		var readers sync.WaitGroup
 		for range 16 {
 			readers.Go(func() {
 				if response, err := http.Get(s.URL + "/v1/feeds/viewer?filter=id.upperAscii()=='x'"); err == nil {
 					if response.Body.Close(); response.StatusCode != http.StatusOK {
-						shed.Store(response)
+						shed.Store(new(response.Status + " " + response.Header.Get("Retry-After")))
 					}
 				}
 			})
@@ -147,6 +147,6 @@ func TestAnOverloadedNodeAnswers503WithRetryAfter(t *testing.T) {
 		}
 		return nil
 	}))
-	equal(t, "503 Service Unavailable 1", shed.Load().Status+" "+shed.Load().Header.Get("Retry-After"))
+	equal(t, "503 Service Unavailable 1", *shed.Load())
 	equal(t, true, s.metric("tideline_shed_queries_total") > 0)
 }

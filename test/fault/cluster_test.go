@@ -23,7 +23,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
-// workers are the nodes that run the consumer groups besides the indexers'.
+// workers are the nodes that run a frontend, and the consumer groups besides the indexers'.
 var workers = []string{"w1", "w2"}
 
 // A cluster has one node, front, that clients talk to and that no fault strikes.
@@ -33,7 +33,9 @@ type cluster struct {
 	kafka       *testbed.Kafka
 	nodes       map[string]*testbed.Server
 	flags       map[string][]string
+	addresses   map[string]string // Of the workers, which keep them over restarts.
 	client      *client.Client
+	began       time.Time
 }
 
 func (c *cluster) must(err error) {
@@ -44,7 +46,8 @@ func (c *cluster) must(err error) {
 }
 
 func startCluster(t *testing.T) *cluster {
-	c := &cluster{T: t, dir: t.TempDir(), nodes: make(map[string]*testbed.Server), flags: make(map[string][]string)}
+	c := &cluster{T: t, dir: t.TempDir(), nodes: make(map[string]*testbed.Server), flags: make(map[string][]string),
+		addresses: make(map[string]string), began: time.Now()}
 	var err error
 	c.binary, err = testbed.Build(c.dir)
 	c.must(err)
@@ -53,10 +56,13 @@ func startCluster(t *testing.T) *cluster {
 	c.must(err)
 	t.Cleanup(c.kafka.Stop)
 	// All share two cores in CI, so a healthy node can take seconds.
-	c.start("front", "--roles=broker", "--index-timeout=20s")
+	timing := []string{"--index-timeout=20s", "--presence-interval=5s", "--presence-slack=15s", "--flow-timeout=1m", "--history=10m"}
+	c.start("front", append(timing, "--roles=broker,frontend")...)
 	c.client = &client.Client{URL: c.nodes["front"].URL}
 	for _, name := range workers {
-		c.start(name, "--roles=partitioner")
+		c.addresses[name], err = testbed.FreeAddress()
+		c.must(err)
+		c.start(name, slices.Concat(timing, []string{"--roles=partitioner,dispatcher,frontend,presence,latency", "--listen=" + c.addresses[name]})...)
 	}
 	return c
 }

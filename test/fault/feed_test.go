@@ -16,7 +16,6 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -47,7 +46,6 @@ func (f *feedLoad) steps() []func(context.Context) bool {
 	}}
 }
 
-// write sends a batch until it is acknowledged, as a producer would.
 func (f *feedLoad) write(ctx context.Context) bool {
 	batch := make([]schemas.Activity, 10)
 	for i := range batch {
@@ -61,14 +59,10 @@ func (f *feedLoad) write(ctx context.Context) bool {
 			About: []string{fmt.Sprint("topic:", f.random.IntN(5))}, Time: time.Unix(f.random.Int64N(1000), 0).UTC(), Deleted: f.random.IntN(10) == 0,
 		}
 	}
-	if err := testbed.Eventually(func() error {
-		if _, err := f.client.PostActivities(ctx, batch...); ctx.Err() == nil {
-			return err
-		}
-		return nil
-	}); err != nil {
-		f.Error(err)
-	}
+	f.insist(ctx, func() error {
+		_, err := f.client.PostActivities(ctx, batch...)
+		return err
+	})
 	for _, a := range batch {
 		if !f.want[a.ID].Deleted {
 			f.want[a.ID] = a

@@ -30,7 +30,9 @@ type loads struct {
 }
 
 func startLoads(c *cluster, seed uint64) *loads {
-	l := &loads{cluster: c, all: []load{newFeedLoad(c, rand.New(rand.NewPCG(seed, 1)))}}
+	l := &loads{cluster: c, all: []load{
+		newLiveLoad(c), newPresenceLoad(c), &latencyLoad{cluster: c, random: rand.New(rand.NewPCG(seed, 2))}, newFeedLoad(c, rand.New(rand.NewPCG(seed, 1))),
+	}}
 	var stopping context.Context
 	stopping, l.stop = context.WithCancel(c.Context())
 	for _, one := range l.all {
@@ -74,5 +76,17 @@ func (l *loads) stopAndVerify() {
 	l.running.Wait()
 	for _, one := range l.all {
 		one.verify()
+	}
+}
+
+// insist sends something until it is acknowledged, as a producer would.
+func (c *cluster) insist(ctx context.Context, send func() error) {
+	if err := testbed.Eventually(func() error {
+		if err := send(); ctx.Err() == nil {
+			return err
+		}
+		return nil
+	}); err != nil {
+		c.Error(err)
 	}
 }

@@ -32,7 +32,7 @@ func (r *replica) expect(name string, seconds ...int64) {
 
 func (r *replica) post(seconds ...int64) {
 	for _, second := range seconds {
-		r.topic.publish(post("ann", second)...)
+		r.topic.publish(post(second)...)
 	}
 	r.read(1000)
 }
@@ -82,7 +82,7 @@ func TestAFailedWriteChangesNothing(t *testing.T) {
 	r.post(1)
 	s.beforeWrite = func() error { return errors.New("the disk is full") }
 	p := entity.Named("ann").Partition
-	if err := r.Apply(p, []Logged{{post("ann", 2)[0], 1}}, Checkpoint{Offset: 2}); err == nil {
+	if err := r.Apply(p, []Logged{{post(2)[0], 1}}, Checkpoint{Offset: 2}); err == nil {
 		t.Fatal("the failure was not reported")
 	}
 	r.expect("ann", 1)
@@ -151,9 +151,9 @@ func TestCachesAreReadThroughAndWriteThrough(t *testing.T) {
 func TestExpiryRemovesOldActivitiesFromStoreAndLog(t *testing.T) {
 	r := newReplica(t, topic{}, openStore(t), 60, 1<<20)
 	p := entity.Named("ann").Partition
-	r.topic.publish(slices.Concat(post("ann", 1), post("ann", 2), post("ann", 3), post("ann", 4), post("ann", 5))...)
+	r.topic.publish(slices.Concat(post(1), post(2), post(3), post(4), post(5))...)
 	r.topic.mark(p, change.Expired, 4e9)
-	r.topic.publish(post("ann", 6)...)
+	r.topic.publish(post(6)...)
 	r.catchUp()
 	r.expect("ann", 4, 5, 6)
 	if due, err := r.HoldsOlder(p, 4e9); due || err != nil {

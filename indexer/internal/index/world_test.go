@@ -189,6 +189,6 @@ func file(version int64, a schemas.Activity) (changes []change.Change) {
 	return changes
 }
 
-func post(actor string, second int64) []change.Change {
-	return file(second, schemas.Activity{Actor: actor, ID: fmt.Sprint(second), Verb: "post", Time: time.Unix(second, 0)})
+func post(second int64) []change.Change {
+	return file(second, schemas.Activity{Actor: "ann", ID: fmt.Sprint(second), Verb: "post", Time: time.Unix(second, 0)})
 }

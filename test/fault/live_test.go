@@ -1,0 +1,129 @@
+//go:build fault
+
+package fault
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/testbed"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+// A recording is all that one stream has brought, by topic.
+type recording struct {
+	mu     sync.Mutex
+	events map[string][]string
+	count  atomic.Int64
+}
+
+// record returns once the stream is connected. A reset fails the test.
+func (c *cluster) record(from *client.Client, s client.Subscription) *recording {
+	r, connected := &recording{events: make(map[string][]string)}, make(chan struct{})
+	var reading sync.WaitGroup
+	c.Cleanup(reading.Wait)
+	reading.Go(func() {
+		greet := sync.OnceFunc(func() { close(connected) })
+		defer greet()
+		for m, err := range from.Stream(c.Context(), s) {
+			switch greet(); {
+			case c.Context().Err() != nil:
+			case err != nil || m.Kind == client.Reset:
+				c.Errorf("a stream was reset or refused: %v", err)
+			case m.Kind == client.Event:
+				r.mu.Lock()
+				r.events[m.Topic] = append(r.events[m.Topic], string(m.Data))
+				r.mu.Unlock()
+				r.count.Add(1)
+			}
+		}
+	})
+	<-connected
+	return r
+}
+
+func (r *recording) snapshot() map[string][]string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return maps.Clone(r.events)
+}
+
+// A balancer sends each request to the next worker, as a load balancer would.
+type balancer struct {
+	*cluster
+	next atomic.Int64
+}
+
+func (b *balancer) RoundTrip(r *http.Request) (*http.Response, error) {
+	r = r.Clone(r.Context())
+	r.URL.Host = b.addresses[workers[int(b.next.Add(1))%len(workers)]]
+	return http.DefaultTransport.RoundTrip(r)
+}
+
+// A liveLoad publishes numbers. One client hears them from a frontend that stays, and the others from those that fail.
+type liveLoad struct {
+	*cluster
+	topics       []string
+	clients      []*recording
+	published    int
+	acknowledged map[string]bool
+}
+
+func newLiveLoad(c *cluster) *liveLoad {
+	l := &liveLoad{cluster: c, acknowledged: make(map[string]bool)}
+	for i := range 12 {
+		l.topics = append(l.topics, fmt.Sprint("live:", i))
+	}
+	l.clients = append(l.clients, c.record(c.client, client.Subscription{Topics: l.topics}))
+	roaming := &client.Client{URL: c.client.URL, HTTP: &http.Client{Transport: &balancer{cluster: c}}}
+	for range workers {
+		l.clients = append(l.clients, c.record(roaming, client.Subscription{Topics: l.topics}))
+	}
+	return l
+}
+
+func (l *liveLoad) steps() []func(context.Context) bool {
+	var heard int64
+	return []func(context.Context) bool{l.publish, func(context.Context) bool {
+		before := heard
+		heard = l.clients[0].count.Load()
+		return heard > before
+	}}
+}
+
+// publish never sends a number again: one that was not acknowledged may arrive or not, but not twice.
+func (l *liveLoad) publish(ctx context.Context) bool {
+	l.published++
+	number := strconv.Itoa(l.published)
+	l.acknowledged[number] = l.client.Publish(ctx, schemas.Event{Topic: l.topics[l.published%len(l.topics)], Data: []byte(number)}) == nil
+	return l.acknowledged[number]
+}
+
+func (l *liveLoad) verify() {
+	for i, r := range l.clients {
+		l.must(testbed.Eventually(func() error {
+			heard := r.snapshot()
+			for t, topic := range l.topics {
+				var want []string
+				for n := t; n <= l.published; n += len(l.topics) {
+					if l.acknowledged[strconv.Itoa(n)] {
+						want = append(want, strconv.Itoa(n))
+					}
+				}
+				got := slices.DeleteFunc(slices.Clone(heard[topic]), func(n string) bool { return !l.acknowledged[n] })
+				if !slices.Equal(got, want) || len(slices.Compact(slices.Sorted(slices.Values(heard[topic])))) != len(heard[topic]) {
+					return fmt.Errorf("client %d heard %v on %s, want %v", i, heard[topic], topic, want)
+				}
+			}
+			return nil
+		}))
+	}
+	l.Logf("%d events reached %d clients once, and in order.", l.clients[0].count.Load(), len(l.clients))
+}

@@ -1,0 +1,124 @@
+//go:build fault
+
+package fault
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/testbed"
+	"github.com/tideline-feed/tideline/pipelines/latency"
+)
+
+// A presenceLoad has residents, who stay connected throughout, and visitors, who send one heartbeat each.
+type presenceLoad struct {
+	*cluster
+	watcher        *recording
+	ticks, visited int
+}
+
+const residents, visitors = 24, 900
+
+func newPresenceLoad(c *cluster) *presenceLoad {
+	var watch client.Subscription
+	for i := range residents + visitors {
+		watch.Topics = append(watch.Topics, fmt.Sprint("presence:", i))
+	}
+	p := &presenceLoad{cluster: c, watcher: c.record(c.client, watch)}
+	for i := range residents {
+		c.record(c.client, client.Subscription{Member: fmt.Sprint(i)})
+	}
+	return p
+}
+
+func (p *presenceLoad) steps() []func(context.Context) bool {
+	return []func(context.Context) bool{func(ctx context.Context) bool {
+		if p.ticks++; p.ticks%5 != 0 || p.visited == visitors {
+			return p.visited == visitors
+		}
+		p.visited++
+		return p.client.Do(ctx, http.MethodPost, "/v1/heartbeats", fmt.Appendf(nil, `{"member":"%d"}`, residents+p.visited-1), nil) == nil
+	}}
+}
+
+// verify allows a visitor no event at all, since a heartbeat that has expired on its way brings nobody online.
+func (p *presenceLoad) verify() {
+	var cameAndWent int
+	p.must(testbed.Eventually(func() error {
+		heard := p.watcher.snapshot()
+		cameAndWent = 0
+		for i := range residents + p.visited {
+			var online []bool
+			for _, data := range heard[fmt.Sprint("presence:", i)] {
+				online = append(online, strings.Contains(data, `"online":true`))
+			}
+			switch {
+			case i < residents && slices.Equal(online, []bool{true}), i >= residents && online == nil:
+			case i >= residents && slices.Equal(online, []bool{true, false}):
+				cameAndWent++
+			default:
+				return fmt.Errorf("member %d, of whom the first %d are residents, was online: %v", i, residents, online)
+			}
+		}
+		if cameAndWent < p.visited*9/10 {
+			return fmt.Errorf("only %d of %d visitors came and went", cameAndWent, p.visited)
+		}
+		return nil
+	}))
+	p.Logf("%d members stayed online, and %d of %d visitors came and went once.", residents, cameAndWent, p.visited)
+}
+
+// A latencyLoad reports starts and ends, some twice, and keeps the latencies in a list.
+type latencyLoad struct {
+	*cluster
+	random    *rand.Rand
+	latencies []float64
+	// unpaired is how many starts have no end, and how many ends no start.
+	unpaired int64
+}
+
+func (l *latencyLoad) steps() []func(context.Context) bool {
+	return []func(context.Context) bool{l.report}
+}
+
+func (l *latencyLoad) report(ctx context.Context) bool {
+	var lines []byte
+	add := func(key any, stage string, ms int) {
+		lines = fmt.Appendf(lines, `{"flow":"f","key":"%v","stage":%q,"time":%d}`+"\n", key, stage, l.began.UnixMilli()+int64(ms))
+	}
+	for range 10 {
+		key, ms := len(l.latencies), 1+l.random.IntN(1000)
+		add(key, "end", ms)
+		for range 1 + l.random.IntN(2) {
+			add(key, "start", 0)
+		}
+		l.latencies = append(l.latencies, float64(ms))
+	}
+	if l.unpaired < 200 { // These come early, so that their timeouts run out among the faults.
+		l.unpaired++
+		add(fmt.Sprint("lost", l.unpaired), "start", 0)
+		add(fmt.Sprint("orphan", l.unpaired), "end", 0)
+	}
+	l.insist(ctx, func() error { return l.client.Do(ctx, http.MethodPost, "/v1/tracking", lines, nil) })
+	return true
+}
+
+func (l *latencyLoad) verify() {
+	slices.Sort(l.latencies)
+	want, p90 := []int64{int64(len(l.latencies)), l.unpaired, l.unpaired}, l.latencies[(len(l.latencies)-1)*9/10]
+	l.must(testbed.Eventually(func() error {
+		var r latency.Report
+		err := l.client.Do(l.Context(), http.MethodGet, "/v1/latency/f?window=24h", nil, &r)
+		if got := []int64{r.Count, r.Missing, r.Orphans}; err == nil && (!slices.Equal(got, want) || math.Abs(r.P90MS/p90-1) > 0.01) {
+			err = fmt.Errorf("measured, missing and orphans are %v with a p90 of %v, want %v and %v", got, r.P90MS, want, p90)
+		}
+		return err
+	}))
+	l.Logf("Measured, missing and orphans are exactly %v.", want)
+}
