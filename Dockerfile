@@ -15,6 +15,7 @@ RUN dpkg -s librocksdb7.8 ca-certificates >/dev/null 2>&1 || { \
 RUN useradd --uid 8720 --user-group tideline && install -d -o tideline -g tideline /data /backups
 COPY --from=build /tideline /usr/local/bin/tideline
 USER 8720
+# On this address it starts only with auth, or with --insecure.
 ENV TIDELINE_DATA=/data TIDELINE_LISTEN=0.0.0.0:8720
 VOLUME /data
 EXPOSE 8720

@@ -16,6 +16,7 @@ x-tideline: &tideline
   environment:
     TIDELINE_KAFKA: kafka:9092
     TIDELINE_BACKUP: /backups
+    TIDELINE_INSECURE: "true" # There is no auth, so every port is published on loopback alone.
   # Each container gets a /data of its own, so a service can be scaled.
   volumes: [/data, "backups:/backups"]
   stop_grace_period: 10m # A node that holds the only copy of something hands it over first.

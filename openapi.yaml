@@ -4,7 +4,8 @@ info:
   version: "1"
   description: |
     Activity feeds from Kafka topics. Entities and ids are opaque strings; escape them in a path.
-    Every error is an RFC 9457 problem document.
+    Every error is an RFC 9457 problem document. With auth on, docs/security.md says who may call what.
+security: [{}, {bearer: []}, {basic: []}]
 servers:
   - url: http://127.0.0.1:8720
 
@@ -237,6 +238,7 @@ paths:
         - {name: topic, in: query, schema: {type: array, maxItems: 1000, items: {$ref: "#/components/schemas/Topic"}}}
         - {name: member, in: query, schema: {$ref: "#/components/schemas/Name"}, description: Who is online while it is open.}
         - $ref: "#/components/parameters/country"
+        - {name: token, in: query, schema: {type: string}, description: "A viewer's token, which may also be the cookie tideline_token."}
         - {name: Last-Event-ID, in: header, schema: {type: string}}
         - {name: last_event_id, in: query, schema: {type: string}, description: For a client that can't set the header.}
       responses:
@@ -457,7 +459,7 @@ paths:
         - {name: last, in: query, schema: {type: integer}, description: It defaults to first.}
       responses:
         "200":
-          description: Letters that were stored cut short are skipped.
+          description: Letters that were stored cut short, or are of a team's topic that no partitioner reads, are skipped.
           content:
             application/json:
               schema: {type: object, required: [replayed, skipped], properties: {replayed: {type: integer}, skipped: {type: integer}}}
@@ -499,6 +501,101 @@ paths:
         "204": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Problem"}
 
+  # The part of Confluent's schema registry API that serializers call. With --schema-registry it is not served.
+  /schemas/ids/{id}:
+    get:
+      operationId: getSchema
+      summary: Read a schema
+      parameters: [{name: id, in: path, required: true, schema: {type: integer}}]
+      responses:
+        "200":
+          description: The schema.
+          content:
+            application/json:
+              schema: &schema
+                type: object
+                required: [schema]
+                properties:
+                  schema: {type: string}
+                  references:
+                    type: array
+                    items: {type: object, properties: {name: {type: string}, subject: {type: string}, version: {type: integer}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /subjects:
+    get:
+      operationId: listSubjects
+      summary: List the subjects
+      responses:
+        "200": {description: Their names., content: {application/json: {schema: {type: array, items: {type: string}}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /subjects/{subject}:
+    parameters: [&subject {name: subject, in: path, required: true, schema: {type: string}}]
+    post:
+      operationId: lookUpSchema
+      summary: Find which version of a subject a schema is
+      requestBody: &schemaBody {required: true, content: {application/json: {schema: *schema}}}
+      responses: &version
+        "200":
+          description: The version.
+          content:
+            application/json:
+              schema:
+                allOf:
+                  - *schema
+                  - {type: object, required: [subject, version, id], properties: {subject: {type: string}, version: {type: integer}, id: {type: integer}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /subjects/{subject}/versions:
+    parameters: [*subject]
+    get:
+      operationId: listVersions
+      summary: List a subject's versions
+      responses:
+        "200": {description: Their numbers., content: {application/json: {schema: {type: array, items: {type: integer}}}}}
+        default: {$ref: "#/components/responses/Problem"}
+    post: {operationId: registerSchema, summary: Make an Avro schema the next version if it is compatible, requestBody: *schemaBody, responses: *version}
+  /subjects/{subject}/versions/{version}:
+    parameters: &subjectVersion [*subject, {name: version, in: path, required: true, schema: {type: string, example: latest}}]
+    get: {operationId: getVersion, summary: Read one version, responses: *version}
+  /compatibility/subjects/{subject}/versions/{version}:
+    parameters: *subjectVersion
+    post:
+      operationId: checkCompatibility
+      summary: Tell whether a schema could follow a version
+      requestBody: *schemaBody
+      responses:
+        "200":
+          description: The verdict.
+          content:
+            application/json:
+              schema: {type: object, required: [is_compatible], properties: {is_compatible: {type: boolean}, messages: {type: array, items: {type: string}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /config:
+    get:
+      operationId: getDefaultLevel
+      summary: Read the default level of compatibility
+      responses: &level
+        "200":
+          description: The level.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [compatibilityLevel]
+                properties:
+                  compatibilityLevel: &levels {type: string, enum: [NONE, BACKWARD, BACKWARD_TRANSITIVE, FORWARD, FORWARD_TRANSITIVE, FULL, FULL_TRANSITIVE]}
+        default: {$ref: "#/components/responses/Problem"}
+    put:
+      operationId: setDefaultLevel
+      summary: Set the default level of compatibility
+      requestBody: &levelBody {required: true, content: &levelContent {application/json: {schema: {type: object, required: [compatibility], properties: {compatibility: *levels}}}}}
+      responses: &levelSet
+        "200": {description: The level., content: *levelContent}
+        default: {$ref: "#/components/responses/Problem"}
+  /config/{subject}:
+    parameters: [*subject]
+    get: {operationId: getLevel, summary: Read the level that holds for a subject, responses: *level}
+    put: {operationId: setLevel, summary: Set a subject's level, requestBody: *levelBody, responses: *levelSet}
+
   /healthz:
     get:
       operationId: health
@@ -535,6 +632,9 @@ paths:
         "200": {description: This document., content: {application/yaml: {}}}
 
 components:
+  securitySchemes:
+    bearer: {type: http, scheme: bearer, description: An API key or a viewer's token.}
+    basic: {type: http, scheme: basic, description: "Any user, with an API key as the password."}
   parameters:
     wait:
       {name: wait, in: query, schema: {type: boolean}, description: Answer only once the records are readable.}

@@ -80,7 +80,7 @@ func measureBroadcast(r *run) {
 }
 
 func (n *node) latency(flow string) (report latency.Report) {
-	check(n.client().Do(n.ctx, http.MethodGet, "/v1/latency/"+flow, nil, &report))
+	check(n.Client().Do(n.ctx, http.MethodGet, "/v1/latency/"+flow, nil, &report))
 	return report
 }
 

@@ -70,7 +70,7 @@ func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 	start := time.Now()
 	f.start(ample)
 	profiled := f.profiling("ingestion", time.Duration(n.activities)*12*time.Microsecond)
-	check(f.client().Sync(r.ctx))
+	check(f.Client().Sync(r.ctx))
 	took := time.Since(start)
 	profiled()
 
@@ -86,15 +86,15 @@ func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 			}
 		}
 	})
-	check(f.client().Sync(r.ctx))
+	check(f.Client().Sync(r.ctx))
 
-	check(f.client().Do(r.ctx, http.MethodPost, "/v1/admin/nodes/"+f.Node+"/compact", nil, nil)) // As PostgreSQL's indexes are rebuilt.
+	check(f.Client().Do(r.ctx, http.MethodPost, "/v1/admin/nodes/"+f.Node+"/compact", nil, nil)) // As PostgreSQL's indexes are rebuilt.
 
 	// The model is relevance, made to rank exactly the activities that the SQL does.
 	var document map[string]any
 	check(json.Unmarshal([]byte(must(model.Relevance()).Document()), &document))
 	document["name"], document["window"], document["candidates"] = "bench", window.String(), 200_000
-	check(f.client().Do(r.ctx, http.MethodPut, "/v1/models/bench", must(json.Marshal(document)), nil))
+	check(f.Client().Do(r.ctx, http.MethodPut, "/v1/models/bench", must(json.Marshal(document)), nil))
 	return f, took
 }
 
@@ -218,7 +218,7 @@ func (f *feedServer) keepProducing(n *network, rate int) (stop func()) {
 		if cause := <-done; cause != nil {
 			panic(cause)
 		}
-		check(f.client().Sync(f.ctx))
+		check(f.Client().Sync(f.ctx))
 	}
 }
 

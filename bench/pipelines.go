@@ -39,7 +39,7 @@ func measurePresence(r *run) {
 
 	front := r.serve("", append(flags, "--roles=dispatcher,frontend")...)
 	const probes = 300
-	row("from connecting to a subscriber seeing online", r.timeOnline(front.client(), probes))
+	row("from connecting to a subscriber seeing online", r.timeOnline(front.Client(), probes))
 	check(front.Stop())
 
 	empty := processor.liveHeap()
@@ -55,7 +55,7 @@ func measurePresence(r *run) {
 			if read := must(processor.Metric("tideline_pipeline_records_total")); read < float64(round*members) {
 				return fmt.Errorf("%v heartbeats have been read", read)
 			}
-			if !must(processor.client().Presence(r.ctx, fmt.Sprint("round:", round)))[fmt.Sprint("round:", round)].Online {
+			if !must(processor.Client().Presence(r.ctx, fmt.Sprint("round:", round)))[fmt.Sprint("round:", round)].Online {
 				return fmt.Errorf("the last heartbeat has not counted")
 			}
 			return nil

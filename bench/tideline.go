@@ -15,7 +15,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/client"
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
@@ -36,8 +35,6 @@ func (r *run) serve(data string, flags ...string) *node {
 	check(n.AwaitReady())
 	return n
 }
-
-func (n *node) client() *client.Client { return &client.Client{URL: n.URL} }
 
 // produce returns once Kafka has all that fill has written.
 func (n *node) produce(topic string, fill func(write func(value []byte))) {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/tideline-feed/tideline/internal/auth"
 	"github.com/tideline-feed/tideline/internal/catalog"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
@@ -72,6 +73,9 @@ func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request,
 	return func(w http.ResponseWriter, r *http.Request) error {
 		start := b.config.Now()
 		req, err := parse(w, r)
+		if err == nil {
+			err = req.vouch(auth.ViewerOf(r.Context()))
+		}
 		if err != nil {
 			return err
 		}

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tideline-feed/tideline/internal/auth"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/expr"
 	"github.com/tideline-feed/tideline/internal/input"
@@ -84,7 +85,7 @@ func parseQuery(w http.ResponseWriter, r *http.Request) (*request, error) {
 		return nil, err
 	}
 	req.Entities, req.followed = entity.NewSet(given["entities"]...), !given.Has("entities")
-	if req.followed && req.Viewer.ID == "" {
+	if req.followed && req.Viewer.ID == "" && auth.ViewerOf(r.Context()) == nil {
 		return nil, input.Refuse("entities", "is required, unless viewer has an id whose follows stand in for it")
 	}
 	return req, nil

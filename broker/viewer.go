@@ -5,6 +5,7 @@ import (
 	"net/url"
 	"strings"
 
+	"github.com/tideline-feed/tideline/internal/auth"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/query"
 )
@@ -31,4 +32,17 @@ func parseViewer(values url.Values) (v query.Viewer, err error) {
 		err = input.CheckName("viewer", v.ID)
 	}
 	return v, err
+}
+
+// vouch makes a viewer's own request read as their token says, and in no other way.
+func (req *request) vouch(v *auth.Viewer) error {
+	if v == nil {
+		return nil
+	}
+	if req.Viewer.Country != "" || req.Viewer.Data != "" || req.Affinity != nil {
+		return auth.Forbid("viewer", "viewer: a viewer can't choose their own data, country or affinity")
+	}
+	err := v.CheckSelf("viewer", cmp.Or(req.Viewer.ID, v.Member))
+	req.Viewer = query.Viewer{ID: v.Member, Country: v.Country, Data: v.Data}
+	return err
 }

@@ -16,6 +16,8 @@ import (
 type Client struct {
 	// URL is that of a node with the broker role, such as http://127.0.0.1:8720.
 	URL string
+	// Token is an API key or a viewer's token, if the server needs one.
+	Token string
 	// HTTP sends the requests. Nil is [http.DefaultClient].
 	HTTP *http.Client
 }
@@ -59,6 +61,9 @@ func (c *Client) send(ctx context.Context, method, path string, body []byte, hea
 	}
 	if request.Header = header; body != nil {
 		header.Set("Content-Type", "application/json")
+	}
+	if c.Token != "" {
+		header.Set("Authorization", "Bearer "+c.Token)
 	}
 	return cmp.Or(c.HTTP, http.DefaultClient).Do(request)
 }

@@ -69,7 +69,7 @@ func (c *Client) Stream(ctx context.Context, s Subscription) iter.Seq2[Message, 
 		values := url.Values{"topic": s.Topics, "member": {s.Member}}
 		for {
 			err := c.stream(ctx, "/v1/stream?"+values.Encode(), r)
-			if refusal, ok := errors.AsType[*Error](err); ok && refusal.Status < http.StatusInternalServerError {
+			if refusal, ok := errors.AsType[*Error](err); ok && refusal.Status < http.StatusInternalServerError && refusal.Status != http.StatusTooManyRequests {
 				yield(Message{}, err)
 				return
 			} else if r.stopped {

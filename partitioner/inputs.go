@@ -1,22 +1,24 @@
 package partitioner
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"strings"
+	"time"
 
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/internal/change"
+	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/source"
 )
 
-// An Input is a further topic to read, such as another data centre's that MirrorMaker 2 has copied.
+// An Input is a further topic of Tideline's own records, such as another data centre's that MirrorMaker 2 has copied.
 type Input struct {
 	kind    string
 	pattern string
-}
-
-var translators = map[string]translator{
-	kafka.Activities: translateActivity,
-	kafka.Follows:    translateFollow,
-	kafka.Features:   translateFeatures,
 }
 
 // ParseInput reads KIND=TOPIC, where the topic may be a pattern with *.
@@ -28,21 +30,94 @@ func ParseInput(text string) (Input, error) {
 	return Input{kind, pattern}, kafka.CheckPattern(pattern)
 }
 
-// inputs lists Tideline's own topics first.
-func (c *Config) inputs() (inputs []Input) {
+// patterns lists all the topics to read.
+func (c *Config) patterns() (patterns []string) {
 	for _, kind := range kafka.FeedInputs {
-		inputs = append(inputs, Input{kind, c.Kafka.Name(kind)})
+		patterns = append(patterns, c.Kafka.Name(kind))
 	}
-	return append(inputs, c.Inputs...)
+	for _, in := range c.Inputs {
+		patterns = append(patterns, in.pattern)
+	}
+	for _, s := range c.Sources {
+		patterns = append(patterns, s.Topic)
+	}
+	return patterns
 }
 
-// translator returns that of the first input that fits a topic. It is nil for
-// one of Tideline's other topics, which a wide pattern would feed back in.
-func (c *Config) translator(topic string) translator {
-	for i, input := range c.inputs() {
-		if kafka.Matches(input.pattern, topic) && (i < len(kafka.FeedInputs) || !c.Kafka.Owns(topic)) {
-			return translators[input.kind]
+// A reading says what a topic's records are: Tideline's own of one kind, or those of some sources.
+type reading struct {
+	kind    string
+	sources []*source.Source
+}
+
+// readingOf is empty for Tideline's other topics, which a wide pattern would feed back in.
+func (c *Config) readingOf(topic string) (r reading) {
+	if c.Kafka.Owns(topic) {
+		if kind := strings.TrimPrefix(topic, c.Kafka.Name("")); translators[kind] != nil {
+			r.kind = kind
+		}
+		return r
+	}
+	for _, in := range c.Inputs {
+		if kafka.Matches(in.pattern, topic) {
+			return reading{kind: in.kind}
 		}
 	}
-	return nil
+	for _, s := range c.Sources {
+		if kafka.Matches(s.Topic, topic) {
+			r.sources = append(r.sources, s)
+		}
+	}
+	return r
+}
+
+// translate emits a record's changes. If one source refuses it, the others still have their say.
+func (c *Config) translate(ctx context.Context, as reading, r *kgo.Record, now time.Time, emit func(*change.Change)) (err error) {
+	// A version from the future would outrank every edit until then.
+	if err := input.CheckNotFuture("Kafka timestamp", r.Timestamp, now); err != nil {
+		return err
+	}
+	a := arrival{Record: r, version: change.VersionOf(r.Timestamp, r.Topic, r.Partition, r.Offset), now: now, emit: emit}
+	if as.kind != "" {
+		if a.tombstone = r.Value == nil; a.tombstone {
+			a.json, err = c.tombstoneKey(ctx, as.kind, r.Key)
+		} else {
+			a.json, err = c.Decoder.JSON(ctx, r.Value)
+		}
+		if err != nil {
+			return err
+		}
+		return translators[as.kind](a)
+	}
+	decoded, err := source.Decode(ctx, c.Decoder, r)
+	if err != nil {
+		return err
+	}
+	for _, s := range as.sources {
+		var refused error
+		if a.json, refused = s.Map(decoded); a.json != nil {
+			a.idSuffix = "-" + s.Name
+			refused = translators[s.Into](a)
+		}
+		if refused != nil {
+			err = cmp.Or(err, fmt.Errorf("the source %s: %w", s.Name, refused))
+		}
+	}
+	return err
+}
+
+var exampleKeys = map[string]string{
+	kafka.Activities: `{"actor":"member:1","id":"p1"}`,
+	kafka.Follows:    `{"follower":"member:2","entity":"member:1"}`,
+}
+
+func (c *Config) tombstoneKey(ctx context.Context, kind string, key []byte) ([]byte, error) {
+	if kind == kafka.Features {
+		return nil, input.Refuse("values", `a tombstone names no feature; remove one with {"values": {"likes": null}}`)
+	}
+	key, err := c.Decoder.JSON(ctx, key)
+	if err == nil && (len(key) == 0 || key[0] != '{') {
+		err = input.Refuse("key", "a tombstone needs a key such as %s", exampleKeys[kind])
+	}
+	return key, err
 }

@@ -7,6 +7,7 @@
 package partitioner
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -19,7 +20,9 @@ import (
 	"github.com/tideline-feed/tideline/internal/change"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/registry"
 	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/source"
 	"github.com/tideline-feed/tideline/internal/track"
 )
 
@@ -31,8 +34,10 @@ func Partition(name string) int32 { return entity.Named(name).Partition }
 type Config struct {
 	Kafka  *kafka.Cluster
 	Roster *roster.Roster
-	// Inputs are read besides Tideline's own three topics.
+	// Inputs and Sources are read besides Tideline's own three topics.
 	Inputs  []Input
+	Sources source.List
+	Decoder *registry.Decoder
 	Tracker *track.Tracker
 	Now     func() time.Time
 	Log     *slog.Logger
@@ -74,10 +79,7 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer p.deadLetters.Close()
 
-	var patterns []string
-	for _, input := range p.inputs() {
-		patterns = append(patterns, input.pattern)
-	}
+	patterns := p.patterns()
 	p.Roster.Describe(func(self *roster.Node) { self.Inputs = patterns })
 	// Under its own name, a partitioner that comes back from a crash gets its partitions at once.
 	group, err := p.Kafka.Join(kafka.PartitionerGroup, p.Roster.Name(), patterns, p.Metrics)
@@ -97,15 +99,19 @@ func Run(ctx context.Context, config Config) error {
 func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error {
 	out := publisher{ctx: ctx, client: p.producer, tracker: p.Tracker}
 	var refusals []kafka.Refusal
-	now := p.Now()
+	now, publish := p.Now(), out.publish
 	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
-		translate := p.translator(fetched.Topic)
+		usual := p.readingOf(fetched.Topic)
 		accepted := p.records.WithLabelValues(fetched.Topic, "accepted")
 		for _, r := range fetched.Records {
-			if kafka.IsMarker(r) || translate == nil {
+			as := usual
+			if topic := kafka.ReplayedFrom(r); topic != "" && usual.kind != "" {
+				as = p.readingOf(topic)
+			}
+			if kafka.IsMarker(r) || as.kind == "" && as.sources == nil {
 				continue
 			}
-			if err := translate(r, now, out.publish); err != nil {
+			if err := p.translate(ctx, as, r, now, publish); err != nil {
 				refusals = append(refusals, kafka.Refusal{Record: r, Reason: err})
 				p.records.WithLabelValues(r.Topic, "refused").Inc()
 			} else {
@@ -113,7 +119,8 @@ func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error 
 			}
 		}
 	})
-	if err := out.flush(); err != nil {
+	// A wait for a schema that was cut short has refused nothing.
+	if err := cmp.Or(ctx.Err(), out.flush()); err != nil {
 		return fmt.Errorf("write to %s: %w", p.Kafka.Name(kafka.Timelines), err)
 	}
 	if len(refusals) == 0 {

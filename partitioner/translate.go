@@ -15,58 +15,50 @@ import (
 	"github.com/tideline-feed/tideline/schemas"
 )
 
-// A translator turns an input record into changes. If it refuses the record, it emits none.
-type translator func(r *kgo.Record, now time.Time, emit func(*change.Change)) error
-
-// open returns a record's JSON and its version. For a tombstone, the JSON is its key.
-func open(r *kgo.Record, now time.Time, exampleKey string) ([]byte, change.Version, error) {
-	version := change.VersionOf(r.Timestamp, r.Topic, r.Partition, r.Offset)
-	// A version from the future would outrank every edit until then.
-	if err := input.CheckNotFuture("Kafka timestamp", r.Timestamp, now); err != nil {
-		return nil, version, err
-	}
-	if r.Value == nil {
-		if len(r.Key) == 0 || r.Key[0] != '{' {
-			return nil, version, input.Refuse("key", "a tombstone needs a key such as %s", exampleKey)
-		}
-		return r.Key, version, nil
-	}
-	if err := input.CheckRecordSize(len(r.Value)); err != nil {
-		return nil, version, err
-	}
-	data, err := schemas.ToJSON(r.Value)
-	return data, version, err
+// An arrival is one of Tideline's own records, as JSON, with the Kafka record that it came of.
+type arrival struct {
+	*kgo.Record
+	json      []byte
+	tombstone bool // The JSON is its key.
+	version   change.Version
+	// idSuffix tells apart the ids that are made for several activities of one record.
+	idSuffix string
+	now      time.Time
+	emit     func(*change.Change)
 }
 
-func translateActivity(r *kgo.Record, now time.Time, emit func(*change.Change)) error {
-	data, version, err := open(r, now, `{"actor":"member:1","id":"p1"}`)
+// translators turn each kind of record into changes. One that refuses a record emits none.
+var translators = map[string]func(arrival) error{
+	kafka.Activities: translateActivity,
+	kafka.Follows:    translateFollow,
+	kafka.Features:   translateFeatures,
+}
+
+func translateActivity(in arrival) error {
+	a, err := input.Activity(in.json, in.now)
 	if err != nil {
 		return err
 	}
-	a, err := input.Activity(data, now)
-	if err != nil {
-		return err
-	}
-	if a.Deleted || r.Value == nil {
+	if a.Deleted || in.tombstone {
 		// Only the index knows what the activity was about, so the rest is up to it.
 		if err := input.CheckName("id", a.ID); err != nil {
 			return err
 		}
-		emit(&change.Change{Kind: change.Deleted, Entity: a.Actor, Version: version, Activity: record.NewKey(a.Actor, a.ID)})
+		in.emit(&change.Change{Kind: change.Deleted, Entity: a.Actor, Version: in.version, Activity: record.NewKey(a.Actor, a.ID)})
 		return nil
 	}
 	if a.ID == "" {
-		a.ID = kafka.Origin(r)
+		a.ID = kafka.Origin(in.Record) + in.idSuffix
 	}
 	if a.Time.IsZero() {
-		a.Time = time.UnixMilli(max(version.Time, 0))
+		a.Time = time.UnixMilli(max(in.version.Time, 0))
 	}
-	c := change.Change{Kind: change.Filed, Entity: a.Actor, Version: version, Entry: record.NewEntry(&a)}
+	c := change.Change{Kind: change.Filed, Entity: a.Actor, Version: in.version, Entry: record.NewEntry(&a)}
 	c.Activity = c.Entry.Position().Key
-	emit(&c)
+	in.emit(&c)
 	for _, c.Entity = range a.About {
 		if c.Entity != a.Actor {
-			emit(&c)
+			in.emit(&c)
 		}
 	}
 	return nil
@@ -78,37 +70,26 @@ var relations = map[schemas.Relation]change.Relation{
 	schemas.Blocks:  change.Blocks,
 }
 
-func translateFollow(r *kgo.Record, now time.Time, emit func(*change.Change)) error {
-	data, version, err := open(r, now, `{"follower":"member:2","entity":"member:1"}`)
-	if err != nil {
-		return err
-	}
-	f, err := input.Follow(data)
+func translateFollow(in arrival) error {
+	f, err := input.Follow(in.json)
 	if err != nil {
 		return err
 	}
 	c := change.Change{
-		Kind: change.Related, Entity: f.Follower, Version: version,
-		Relation: relations[f.Relation], Target: f.Entity, Ended: f.Deleted || r.Value == nil,
+		Kind: change.Related, Entity: f.Follower, Version: in.version,
+		Relation: relations[f.Relation], Target: f.Entity, Ended: f.Deleted || in.tombstone,
 	}
-	emit(&c)
+	in.emit(&c)
 	if c.Relation == change.Blocks {
 		// A feed reads the viewer's partition alone, so the blocked one must hold the block too.
 		c.Entity, c.Relation, c.Target = f.Entity, change.BlockedBy, f.Follower
-		emit(&c)
+		in.emit(&c)
 	}
 	return nil
 }
 
-func translateFeatures(r *kgo.Record, now time.Time, emit func(*change.Change)) error {
-	if r.Value == nil {
-		return input.Refuse("values", `a tombstone names no feature; remove one with {"values": {"likes": null}}`)
-	}
-	data, version, err := open(r, now, "")
-	if err != nil {
-		return err
-	}
-	f, err := input.Features(data)
+func translateFeatures(in arrival) error {
+	f, err := input.Features(in.json)
 	if err != nil {
 		return err
 	}
@@ -120,10 +101,10 @@ func translateFeatures(r *kgo.Record, now time.Time, emit func(*change.Change)) 
 		}
 		values = append(values, feature)
 	}
-	c := change.Change{Kind: change.Measured, Entity: f.Entity, Version: version, Features: record.Features(record.AppendFeatures(nil, values))}
+	c := change.Change{Kind: change.Measured, Entity: f.Entity, Version: in.version, Features: record.Features(record.AppendFeatures(nil, values))}
 	if f.ID != "" {
 		c.Activity = record.NewKey(f.Entity, f.ID)
 	}
-	emit(&c)
+	in.emit(&c)
 	return nil
 }

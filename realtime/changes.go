@@ -5,10 +5,12 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"maps"
 	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/tideline-feed/tideline/internal/auth"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/keyed"
 	"github.com/tideline-feed/tideline/internal/live"
@@ -62,6 +64,8 @@ func (f *Frontend) recall(ctx context.Context, o *opening) error {
 	} else if err == nil || errors.Is(err, live.ErrGone) {
 		o.from, o.lost, err = place{}, true, nil
 	}
+	// The id may be another member's, or from the time of a token that allowed more.
+	maps.DeleteFunc(o.changes, func(topic string, _ bool) bool { return o.viewer.CheckHears("", topic) != nil })
 	o.topics = slices.DeleteFunc(o.topics, func(topic string) bool { _, changed := o.changes[topic]; return changed })
 	for topic, added := range o.changes {
 		if added && len(o.topics) < maxTopics {
@@ -84,7 +88,7 @@ func (f *Frontend) change(w http.ResponseWriter, r *http.Request, token string) 
 	f.locked(func() {
 		if c = f.connections[token]; c == nil || c.state <= replaying {
 			err = errNoConnection
-		} else {
+		} else if err = c.checkChange(auth.ViewerOf(r.Context()), topic); err == nil {
 			err = f.applyChange(c, topic, add)
 		}
 	})
@@ -104,6 +108,14 @@ func (f *Frontend) change(w http.ResponseWriter, r *http.Request, token string) 
 }
 
 var errNoConnection = web.NewProblem(http.StatusNotFound, "there is no such connection; each reconnect has a new id, in its event connected")
+
+// checkChange holds a connection to the token that opened it, whoever asks.
+func (c *connection) checkChange(asking *auth.Viewer, topic string) error {
+	if asking != nil && (c.viewer == nil || c.member != asking.Member) {
+		return auth.Forbid("id", "id: the connection is not the viewer's own")
+	}
+	return c.viewer.CheckHears("topic", topic)
+}
 
 func (f *Frontend) applyChange(c *connection, topic string, add bool) error {
 	i, size := c.find(topic), len(topic)

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"syscall"
 	"time"
+
+	"github.com/tideline-feed/tideline/internal/auth"
 )
 
 // A connection is one client's stream. The hub's lock guards it.
@@ -23,6 +25,8 @@ type connection struct {
 	hangUp func()
 
 	token string
+	// viewer is nil unless a viewer opened it with their own token.
+	viewer *auth.Viewer
 	// suffix ends each of its messages.
 	suffix        string
 	member        string
@@ -79,6 +83,11 @@ func (f *Frontend) close(c *connection, reason string) {
 	c.state, c.queue = closed, nil
 	for len(c.subscriptions) > 0 {
 		f.leave(c, len(c.subscriptions)-1)
+	}
+	if f.connections[c.token] != nil && c.viewer != nil {
+		if f.held[c.member]--; f.held[c.member] == 0 {
+			delete(f.held, c.member)
+		}
 	}
 	delete(f.connections, c.token)
 	if opened {

@@ -24,6 +24,7 @@ type hub struct {
 	place
 	partitions  []partition
 	connections map[string]*connection // By token.
+	held        map[string]int         // How many each viewer has.
 
 	// dirty are the connections that have something to write, oldest first. Sweepers wait for them.
 	dirty    []*connection
@@ -76,7 +77,8 @@ type message struct {
 
 func (h *hub) init(epoch [3]byte, partitions int) {
 	h.place, h.partitions = place{epoch, make([]int64, partitions)}, make([]partition, partitions)
-	h.connections, h.leasing, h.sweeping.L = make(map[string]*connection), make(chan struct{}, 1), &h.mu
+	h.connections, h.held = make(map[string]*connection), make(map[string]int)
+	h.leasing, h.sweeping.L = make(chan struct{}, 1), &h.mu
 	for i := range h.partitions {
 		h.partitions[i] = partition{topics: make(map[string]*topic), renew: true, reset: true}
 	}

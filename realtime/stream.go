@@ -14,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tideline-feed/tideline/internal/auth"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/live"
 	"github.com/tideline-feed/tideline/internal/web"
@@ -21,6 +22,8 @@ import (
 
 const (
 	maxTopics = 1000
+	// maxHeld is the limit on one viewer's connections to one frontend.
+	maxHeld = 100
 	// joinTimeout outlasts the move of a dead dispatcher's partitions.
 	joinTimeout = 25 * time.Second
 )
@@ -57,7 +60,22 @@ func parseOpening(r *http.Request) (*opening, error) {
 	if o.member != "" {
 		err = cmp.Or(err, input.CheckMember(o.member))
 	}
-	return o, err
+	return o, cmp.Or(err, o.vouch(auth.ViewerOf(r.Context())))
+}
+
+// vouch holds a viewer's own stream to what their token says.
+func (o *opening) vouch(v *auth.Viewer) error {
+	if v == nil {
+		return nil
+	} else if o.country != "" {
+		return auth.Forbid("country", "country: a viewer can't choose their own")
+	}
+	err := v.CheckSelf("member", cmp.Or(o.member, v.Member))
+	for _, topic := range o.topics {
+		err = cmp.Or(err, v.CheckHears("topic", topic))
+	}
+	o.viewer, o.member, o.country = v, v.Member, v.Country
+	return err
 }
 
 func (f *Frontend) stream(w http.ResponseWriter, r *http.Request) error {
@@ -76,7 +94,7 @@ func (f *Frontend) stream(w http.ResponseWriter, r *http.Request) error {
 	greeting, err := f.join(ctx, o, retry)
 	if cancel(); err != nil {
 		f.locked(func() { f.close(o.connection, "") })
-		if problem, ok := errors.AsType[*web.Problem](err); ok && problem.Status == http.StatusUnprocessableEntity {
+		if problem, ok := errors.AsType[*web.Problem](err); ok && (problem.Status == http.StatusUnprocessableEntity || problem == errGreedy) {
 			return err
 		}
 		// Any status but 200 would make an EventSource give up for good.
@@ -136,6 +154,7 @@ func (f *Frontend) open(c *connection, greeting []*message) {
 var (
 	errDraining = errors.New("this frontend is stopping")
 	errFull     = errors.New("this frontend has all the connections that it takes")
+	errGreedy   = web.NewProblem(http.StatusTooManyRequests, "a viewer may hold %d streams on one frontend", maxHeld)
 )
 
 // join makes a connection's subscriptions live, and returns the event connected and those that it has missed.
@@ -190,10 +209,15 @@ func (f *Frontend) join(ctx context.Context, o *opening, retry []byte) (greeting
 
 // admit needs the lock.
 func (f *Frontend) admit(o *opening) error {
-	if f.draining.Load() {
+	switch {
+	case f.draining.Load():
 		return errDraining
-	} else if len(f.connections) >= f.config.MaxConnections {
+	case len(f.connections) >= f.config.MaxConnections:
 		return errFull
+	case o.viewer != nil && f.held[o.member] >= maxHeld:
+		return errGreedy
+	case o.viewer != nil:
+		f.held[o.member]++
 	}
 	f.connections[o.token] = o.connection
 	for _, topic := range o.topics {

@@ -18,7 +18,7 @@ const (
 	burstFactor = 16
 )
 
-// tend goes round the connections: it keeps quiet ones alive, drops slow ones, and finds those that have gone.
+// tend goes round the connections: it keeps quiet ones alive, drops slow and expired ones, and finds those that have gone.
 func (f *Frontend) tend(ctx context.Context) {
 	var (
 		sockets []*connection
@@ -55,6 +55,8 @@ func (f *Frontend) tend(ctx context.Context) {
 
 func (f *Frontend) check(c *connection, now int64, alive *message) {
 	switch limit := f.config.ClientBytes; {
+	case c.viewer != nil && !time.Unix(0, now).Before(c.viewer.Expires):
+		f.close(c, "expired")
 	case c.state == idle && now-c.written >= int64(keepAlive):
 		f.send(c, alive)
 	case c.queued <= limit:

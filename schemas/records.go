@@ -1,5 +1,4 @@
-// Package schemas defines the records that producers send to Tideline, and
-// owns all Avro whose schema is only met at run time.
+// Package schemas defines the records that producers send to Tideline.
 //
 // The .avsc files beside it are the schemas to write with. The record types
 // marshal, with encoding/json, to what the topics and the HTTP routes take.

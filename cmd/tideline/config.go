@@ -17,6 +17,9 @@ import (
 // onlyAsFlag marks a flag such as --yes, which must not be left switched on in a variable or a file.
 const onlyAsFlag = "only-as-flag"
 
+// structured marks a flag that takes YAML, which in the config file needs no quotes.
+const structured = "structured"
+
 func settled(f *pflag.Flag) bool {
 	_, only := f.Annotations[onlyAsFlag]
 	return f.Changed || only
@@ -57,7 +60,14 @@ func configureFromFile(cmd *cobra.Command, path string) error {
 		if !slices.Contains(known, name) {
 			return fmt.Errorf("line %d: there is no setting %q%s", node.Line, key, suggest(name, known))
 		}
-		if f := cmd.Flags().Lookup(name); f == nil || settled(f) {
+		f := cmd.Flags().Lookup(name)
+		if f == nil || settled(f) {
+			continue
+		}
+		if _, ok := f.Annotations[structured]; ok {
+			if err := node.Decode(f.Value); err != nil {
+				return err
+			}
 			continue
 		}
 		values := []*yaml.Node{&node}

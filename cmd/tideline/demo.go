@@ -34,7 +34,7 @@ func demoCommand() *cobra.Command {
 }
 
 func showDemo(ctx context.Context, out io.Writer, p *process) error {
-	c := &client.Client{URL: p.url}
+	c := &client.Client{URL: p.url, HTTP: p.peers}
 	if err := demo.Seed(ctx, c, time.Now()); err != nil {
 		return err
 	}

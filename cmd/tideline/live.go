@@ -72,7 +72,8 @@ func (p *process) startEvents(ctx context.Context) error {
 	if p.has(roleDispatcher) {
 		d := dispatch.New(dispatch.Config{
 			Kafka: p.cluster, Roster: p.roster, Events: events, History: p.history, HistoryBytes: int(p.budget.history), Await: p.router.Await,
-			Peers: p.peerURLs, Client: p.peers, Tracker: p.tracker, Now: time.Now, Log: p.log.With("role", roleDispatcher), Metrics: p.metrics,
+			Peers: p.peerURLs, Client: p.peerClient(p.peerKey), Decoder: p.decoder,
+			Tracker: p.tracker, Now: time.Now, Log: p.log.With("role", roleDispatcher), Metrics: p.metrics,
 		})
 		p.tasks, p.checks = append(p.tasks, d.Run), append(p.checks, d.Ready)
 		d.Register(p.mux)
@@ -98,7 +99,7 @@ func (p *process) startPresence(ctx context.Context) error {
 	var node *presence.Node
 	if p.has(rolePresence) {
 		node = presence.New(presence.Config{
-			Kafka: p.cluster, Roster: p.roster, Interval: p.presenceInterval, Slack: p.presenceSlack,
+			Kafka: p.cluster, Roster: p.roster, Decoder: p.decoder, Interval: p.presenceInterval, Slack: p.presenceSlack,
 			Now: time.Now, Log: p.log.With("role", rolePresence), Metrics: p.metrics,
 		})
 		p.tasks, p.checks = append(p.tasks, node.Run), append(p.checks, node.Ready)
@@ -112,7 +113,7 @@ func (p *process) startLatency(context.Context) error {
 	var node *latency.Node
 	if p.has(roleLatency) {
 		node = latency.New(latency.Config{
-			Kafka: p.cluster, Roster: p.roster, Flows: flows, Timeout: p.flowTimeout, StateBytes: p.budget.joins,
+			Kafka: p.cluster, Roster: p.roster, Decoder: p.decoder, Flows: flows, Timeout: p.flowTimeout, StateBytes: p.budget.joins,
 			Now: time.Now, Log: p.log.With("role", roleLatency), Metrics: p.metrics,
 		})
 		p.tasks, p.checks = append(p.tasks, node.Run), append(p.checks, node.Ready)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/http"
 	"net/url"
 	"os"
 	"os/signal"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/tideline-feed/tideline/client"
 	"github.com/tideline-feed/tideline/indexer"
+	"github.com/tideline-feed/tideline/internal/secure"
 )
 
 // The exit codes besides 0.
@@ -54,7 +56,8 @@ func run() int {
 		},
 	}
 	root.PersistentFlags().String("config", "", "YAML `file` of flags")
-	root.AddCommand(serveCommand(), demoCommand(), importCommand(), feedCommand(), statusCommand(), latencyCommand(), exportCommand(), adminCommand())
+	root.AddCommand(serveCommand(), demoCommand(), importCommand(), feedCommand(), statusCommand(), latencyCommand(), exportCommand(), adminCommand(),
+		checkCommand(), tokenCommand())
 	for _, kind := range documentKinds {
 		root.AddCommand(kind.command())
 	}
@@ -101,6 +104,9 @@ func explain(err error) error {
 			return fmt.Errorf("no server answers at %s (%w); start one with tideline serve, or pass --url", target.Host, dial.Err)
 		}
 	}
+	if refusal, ok := errors.AsType[*client.Error](err); ok && refusal.Status == http.StatusUnauthorized {
+		return fmt.Errorf("%w; pass --token", err)
+	}
 	return err
 }
 
@@ -115,5 +121,13 @@ func version() string {
 // addClientFlags adds the flags of a command that talks to a server.
 func addClientFlags(cmd *cobra.Command, c *client.Client, asJSON *bool) {
 	cmd.Flags().StringVar(&c.URL, "url", "http://"+defaultListen, "address of a Tideline server")
+	cmd.Flags().StringVar(&c.Token, "token", "", "an API `key`, or a viewer's token")
+	cmd.Flags().Func("tls-ca", "PEM `file` of an authority to trust", func(path string) error {
+		trust, err := secure.Files{CA: path}.Load()
+		if err == nil {
+			c.HTTP = &http.Client{Transport: transportWith(trust)}
+		}
+		return err
+	})
 	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON, for scripts")
 }

@@ -25,8 +25,10 @@ import (
 	"github.com/tideline-feed/tideline/internal/catalog"
 	"github.com/tideline-feed/tideline/internal/ingest"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/registry"
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/route"
+	"github.com/tideline-feed/tideline/internal/secure"
 	"github.com/tideline-feed/tideline/internal/trace"
 	"github.com/tideline-feed/tideline/internal/track"
 	"github.com/tideline-feed/tideline/internal/web"
@@ -38,6 +40,7 @@ type process struct {
 	log     *slog.Logger
 	metrics *prometheus.Registry
 	budget  budget
+	tls     *secure.TLS
 	mux     *web.Mux
 	cluster *kafka.Cluster
 	address *net.TCPAddr
@@ -45,6 +48,7 @@ type process struct {
 
 	roster  *roster.Roster
 	catalog *catalog.Catalog
+	decoder *registry.Decoder
 	watches *catalog.Shelf[trace.Watch]
 	journal *trace.Journal
 	peers   *http.Client
@@ -131,7 +135,7 @@ func (p *process) advertised(ctx context.Context) (string, error) {
 		return "", fmt.Errorf("can't tell this node's address (%w); pass --advertise", err)
 	}
 	defer path.Close()
-	return "http://" + net.JoinHostPort(path.LocalAddr().(*net.UDPAddr).IP.String(), strconv.Itoa(p.address.Port)), nil
+	return p.urlOf(net.JoinHostPort(path.LocalAddr().(*net.UDPAddr).IP.String(), strconv.Itoa(p.address.Port))), nil
 }
 
 func (p *process) onStop(stop func()) {
@@ -139,6 +143,9 @@ func (p *process) onStop(stop func()) {
 }
 
 func (p *process) start(ctx context.Context) error {
+	if err := p.startSecurity(ctx); err != nil {
+		return err
+	}
 	unlock, err := lockData(p.data)
 	if err != nil {
 		return err
@@ -154,10 +161,11 @@ func (p *process) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	p.address, p.url = listener.Addr().(*net.TCPAddr), "http://"+listener.Addr().String()
-	p.mux = web.NewMux(p.log, p.metrics)
+	p.address, p.url = listener.Addr().(*net.TCPAddr), p.urlOf(listener.Addr().String())
 	web.RegisterOperations(p.mux, p.metrics, p.ready)
-	p.tasks = append(p.tasks, func(ctx context.Context) error { return web.Serve(ctx, listener, p.mux, p.log) })
+	p.tasks = append(p.tasks, func(ctx context.Context) error {
+		return web.Serve(ctx, listener, p.tls.Server(), p.bodyTimeout, p.mux, p.log)
+	})
 	return p.startRoles(ctx)
 }
 

@@ -2,7 +2,7 @@ package main
 
 import (
 	"context"
-	"net/http"
+	"net/url"
 	"path/filepath"
 	"time"
 
@@ -13,11 +13,11 @@ import (
 	"github.com/tideline-feed/tideline/internal/ingest"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/embedded"
+	"github.com/tideline-feed/tideline/internal/registry"
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/route"
 	"github.com/tideline-feed/tideline/internal/trace"
 	"github.com/tideline-feed/tideline/internal/track"
-	"github.com/tideline-feed/tideline/internal/web"
 	"github.com/tideline-feed/tideline/partitioner"
 )
 
@@ -28,6 +28,7 @@ func (p *process) startRoles(ctx context.Context) error {
 	}{
 		{roleKafka, p.startKafka},
 		{"", p.joinCluster},
+		{"", p.startRegistry},
 		{rolePartitioner, p.startPartitioner},
 		{roleIndexer, p.startIndexer},
 		{"", p.startRouting},
@@ -51,9 +52,16 @@ func (p *process) startKafka(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	b, err := embedded.Start(embedded.Config{
-		Dir: filepath.Join(p.data, "kafka"), Listener: listener, Sync: p.kafkaSync, Log: p.log.With("role", roleKafka),
-	})
+	config := embedded.Config{
+		Dir: filepath.Join(p.data, "kafka"), Listener: listener, TLS: p.tls.Server(), Login: p.kafka.Login, Sync: p.kafkaSync, Log: p.log.With("role", roleKafka),
+	}
+	if advertised, err := url.Parse(p.advertise); err == nil && beyondLoopback(p.kafkaListen) {
+		config.Advertise = advertised.Hostname()
+	}
+	if p.kafka.Dial = nil; config.TLS != nil {
+		p.kafka.Dial = p.tls.Dialer()
+	}
+	b, err := embedded.Start(config)
 	if err != nil {
 		return err
 	}
@@ -86,18 +94,31 @@ func (p *process) joinCluster(ctx context.Context) (err error) {
 	p.onStop(p.catalog.Close)
 	p.tasks = append(p.tasks, p.roster.Run, p.catalog.Run)
 	p.watches, p.journal = catalog.NewShelf(p.catalog, "trace", trace.ParseWatch, nil), &trace.Journal{Log: p.log}
-	peers := web.NewPeerTransport()
-	p.onStop(peers.CloseIdleConnections)
-	p.peers = &http.Client{Transport: peers}
 	if p.tracker, err = track.New(p.cluster, p.trackShare, p.dataCentre); err == nil {
 		p.onStop(p.tracker.Close)
 	}
 	return err
 }
 
+func (p *process) startRegistry(ctx context.Context) (err error) {
+	if len(p.registry.URLs) > 0 {
+		p.decoder, err = p.registry.Decoder(p.log, p.metrics)
+		return err
+	}
+	own, err := registry.Open(ctx, p.cluster, p.log)
+	if err != nil {
+		return err
+	}
+	p.onStop(own.Close)
+	p.tasks, p.decoder = append(p.tasks, own.Run), own.Decoder()
+	own.Register(p.mux)
+	return nil
+}
+
 func (p *process) startPartitioner(context.Context) error {
 	config := partitioner.Config{
-		Kafka: p.cluster, Roster: p.roster, Inputs: p.inputs, Tracker: p.tracker, Now: time.Now, Log: p.log.With("role", rolePartitioner), Metrics: p.metrics,
+		Kafka: p.cluster, Roster: p.roster, Inputs: p.inputs, Sources: p.sources, Decoder: p.decoder,
+		Tracker: p.tracker, Now: time.Now, Log: p.log.With("role", rolePartitioner), Metrics: p.metrics,
 	}
 	p.tasks = append(p.tasks, func(ctx context.Context) error { return partitioner.Run(ctx, config) })
 	return nil

@@ -15,7 +15,6 @@ import (
 	"github.com/tideline-feed/tideline/indexer"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/partitioner"
 )
 
@@ -42,7 +41,6 @@ type settings struct {
 	advertise                              string
 	listen                                 string
 	data                                   string
-	kafka                                  kafka.Config
 	kafkaListen                            string
 	kafkaSync                              bool
 	memory                                 size
@@ -52,7 +50,9 @@ type settings struct {
 	minFreeDisk                            size
 	maxQueries                             int
 	indexTimeout, hedgeDelay, drainTimeout time.Duration
+	kafkaSettings
 	liveSettings
+	securitySettings
 	logLevel  slog.Level
 	logFormat string
 }
@@ -65,10 +65,9 @@ func (s *settings) addFlags(flags *pflag.FlagSet) {
 	flags.StringVar(&s.name, "name", "", "this node's `name` in the cluster (default: a random one, kept in the data folder)")
 	flags.DurationVar(&s.drainTimeout, "drain-timeout", 10*time.Minute, "how long to spend on handing work over after SIGTERM")
 	flags.StringVar(&s.data, "data", "./data", "`folder` for this node's data")
-	flags.StringSliceVar(&s.kafka.Brokers, "kafka", nil, "`HOST:PORT,…` of an existing Kafka, in place of the embedded broker")
-	flags.StringVar(&s.kafka.Prefix, "topic-prefix", "tideline.", "start of the name of every topic and consumer group")
+	s.addKafkaFlags(flags)
 	flags.IntVar(&s.kafka.Replication, "replication-factor", 0, "replicas of the topics that Tideline creates (default: Kafka's own)")
-	flags.StringVar(&s.kafkaListen, "kafka-listen", "127.0.0.1:19092", "`address` of the embedded broker")
+	flags.StringVar(&s.kafkaListen, "kafka-listen", defaultKafkaListen, "`address` of the embedded broker")
 	flags.BoolVar(&s.kafkaSync, "kafka-sync", false, "make the embedded broker sync each write, to survive a loss of power")
 	flags.Var(&s.memory, "memory", "budget for the whole process, caches and store included")
 	flags.Var(&s.blobSize, "blob-size", "size at which a timeline's blob splits")
@@ -86,6 +85,7 @@ func (s *settings) addFlags(flags *pflag.FlagSet) {
 	flags.DurationVar(&s.indexTimeout, "index-timeout", 2*time.Second, "how long a broker waits for index nodes before a feed is partial")
 	flags.DurationVar(&s.hedgeDelay, "hedge-delay", 0, "wait before a broker asks another replica (default: the recent 95th percentile)")
 	s.addLiveFlags(flags)
+	s.addSecurityFlags(flags)
 	flags.TextVar(&s.logLevel, "log-level", slog.LevelInfo, "`level` to log from: debug, info, warn or error")
 	flags.StringVar(&s.logFormat, "log-format", "text", "text or json")
 }
@@ -138,7 +138,7 @@ func (s *settings) check() error {
 	case s.logFormat != "text" && s.logFormat != "json":
 		return usageError("--log-format must be text or json")
 	}
-	return s.checkLive()
+	return cmp.Or(s.checkLive(), s.checkKafka(), s.checkSecurity())
 }
 
 func (s *settings) logger() *slog.Logger {

@@ -64,7 +64,8 @@ type DeadLetter struct {
 	Value     string    `json:"value"`
 }
 
-// A Replay says what became of some dead letters. Those that were stored cut short are skipped.
+// A Replay says what became of some dead letters. Those that were stored cut short are skipped,
+// and so are those of a team's topic that no partitioner reads.
 type Replay struct {
 	Replayed int `json:"replayed"`
 	Skipped  int `json:"skipped"`

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
@@ -88,8 +89,13 @@ func (a routes) replayDeadLetters(ctx context.Context, values url.Values) (any, 
 	}
 	defer producer.Close()
 	var outcome Replay
+	inputs := roster.Inputs(a.Roster.Nodes(), a.Kafka)
 	err = a.Kafka.Read(ctx, topic, kafka.Offsets{0: max(first, starts[0])}, kafka.Offsets{0: min(last+1, ends[0])}, func(r *kgo.Record) error {
 		again, ok := kafka.Replay(r, a.Now())
+		if ok && !a.Kafka.Owns(again.Topic) {
+			ok = slices.ContainsFunc(inputs, func(pattern string) bool { return kafka.Matches(pattern, again.Topic) })
+			a.Kafka.Divert(again)
+		}
 		if !ok {
 			outcome.Skipped++
 			return nil

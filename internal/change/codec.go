@@ -8,9 +8,9 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/tideline-feed/tideline/internal/avro"
 	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/internal/wire"
-	"github.com/tideline-feed/tideline/schemas"
 )
 
 // Schema is the Avro schema of a change.
@@ -20,12 +20,12 @@ var Schema string
 
 // The topic outlives releases: when either schema changes, its earlier text joins its registry here.
 var (
-	changes = mustRegistry(Schema)
-	entries = mustRegistry(record.Schema)
+	changes = mustVersions(Schema)
+	entries = mustVersions(record.Schema)
 )
 
-func mustRegistry(current string, older ...string) *schemas.Registry {
-	r, err := schemas.NewRegistry(current, older...)
+func mustVersions(current string, older ...string) *avro.Versions {
+	r, err := avro.NewVersions(current, older...)
 	if err != nil {
 		panic(err)
 	}
@@ -115,13 +115,13 @@ func Decode(key, value []byte) (Change, error) {
 	return c, r.End()
 }
 
-func upgrade(registry *schemas.Registry, object string) (string, error) {
+func upgrade(registry *avro.Versions, object string) (string, error) {
 	fingerprint, body, err := wire.CutHeader(object)
 	if err != nil {
 		return "", err
 	}
 	body, err = registry.Upgrade(fingerprint, body)
-	if errors.Is(err, schemas.ErrUnknownSchema) {
+	if errors.Is(err, avro.ErrUnknownSchema) {
 		return "", fmt.Errorf("%w: %w", err, ErrTooNew)
 	}
 	return body, err

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/tideline-feed/tideline/client"
@@ -20,14 +21,17 @@ import (
 
 // An Importer loads files of one kind.
 type Importer struct {
-	Client  *client.Client
-	Kind    Kind
-	Mapping Mapping
-	Now     func() time.Time
-	// Refused is told of each row that is not loaded.
-	Refused func(file string, line int, reason error)
+	// Client is nil for a dry run, which reads and checks every row but sends none.
+	Client *client.Client
+	Kind   Kind
+	Options
+	Now func() time.Time
+	// Refused is told of each row that is not loaded, by a place such as "events.csv line 12".
+	Refused func(place string, reason error)
 
-	Counts Counts
+	// Readings has one for each file so far.
+	Readings []Reading
+	Counts   Counts
 }
 
 // Counts are the rows of all files so far.
@@ -36,13 +40,35 @@ type Counts struct {
 	Refused int `json:"refused"`
 }
 
+// A Reading says how a file was read.
+type Reading struct {
+	File string `json:"file"`
+	// Traits are its format, its encoding and the like. Columns says what each of a table's became.
+	Traits  []string `json:"read_as"`
+	Columns []string `json:"columns,omitempty"`
+	// Samples are its first few records.
+	Samples []any `json:"samples"`
+}
+
+// Guessed reports whether the file's encoding is only the likeliest.
+func (r *Reading) Guessed() bool { return slices.Contains(r.Traits, assumed1252) }
+
+const samples = 5
+
 // Load returns once Kafka has a file's rows. The name is for messages.
-func (im *Importer) Load(ctx context.Context, name string, file io.Reader) error {
-	rows, err := openRows(file, im.Kind, im.Mapping)
+func (im *Importer) Load(ctx context.Context, name string, from io.Reader) error {
+	f := &file{Options: &im.Options, kind: im.Kind}
+	rows, err := f.open(from)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	return im.Kind.load(ctx, im, name, rows)
+	im.Readings = append(im.Readings, Reading{File: name, Columns: f.columns})
+	err = im.Kind.load(ctx, im, name, f, rows)
+	if f.dateOrder != "" {
+		f.traits = append(f.traits, "dates as "+f.dateOrder)
+	}
+	im.Readings[len(im.Readings)-1].Traits = f.traits
+	return err
 }
 
 // A batch is large enough to be quick and small enough for the server to list every refusal.
@@ -55,19 +81,24 @@ const (
 func load[T any](
 	parse func(data []byte, now time.Time) (T, error),
 	post func(*client.Client, context.Context, ...T) error,
-) func(context.Context, *Importer, string, rows) error {
-	return func(ctx context.Context, im *Importer, name string, source rows) error {
+) func(context.Context, *Importer, string, *file, rows) error {
+	return func(ctx context.Context, im *Importer, name string, f *file, source rows) error {
 		var (
 			records []T
 			lines   []int
 			size    int
 		)
+		reading := &im.Readings[len(im.Readings)-1]
+		place := func(line int) string { return fmt.Sprintf("%s %s %d", name, f.unit, line) }
 		refuse := func(line int, reason error) {
 			im.Counts.Refused++
-			im.Refused(name, line, reason)
+			im.Refused(place(line), reason)
 		}
 		flush := func() error {
-			err := post(im.Client, ctx, records...)
+			err := ctx.Err()
+			if im.Client != nil {
+				err = post(im.Client, ctx, records...)
+			}
 			if answer, ok := errors.AsType[*client.Error](err); ok && len(answer.Refusals) > 0 {
 				for _, r := range answer.Refusals {
 					refuse(lines[r.Index], errors.New(r.Detail))
@@ -77,9 +108,9 @@ func load[T any](
 			records, lines, size = records[:0], lines[:0], 0
 			return err
 		}
-		for r, err := range source {
+		for r, err := range f.records(source) {
 			if err != nil {
-				return errors.Join(fmt.Errorf("%s line %d: %w", name, r.line, err), flush())
+				return errors.Join(fmt.Errorf("%s: %w", place(r.line), err), flush())
 			}
 			im.Counts.Read++
 			var record T
@@ -89,6 +120,9 @@ func load[T any](
 			if err != nil {
 				refuse(r.line, err)
 				continue
+			}
+			if len(reading.Samples) < samples {
+				reading.Samples = append(reading.Samples, record)
 			}
 			records, lines, size = append(records, record), append(lines, r.line), size+len(r.json)
 			if len(records) == batchRows || size >= batchBytes {

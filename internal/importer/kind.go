@@ -21,7 +21,7 @@ type Kind struct {
 	required int
 	// rest is the member that takes the other columns, or "" to leave them beside the fields.
 	rest string
-	load func(context.Context, *Importer, string, rows) error
+	load func(context.Context, *Importer, string, *file, rows) error
 }
 
 // Kinds lists what can be imported.
@@ -74,17 +74,41 @@ func (k Kind) ParseMapping(pairs []string) (Mapping, error) {
 
 // fold makes "Unix Time", "unix-time" and "unix_time" the same name.
 func fold(name string) string {
-	words := strings.FieldsFunc(name, func(r rune) bool { return r == '_' || r == '-' || unicode.IsSpace(r) })
+	words := strings.FieldsFunc(trim(name), func(r rune) bool { return r == '_' || r == '-' || unicode.IsSpace(r) })
 	return strings.ToLower(strings.Join(words, "_"))
 }
 
+// squeeze makes "unixTime" the same too.
+func squeeze(name string) string { return strings.ReplaceAll(fold(name), "_", "") }
+
 // fieldsOf returns the fields that a column fills. With none, it is one of the rest.
 func (k Kind) fieldsOf(column string, m Mapping) (fields []string) {
-	column = fold(column)
+	squeezed, lower := squeeze(column), strings.ToLower(trim(column)) // A member called _id is not the id.
 	for _, field := range k.fields {
-		if mapped, ok := m[field]; ok && fold(mapped) == column || !ok && field == column {
+		if mapped, ok := m[field]; ok && squeeze(mapped) == squeezed || !ok && field == lower {
 			fields = append(fields, field)
 		}
 	}
 	return fields
+}
+
+// attribute returns the name for a column that fills no field. It can have a field's if another is mapped to that.
+func (k Kind) attribute(column string) string {
+	if slices.Contains(k.fields, strings.ToLower(column)) {
+		return "source_" + column
+	}
+	return column
+}
+
+// destination says what a cell becomes.
+func (k Kind) destination(c cell) string {
+	switch {
+	case c.fields != nil:
+		return strings.Join(c.fields, ", ")
+	case k.rest != "":
+		return k.rest + "." + c.column
+	case slices.Contains(k.fields, "attrs"):
+		return "attrs." + k.attribute(c.column)
+	}
+	return "nothing"
 }

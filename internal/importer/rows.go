@@ -7,83 +7,89 @@ import (
 	"fmt"
 	"io"
 	"iter"
-	"slices"
+	"regexp"
+	"time"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
-
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/avro"
 )
 
-// A row is a record as JSON, or the reason why it can't be made one.
+// Options say what a file doesn't say of itself. The zero value leaves all to be found out.
+type Options struct {
+	Mapping Mapping
+	// Encoding is a name such as shift_jis.
+	Encoding  string
+	Delimiter rune
+	// Columns are those of a table that has no header.
+	Columns []string
+	// Zone is that of a time that names none. Nil is UTC.
+	Zone *time.Location
+	// DateOrder is dmy, mdy or ymd, DecimalMark a dot or a comma, and Numbers what a time that is a number counts: unix or excel.
+	DateOrder, DecimalMark, Numbers string
+}
+
+// A row is a line's cells, or the reason why it has none.
 type row struct {
 	line  int
-	json  []byte // It lasts until the next row.
+	cells []cell
 	fault error
+}
+
+// A cell is one value of a row. In a table it is text, and in other formats JSON.
+type cell struct {
+	column string
+	fields []string // Those that it fills. With none, it is one of the rest.
+	value  string
+	text   bool
 }
 
 // rows ends with an error if the rest of the file can't be read.
 type rows = iter.Seq2[row, error]
 
-const sniffBytes = 64 << 10
+// A file is an open one, and what has been found out about it.
+type file struct {
+	*Options
+	kind Kind
+	// traits say how it is read, such as "gzip" and "UTF-16", and columns what each of a table's becomes.
+	traits, columns []string
+	// unit is what its places are counted in.
+	unit string
+	conventions
+}
 
-// openRows tells a file's format from its content, so that a pipe works as well as a name.
-func openRows(file io.Reader, kind Kind, mapping Mapping) (rows, error) {
-	in := bufio.NewReaderSize(file, sniffBytes)
+const sniffBytes = 256 << 10
+
+var (
+	startsJSON = regexp.MustCompile(`^\s*(\[\s*[]{]|\{)`)
+	// unreadable are the starts of other files that people have at hand.
+	unreadable = map[string]string{
+		"PK\x03\x04": "a spreadsheet or a zip archive", "\xd0\xcf\x11\xe0": "an old Excel file", "PAR1": "Parquet",
+		"\x28\xb5\x2f\xfd": "compressed with zstd", "BZh9": "compressed with bzip2", "\xfd7zX": "compressed with xz",
+	}
+)
+
+// open tells a file's format from its content, so that a pipe works as well as a name.
+func (f *file) open(from io.Reader) (rows, error) {
+	f.unit, f.conventions = "line", newConventions(f.Options)
+	in := bufio.NewReaderSize(from, sniffBytes)
 	if magic, _ := in.Peek(2); bytes.Equal(magic, []byte{0x1f, 0x8b}) {
 		unzipped, err := gzip.NewReader(in)
 		if err != nil {
 			return nil, fmt.Errorf("gzip: %w", err)
 		}
-		in = bufio.NewReaderSize(unzipped, sniffBytes)
+		in, f.traits = bufio.NewReaderSize(unzipped, sniffBytes), append(f.traits, "gzip")
 	}
-	in = bufio.NewReaderSize(transform.NewReader(in, unicode.BOMOverride(transform.Nop)), sniffBytes)
-	start, _ := in.Peek(sniffBytes) // Any error comes again when the rows are read.
-	if start = bytes.TrimSpace(start); bytes.HasPrefix(start, []byte("{")) {
-		return jsonLines(in, kind, mapping), nil
+	magic, _ := in.Peek(4) // Any error comes again when the rows are read.
+	if string(magic) == avro.ContainerMagic {
+		return f.containerRows(in)
+	} else if what := unreadable[string(magic)]; what != "" {
+		return nil, fmt.Errorf("the file is %s; import reads CSV, JSON, JSON Lines and Avro containers, plain or gzipped", what)
 	}
-	return csvRows(in, kind, mapping)
-}
-
-// A builder assembles a record from a row's columns.
-type builder struct {
-	kind         Kind
-	fields, rest []byte
-}
-
-func (b *builder) reset() { b.fields, b.rest = b.fields[:0], b.rest[:0] }
-
-// add takes a column's value, as JSON, and the fields that it fills.
-func (b *builder) add(column string, fields []string, value []byte) {
-	for _, field := range fields {
-		b.fields = appendMember(b.fields, field, value)
+	in, err := f.decode(in)
+	if err != nil {
+		return nil, err
 	}
-	switch {
-	case len(fields) > 0:
-	case b.kind.rest != "":
-		b.rest = appendMember(b.rest, column, value)
-	case slices.Contains(b.kind.fields, fold(column)):
-		// Another column has been mapped to the field of this name, which this one must not fill too.
-		b.fields = appendMember(b.fields, "source_"+column, value)
-	default:
-		b.fields = appendMember(b.fields, column, value)
+	if start, _ := in.Peek(sniffBytes); startsJSON.Match(start) {
+		return f.jsonRows(in, start), nil
 	}
-}
-
-func (b *builder) json() []byte {
-	if len(b.rest) > 0 {
-		b.fields = appendMember(b.fields, b.kind.rest, append(b.rest, '}'))
-	}
-	if len(b.fields) == 0 {
-		return []byte("{}")
-	}
-	return append(b.fields, '}')
-}
-
-func appendMember(object []byte, name string, value []byte) []byte {
-	separator := byte(',')
-	if len(object) == 0 {
-		separator = '{'
-	}
-	return append(append(record.AppendQuoted(append(object, separator), name), ':'), value...)
+	return f.tableRows(in)
 }

@@ -5,6 +5,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/tideline-feed/tideline/internal/auth"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/web"
@@ -104,12 +106,15 @@ func (w *Writer) post(topic string, prepare preparer) web.Handler {
 		var records []*kgo.Record
 		var done receipt
 		var refused refusals
+		viewer := auth.ViewerOf(r.Context())
 		for i, item := range b.items {
 			arrival := w.tick()
 			p, err := prepare(item.data, arrival)
 			var id *string
 			if err != nil {
 				refused.add(i, item.line, err)
+			} else if err := cmp.Or(viewer.CheckSelf(p.byField, p.by), viewer.CheckAbout(p.about)); err != nil {
+				return err
 			} else {
 				records, id = append(records, w.record(topic, p, arrival)), &p.id
 			}

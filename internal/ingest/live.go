@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/tideline-feed/tideline/internal/auth"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/web"
@@ -24,7 +25,7 @@ func (w *Writer) publish(rw http.ResponseWriter, r *http.Request) error {
 	values, errQuery := web.Query(r)
 	ephemeral, errFlag := web.Flag(values, "ephemeral")
 	e := schemas.Event{Topic: r.PathValue("topic"), Ephemeral: ephemeral}
-	if err := cmp.Or(errQuery, errFlag, input.CheckTopic("topic", e.Topic)); err != nil {
+	if err := cmp.Or(errQuery, errFlag, input.CheckTopic("topic", e.Topic), auth.ViewerOf(r.Context()).CheckPublishes(e.Topic)); err != nil {
 		return err
 	}
 	body, err := web.ReadBody(rw, r)
@@ -57,7 +58,7 @@ func (w *Writer) writeOne(rw http.ResponseWriter, r *http.Request, topic, key st
 func prepareHeartbeat(data []byte, _ time.Time) (prepared, error) {
 	h, err := input.Heartbeat(data)
 	p, errEncode := encode(h)
-	p.key = []byte(h.Member)
+	p.key, p.by, p.byField = []byte(h.Member), h.Member, "member"
 	return p, cmp.Or(err, errEncode)
 }
 

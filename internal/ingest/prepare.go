@@ -15,6 +15,9 @@ import (
 type prepared struct {
 	key, value []byte
 	id         string
+	// by is the member who acts, in the field byField, and about the other entities that it reaches.
+	by, byField string
+	about       []string
 }
 
 type preparer func(data []byte, arrival time.Time) (prepared, error)
@@ -35,7 +38,7 @@ func prepareActivity(data []byte, arrival time.Time) (prepared, error) {
 
 func activityRecord(a schemas.Activity) (prepared, error) {
 	p, err := encode(a, "actor", a.Actor, "id", a.ID)
-	p.id = a.ID
+	p.id, p.by, p.byField, p.about = a.ID, a.Actor, "actor", a.About
 	return p, err
 }
 
@@ -48,7 +51,9 @@ func prepareFollow(data []byte, _ time.Time) (prepared, error) {
 }
 
 func followRecord(f schemas.Follow) (prepared, error) {
-	return encode(f, "follower", f.Follower, "entity", f.Entity, "relation", string(f.Relation))
+	p, err := encode(f, "follower", f.Follower, "entity", f.Entity, "relation", string(f.Relation))
+	p.by, p.byField = f.Follower, "follower"
+	return p, err
 }
 
 func prepareFeatures(data []byte, _ time.Time) (prepared, error) {

@@ -36,7 +36,7 @@ func EventData(field string, data []byte) ([]byte, error) {
 		return nil, err
 	}
 	v := value(slices.Clone(data))
-	if err := v.Compact(jsontext.AllowInvalidUTF8(false)); err != nil {
+	if err := v.Compact(jsontext.AllowInvalidUTF8(false), jsontext.AllowDuplicateNames(false)); err != nil {
 		return nil, syntaxError(field, err)
 	}
 	if depth(v) > MaxDepth {

@@ -3,14 +3,20 @@
 package kafka
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/internal/secure"
 )
 
 // Config says which Kafka to use, and how.
@@ -20,7 +26,10 @@ type Config struct {
 	Prefix string
 	// Replication is that of the topics we create. Zero leaves it to the brokers.
 	Replication int
-	Log         *slog.Logger
+	// Dial, if not nil, connects over TLS.
+	Dial  secure.Dial
+	Login Login
+	Log   *slog.Logger
 }
 
 // A Cluster is a Kafka that has answered.
@@ -42,10 +51,21 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	if err := Retry(ctx, func() error { return client.Ping(ctx) }); err != nil {
-		client.Close()
-		return nil, fmt.Errorf("no Kafka answers at %s (%w); check --kafka, or leave it out to use the embedded broker",
+	var refused error
+	err = Retry(ctx, func() error {
+		err := client.Ping(ctx)
+		if errors.Is(err, kerr.SaslAuthenticationFailed) || errors.Is(err, kerr.UnsupportedSaslMechanism) || errors.Is(err, kerr.IllegalSaslState) {
+			refused, err = fmt.Errorf("the login to Kafka failed (%w); check --kafka-user, --kafka-password and --kafka-sasl", err), nil
+		}
+		return err
+	})
+	if err != nil {
+		err = fmt.Errorf("no Kafka answers at %s (%w); check --kafka and whether it needs TLS or a login, or leave it out to use the embedded broker",
 			strings.Join(config.Brokers, ","), err)
+	}
+	if err = cmp.Or(refused, err); err != nil {
+		client.Close()
+		return nil, err
 	}
 	c.client, c.admin = client, kadm.NewClient(client)
 	return c, nil
@@ -58,14 +78,14 @@ func (c *Cluster) Close() { c.client.Close() }
 func (c *Cluster) Name(short string) string { return c.config.Prefix + short }
 
 func (c *Cluster) newClient(role string, options ...kgo.Opt) (*kgo.Client, error) {
-	return kgo.NewClient(append([]kgo.Opt{
+	return kgo.NewClient(slices.Concat(c.config.security(), []kgo.Opt{
 		kgo.SeedBrokers(c.config.Brokers...),
 		kgo.ClientID("tideline-" + role),
 		kgo.WithLogger(logger{c.config.Log.With("client", role)}),
 		kgo.DisableClientMetrics(),
 		// The default of 5 s is how long a change of leader would stall a partition.
 		kgo.MetadataMinAge(250 * time.Millisecond),
-	}, options...)...)
+	}, options)...)
 }
 
 // Producer returns an idempotent producer. It retries for as long as the
@@ -92,6 +112,7 @@ func (c *Cluster) Consumer(role string, options ...kgo.Opt) (*kgo.Client, error)
 		// Fetch limits count compressed bytes, and a response grows several times over when decoded.
 		kgo.FetchMaxBytes(8 << 20),
 		kgo.MaxConcurrentFetches(8),
+		kgo.MaxDecompressBatchBytes(64 << 20),
 		// A partition that is added while a fetch waits is not read until that fetch returns.
 		kgo.FetchMaxWait(500 * time.Millisecond),
 	}, options...)...)

@@ -30,6 +30,8 @@ const (
 	headerTruncated = "tideline.truncated"
 	// headerReplayOf is on a replayed record, and names the place where it first stood.
 	headerReplayOf = "tideline.replay-of"
+	// headerReplayedFrom names the topic of a record that is replayed by way of another.
+	headerReplayedFrom = "tideline.replayed-from"
 )
 
 // truncatedBytes is how much is kept of a key or a value that the dead-letter topic has no room for.
@@ -135,6 +137,15 @@ func Replay(letter *kgo.Record, now time.Time) (_ *kgo.Record, ok bool) {
 	r.Offset = 0
 	return r, r.Topic != "" && header(r, headerTruncated) == nil
 }
+
+// Divert sends a replayed record by way of Tideline's own topic, where the other readers of a team's don't meet it twice.
+func (c *Cluster) Divert(r *kgo.Record) {
+	r.Headers = append(r.Headers, kgo.RecordHeader{Key: headerReplayedFrom, Value: []byte(r.Topic)})
+	r.Topic = c.Name(Activities)
+}
+
+// ReplayedFrom returns the topic that a record was diverted from, if it was.
+func ReplayedFrom(r *kgo.Record) string { return string(header(r, headerReplayedFrom)) }
 
 // Origin names the place where a record first stood, so that no replay changes it.
 // Its timestamp keeps places apart if the topic is ever created anew.

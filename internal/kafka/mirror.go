@@ -98,6 +98,15 @@ func (m *Mirror) poll(ctx context.Context) error {
 	return nil
 }
 
+// Sync returns once this node's copy has all that the topic holds now. [Mirror.Run] must be running.
+func (m *Mirror) Sync(ctx context.Context) error {
+	ends, err := m.cluster.AwaitEnds(ctx, m.topic)
+	if err != nil {
+		return err
+	}
+	return m.moved.Await(ctx, func() bool { return m.position.Load() >= ends[0] })
+}
+
 // writeTimeout is how long Kafka may be away before a write to a mirror fails.
 const writeTimeout = 15 * time.Second
 

@@ -2,6 +2,7 @@ package kafka
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -47,4 +48,28 @@ func (c *Cluster) Read(ctx context.Context, topic string, from, to Offsets, visi
 		}
 	}
 	return ctx.Err()
+}
+
+// Latest returns the last few records of each topic that fits a pattern, oldest first.
+func (c *Cluster) Latest(ctx context.Context, pattern string, most int) (all []*kgo.Record, _ error) {
+	topics, err := c.Matching(ctx, []string{pattern})
+	if err != nil {
+		return nil, err
+	}
+	for _, topic := range topics {
+		from, to, err := c.Bounds(ctx, topic)
+		if err != nil {
+			return nil, err
+		}
+		for p := range from {
+			from[p] = max(from[p], to[p]-2*int64(most)) // Each may be followed by a marker.
+		}
+		var records []*kgo.Record
+		if err := c.Read(ctx, topic, from, to, func(r *kgo.Record) error { records = append(records, r); return nil }); err != nil {
+			return nil, err
+		}
+		slices.SortStableFunc(records, func(a, b *kgo.Record) int { return a.Timestamp.Compare(b.Timestamp) })
+		all = append(all, records[max(len(records)-most, 0):]...)
+	}
+	return all, nil
 }

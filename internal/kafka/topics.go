@@ -22,6 +22,7 @@ const (
 	Timelines   = "timelines"
 	DeadLetters = "deadletters"
 	Catalog     = "catalog"
+	Schemas     = "schemas"
 	Nodes       = "nodes"
 	Exposures   = "exposures"
 
@@ -77,6 +78,7 @@ var topicSpecs = []topicSpec{
 		"segment.index.bytes": new(strconv.Itoa(1 << 20)),
 	}},
 	{Catalog, 1, compacted},
+	{Schemas, 1, compacted},
 	{Nodes, 1, brief},
 	{Exposures, inputPartitions, nil},
 	{Events, inputPartitions, brief},

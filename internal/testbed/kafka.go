@@ -22,7 +22,7 @@ type Kafka struct {
 }
 
 // StartKafka starts n brokers from the jars in a folder, with their data in dir.
-// Settings are added to each one's server.properties.
+// Settings are added to each one's server.properties. In them, $LISTENERS stands for those that it has anyway.
 func StartKafka(jars, dir string, n int, settings ...string) (*Kafka, error) {
 	k := &Kafka{jars: jars, dir: dir, Addresses: make([]string, n), Brokers: make([]*Process, n)}
 	controllers, voters := make([]string, n), make([]string, n)
@@ -38,7 +38,8 @@ func StartKafka(jars, dir string, n int, settings ...string) (*Kafka, error) {
 	}
 	for id := range n {
 		properties := fmt.Sprintf(serverProperties, id, k.Addresses[id], controllers[id], strings.Join(voters, ","),
-			filepath.Join(dir, fmt.Sprint("kafka-", id)), n, n/2+1) + strings.Join(settings, "\n")
+			filepath.Join(dir, fmt.Sprint("kafka-", id)), n, n/2+1)
+		properties += strings.ReplaceAll(strings.Join(settings, "\n"), "$LISTENERS", fmt.Sprintf("PLAINTEXT://%s,CONTROLLER://%s", k.Addresses[id], controllers[id]))
 		if err := os.WriteFile(k.properties(id), []byte(properties), 0o600); err != nil {
 			return nil, err
 		}

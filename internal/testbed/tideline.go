@@ -2,6 +2,8 @@ package testbed
 
 import (
 	"bufio"
+	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -12,6 +14,8 @@ import (
 	"runtime/debug"
 	"strconv"
 	"strings"
+
+	"github.com/tideline-feed/tideline/client"
 )
 
 // Root returns the folder of the checkout.
@@ -46,6 +50,14 @@ type Server struct {
 	// Kafka is the address of the embedded broker, or what --kafka said.
 	Kafka string `json:"kafka"`
 	Node  string `json:"node"`
+	// HTTP, if not nil, and Token are what it is called with.
+	HTTP  *http.Client
+	Token string
+}
+
+// Client returns a client of the server.
+func (s *Server) Client() *client.Client {
+	return &client.Client{URL: s.URL, HTTP: s.HTTP, Token: s.Token}
 }
 
 // Serve starts a command such as serve on ports of its own choosing, and
@@ -73,27 +85,16 @@ func Serve(binary, command string, flags ...string) (*Server, error) {
 
 // AwaitReady returns once /readyz passes.
 func (s *Server) AwaitReady() error {
-	return s.Await(func() error {
-		response, err := http.Get(s.URL + "/readyz")
-		if err != nil {
-			return err
-		}
-		defer response.Body.Close()
-		if response.StatusCode != http.StatusOK {
-			return errors.New(response.Status)
-		}
-		return nil
-	})
+	return s.Await(func() error { return s.Client().Do(context.Background(), http.MethodGet, "/readyz", nil, nil) })
 }
 
 // Metric returns the sum of the named metric's series that have all the given labels, such as `source="cache"`.
 func (s *Server) Metric(name string, labels ...string) (sum float64, _ error) {
-	response, err := http.Get(s.URL + "/metrics")
-	if err != nil {
+	var text bytes.Buffer
+	if err := s.Client().Do(context.Background(), http.MethodGet, "/metrics", nil, &text); err != nil {
 		return 0, err
 	}
-	defer response.Body.Close()
-	lines := bufio.NewScanner(response.Body)
+	lines := bufio.NewScanner(&text)
 	for lines.Scan() {
 		line := lines.Text()
 		matches := strings.HasPrefix(line, name+" ") || strings.HasPrefix(line, name+"{")

@@ -3,7 +3,6 @@ package web
 import (
 	"log/slog"
 	"net/http"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -18,7 +17,8 @@ type Handler func(http.ResponseWriter, *http.Request) error
 // A Mux routes requests, measures them, and turns every failure into a problem document.
 type Mux struct {
 	routes    http.ServeMux
-	patterns  []string
+	sites     Sites
+	protect   func(route string, handler Handler) Handler
 	log       *slog.Logger
 	durations *prometheus.HistogramVec
 }
@@ -26,9 +26,9 @@ type Mux struct {
 // LatencyBuckets suit requests that take from a tenth of a millisecond to a few seconds.
 var LatencyBuckets = prometheus.ExponentialBuckets(0.0001, 2, 17)
 
-// NewMux returns a mux with no routes.
-func NewMux(log *slog.Logger, metrics prometheus.Registerer) *Mux {
-	m := &Mux{log: log, durations: promauto.With(metrics).NewHistogramVec(prometheus.HistogramOpts{
+// NewMux returns a mux with no routes. It passes each that is added through protect.
+func NewMux(sites Sites, protect func(route string, handler Handler) Handler, log *slog.Logger, metrics prometheus.Registerer) *Mux {
+	m := &Mux{sites: sites, protect: protect, log: log, durations: promauto.With(metrics).NewHistogramVec(prometheus.HistogramOpts{
 		Name: "tideline_http_request_seconds", Help: "Time to answer a request, by route and status.", Buckets: LatencyBuckets,
 	}, []string{"route", "status"})}
 	m.routes.Handle("/", m.serve("unknown", m.noRoute))
@@ -37,12 +37,8 @@ func NewMux(log *slog.Logger, metrics prometheus.Registerer) *Mux {
 
 // Handle adds a route, by a pattern of [http.ServeMux] that has a method.
 func (m *Mux) Handle(pattern string, handler Handler) {
-	m.patterns = append(m.patterns, pattern)
-	m.routes.Handle(pattern, m.serve(pattern, handler))
+	m.routes.Handle(pattern, m.serve(pattern, m.protect(pattern, handler)))
 }
-
-// Patterns returns the routes that have been added.
-func (m *Mux) Patterns() []string { return slices.Clone(m.patterns) }
 
 func (m *Mux) ServeHTTP(w http.ResponseWriter, r *http.Request) { m.routes.ServeHTTP(w, r) }
 
@@ -53,7 +49,11 @@ func (m *Mux) serve(route string, handler Handler) http.HandlerFunc {
 		start := time.Now()
 		w.Header()["X-Content-Type-Options"] = noSniff
 		recorder := &statusRecorder{w, http.StatusOK}
-		if err := handler(recorder, r); err != nil {
+		err := m.sites.admit(w, r)
+		if err == nil {
+			err = handler(recorder, r)
+		}
+		if err != nil {
 			p := problemOf(err)
 			if p == nil {
 				m.log.Error("request failed", "route", route, "err", err)
@@ -77,7 +77,10 @@ func (m *Mux) noRoute(w http.ResponseWriter, r *http.Request) error {
 	if len(allowed) == 0 {
 		return NewProblem(http.StatusNotFound, "this node has no such route; GET /openapi.yaml describes them all")
 	}
-	w.Header().Set("Allow", strings.Join(allowed, ", "))
+	if w.Header().Set("Allow", strings.Join(allowed, ", ")); r.Method == http.MethodOptions {
+		preflight(w, strings.Join(allowed, ", "))
+		return nil
+	}
 	return NewProblem(http.StatusMethodNotAllowed, "this route takes %s", strings.Join(allowed, " or "))
 }
 

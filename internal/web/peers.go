@@ -12,13 +12,14 @@ import (
 	"time"
 )
 
-// NewPeerTransport returns what one node calls others with.
+// NewPeerClient returns what one node calls others with. It presents the key, unless that is empty.
 //
 // It speaks HTTP/2, where abandoning a call doesn't cost the connection, and a
 // node that has frozen doesn't collect a new one for every call.
-func NewPeerTransport() *http.Transport {
+func NewPeerClient(dialTLS func(ctx context.Context, network, address string) (net.Conn, error), key string) *http.Client {
 	t := &http.Transport{
 		DialContext:        (&net.Dialer{Timeout: 3 * time.Second}).DialContext,
+		DialTLSContext:     dialTLS,
 		Protocols:          new(http.Protocols),
 		HTTP2:              &http.HTTP2Config{SendPingTimeout: 5 * time.Second, PingTimeout: 5 * time.Second, WriteByteTimeout: 10 * time.Second},
 		IdleConnTimeout:    time.Minute,
@@ -26,7 +27,21 @@ func NewPeerTransport() *http.Transport {
 	}
 	t.Protocols.SetHTTP2(true)
 	t.Protocols.SetUnencryptedHTTP2(true)
-	return t
+	// A redirect would take the key wherever it points.
+	return &http.Client{Transport: keyed{t, key}, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+}
+
+type keyed struct {
+	*http.Transport
+	key string
+}
+
+func (k keyed) RoundTrip(r *http.Request) (*http.Response, error) {
+	if k.key != "" {
+		r = r.Clone(r.Context())
+		r.Header.Set("Authorization", "Bearer "+k.key)
+	}
+	return k.Transport.RoundTrip(r)
 }
 
 // Call posts to another node, and has read take a successful answer unless it is nil. Any other is a [*Problem].
@@ -71,6 +86,9 @@ func ReadJSON(w http.ResponseWriter, r *http.Request, into any) error {
 // forwardedHeader keeps a request from going round, as it would if a node had taken the address of one that died.
 const forwardedHeader = "Tideline-Forwarded"
 
+// MemberHeader names the viewer for whom a request is forwarded.
+const MemberHeader = "Tideline-Member"
+
 // Forward has another node answer a request.
 func Forward(w http.ResponseWriter, r *http.Request, client *http.Client, node string) error {
 	target, err := url.Parse(node)
@@ -81,7 +99,7 @@ func Forward(w http.ResponseWriter, r *http.Request, client *http.Client, node s
 		Transport: client.Transport,
 		Rewrite: func(p *httputil.ProxyRequest) {
 			p.SetURL(target)
-			p.Out.Header = http.Header{forwardedHeader: {"1"}}
+			p.Out.Header = http.Header{forwardedHeader: {"1"}, MemberHeader: r.Header[MemberHeader]}
 		},
 		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, cause error) {
 			err = NewProblem(http.StatusBadGateway, "the node at %s does not answer: %v", node, cause)

@@ -48,7 +48,7 @@ func problemOf(err error) *Problem {
 
 // WriteProblem answers with a problem document, which may have members besides a [Problem]'s.
 func WriteProblem(w http.ResponseWriter, status int, document any) {
-	if status == http.StatusServiceUnavailable {
+	if status == http.StatusServiceUnavailable || status == http.StatusTooManyRequests {
 		w.Header().Set("Retry-After", "1")
 	}
 	write(w, status, "application/problem+json", document)

@@ -7,39 +7,30 @@ import (
 	"net/url"
 	"os"
 	"strconv"
-	"time"
 	"unicode/utf8"
 
 	"github.com/tideline-feed/tideline/internal/input"
 )
 
-const (
-	// MaxBodyBytes is the limit on a request's body.
-	MaxBodyBytes = 32 << 20
-	bodyTimeout  = time.Minute
-)
+// maxBodyBytes is the limit on a request's body.
+const maxBodyBytes = 32 << 20
 
 // ReadBody returns a request's body, which must be within the limits of size and time.
-func ReadBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
-	tooLarge := NewProblem(http.StatusRequestEntityTooLarge, "the body has more than %d bytes; send it in parts", MaxBodyBytes)
-	if r.ContentLength > MaxBodyBytes {
-		return nil, tooLarge
-	}
+func ReadBody(w http.ResponseWriter, r *http.Request) (body []byte, err error) {
 	if encoding := r.Header.Get("Content-Encoding"); encoding != "" && encoding != "identity" {
 		return nil, NewProblem(http.StatusUnsupportedMediaType, "Content-Encoding %q is not supported; send the body as it is", encoding)
 	}
-	controller := http.NewResponseController(w)
-	_ = controller.SetReadDeadline(time.Now().Add(bodyTimeout)) // It fails only for a writer that has no connection.
-	body, err := io.ReadAll(io.LimitReader(r.Body, MaxBodyBytes+1))
-	switch {
+	if err = (&http.MaxBytesError{Limit: maxBodyBytes}); r.ContentLength <= maxBodyBytes {
+		body, err = io.ReadAll(http.MaxBytesReader(w, r.Body, maxBodyBytes))
+	}
+	switch large, isLarge := errors.AsType[*http.MaxBytesError](err); {
+	case isLarge:
+		return nil, NewProblem(http.StatusRequestEntityTooLarge, "the body has more than %d bytes; send it in parts", large.Limit)
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return nil, NewProblem(http.StatusRequestTimeout, "the body did not arrive within %v", bodyTimeout)
+		return nil, NewProblem(http.StatusRequestTimeout, "the body did not arrive within the server's --request-timeout")
 	case err != nil:
 		return nil, NewProblem(http.StatusBadRequest, "the body is cut short: %v", err)
-	case len(body) > MaxBodyBytes:
-		return nil, tooLarge
 	}
-	_ = controller.SetReadDeadline(time.Time{}) // Left in place, it would cancel a request that waits.
 	return body, nil
 }
 

@@ -2,6 +2,7 @@ package web
 
 import (
 	"context"
+	"crypto/tls"
 	"io"
 	"log/slog"
 	"net"
@@ -19,8 +20,9 @@ import (
 // drainTimeout is how long requests get to finish when the server stops.
 const drainTimeout = 2 * time.Second
 
-// Serve answers requests until the context ends. No handler is running when it returns.
-func Serve(ctx context.Context, listener net.Listener, handler http.Handler, log *slog.Logger) error {
+// Serve answers requests until the context ends, over TLS unless secure is nil. Each must arrive
+// whole within the timeout, whether its handler reads it or not. No handler is running when it returns.
+func Serve(ctx context.Context, listener net.Listener, secure *tls.Config, timeout time.Duration, handler http.Handler, log *slog.Logger) error {
 	requests, cancelRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancelRequests()
 	var handling sync.RWMutex // Each handler holds it for reading.
@@ -34,7 +36,9 @@ func Serve(ctx context.Context, listener net.Listener, handler http.Handler, log
 		}),
 		Protocols:         new(http.Protocols),
 		BaseContext:       func(net.Listener) context.Context { return requests },
-		ReadHeaderTimeout: 10 * time.Second,
+		TLSConfig:         secure,
+		ReadHeaderTimeout: min(timeout, 10*time.Second),
+		ReadTimeout:       timeout,
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    128 << 10,
 		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
@@ -43,7 +47,13 @@ func Serve(ctx context.Context, listener net.Listener, handler http.Handler, log
 	server.Protocols.SetHTTP2(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
 	ended := make(chan error, 1)
-	go func() { ended <- server.Serve(listener) }()
+	go func() {
+		if secure != nil {
+			ended <- server.ServeTLS(listener, "", "")
+		} else {
+			ended <- server.Serve(listener)
+		}
+	}()
 	var err error
 	select {
 	case err = <-ended:

@@ -23,6 +23,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/keyed"
 	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/registry"
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/track"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
@@ -31,8 +32,9 @@ import (
 
 // Config is what a dispatcher needs.
 type Config struct {
-	Kafka  *kafka.Cluster
-	Roster *roster.Roster
+	Kafka   *kafka.Cluster
+	Roster  *roster.Roster
+	Decoder *registry.Decoder
 	// Events writes to the keyed topic.
 	Events *keyed.Writer
 	// History is how long a client may be away and miss nothing, as far as HistoryBytes hold that much.
@@ -62,7 +64,7 @@ type Dispatcher struct {
 
 // New returns a dispatcher.
 func New(config Config) *Dispatcher {
-	d := &Dispatcher{config: config, site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
+	d := &Dispatcher{config: config, site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
 	d.sent = promauto.With(config.Metrics).NewCounter(prometheus.CounterOpts{Name: "tideline_dispatched_events_total", Help: "Events sent to frontends, once for each."})
 	d.shuffle = &processor.Shuffle{Site: d.site, Group: "events", Sink: config.Events, Translate: d.translate}
 	d.runner = &processor.Runner[*table]{Site: d.site, Group: live.Group, Input: kafka.EventsByTopic, Tick: time.Second, New: d.newTable}

@@ -17,15 +17,17 @@ import (
 	"github.com/tideline-feed/tideline/internal/catalog"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/registry"
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
 // Config is what a latency node needs.
 type Config struct {
-	Kafka  *kafka.Cluster
-	Roster *roster.Roster
-	Flows  *catalog.Shelf[*Flow]
+	Kafka   *kafka.Cluster
+	Roster  *roster.Roster
+	Decoder *registry.Decoder
+	Flows   *catalog.Shelf[*Flow]
 	// Timeout is that of a flow that declares none.
 	Timeout time.Duration
 	// StateBytes bounds the keys that wait. Beyond it, the oldest are judged early.
@@ -53,7 +55,7 @@ type Node struct {
 
 // New returns a latency node.
 func New(config Config) *Node {
-	n := &Node{config: config, site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
+	n := &Node{config: config, site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
 	declared := func(flow string) bool { _, ok := config.Flows.Get(flow); return ok }
 	n.joins = &processor.Runner[*join]{
 		Site: n.site, Group: "latency", Input: kafka.TrackingByKey, Changelog: kafka.LatencyJoins, Tick: checkpointEvery / 2,

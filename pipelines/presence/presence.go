@@ -20,14 +20,16 @@ import (
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/registry"
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
 // Config is what a presence node needs.
 type Config struct {
-	Kafka  *kafka.Cluster
-	Roster *roster.Roster
+	Kafka   *kafka.Cluster
+	Roster  *roster.Roster
+	Decoder *registry.Decoder
 	// Interval is the time between a member's heartbeats, and Slack how late one may be.
 	Interval, Slack time.Duration
 	Now             func() time.Time
@@ -46,7 +48,7 @@ type Node struct {
 
 // New returns a presence node.
 func New(config Config) *Node {
-	n := &Node{site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
+	n := &Node{site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
 	n.runner = &processor.Runner[*members]{
 		Site: n.site, Group: group, Input: kafka.HeartbeatsByMember, Changelog: kafka.Presence,
 		Upstream: &processor.Upstream{Group: kafka.Heartbeats, Topics: func() []string { return []string{config.Kafka.Name(kafka.Heartbeats)} }},

@@ -1,6 +1,7 @@
 package presence
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"io"
@@ -11,6 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tideline-feed/tideline/internal/auth"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/keyed"
@@ -81,7 +83,7 @@ func (rs routes) get(w http.ResponseWriter, r *http.Request) error {
 	}
 	byPartition := make(map[int32][]string)
 	for _, name := range values["member"] {
-		if err := input.CheckMember(name); err != nil {
+		if err := cmp.Or(input.CheckMember(name), auth.ViewerOf(r.Context()).CheckHears("member", "presence:"+name)); err != nil {
 			return err
 		}
 		p := keyed.Partition(name, rs.partitions)

@@ -41,7 +41,7 @@ func (s *server) node(name string, flags ...string) *server {
 	if !strings.Contains(fmt.Sprint(flags), "--roles") {
 		flags = append(flags, "--roles=indexer")
 	}
-	n := &server{t: s.t, data: s.data + "-" + name, prefix: s.prefix, guest: true,
+	n := &server{t: s.t, data: s.data + "-" + name, prefix: s.prefix, guest: true, https: s.https, token: s.token,
 		flags: append([]string{"--kafka=" + s.Kafka, "--name=" + name, "--drain-timeout=0"}, flags...)}
 	s.t.Cleanup(n.cleanUp)
 	return n
@@ -77,7 +77,7 @@ func (s *server) populate(n int) []string {
 func (s *server) keepReading(want []string) (stop func()) {
 	ctx, cancel := context.WithCancel(s.t.Context())
 	var reading sync.WaitGroup
-	c := s.client()
+	c := s.Client()
 	reading.Go(func() {
 		for i := 0; ctx.Err() == nil; i++ {
 			err := c.Do(ctx, "POST", "/v1/activities?wait=true", fmt.Appendf(nil, `{"id":"beat","actor":"actor:%d","object":"%d","time":1}`, i%60, i), nil)
@@ -149,7 +149,7 @@ func TestAPartialPageSaysSoAndItsCursorSkipsNothing(t *testing.T) {
 	high.start()
 	s.awaitServing("high=360-719 low=0-359")
 	got := ids(first.Items)
-	for item, err := range s.client().Feed(t.Context(), client.Query{Viewer: "viewer", Cursor: *first.Next, Limit: 7}) {
+	for item, err := range s.Client().Feed(t.Context(), client.Query{Viewer: "viewer", Cursor: *first.Next, Limit: 7}) {
 		must(t, err)
 		got = append(got, item.ID)
 	}

@@ -27,7 +27,7 @@ func TestImportTwiceThenReadTheFeed(t *testing.T) {
 		equal(t, []any{"5 rows read, 0 refused\n", 0}, []any{out, code})
 		out, errs, code := command(t, "", "import", "activities", file, "--map", "time=unix_time,verb=kind,object=target", "--url", s.URL)
 		equal(t, []any{"5 rows read, 1 refused\n", 3}, []any{out, code})
-		contains(t, errs, `events.csv line 5: time: "never" is neither RFC 3339`)
+		contains(t, errs, `events.csv line 5: time: "never" is not a time`)
 
 		out, _, _ = command(t, "", "feed", "q:1", "--url", s.URL)
 		equal(t, strings.Fields(`2009-09-29T06:36:36Z q:2 c2q \x1b[2J 2009-09-29T03:24:16Z q:2 c2a q:3`), strings.Fields(out))
@@ -57,6 +57,12 @@ func TestMistakesGetOneLineThatSaysWhatToDo(t *testing.T) {
 		{[]string{"serve", data, "--config", writeFile(t, "c.yaml", "memory: 1GiB\nlistn: x")}, 2, `line 2: there is no setting "listn", did you mean "listen"`},
 		{[]string{"serve", data, "--roles", "indexr"}, 2, `there is no role "indexr"`},
 		{[]string{"serve", data, "--memory", "lots"}, 2, "want a size such as 512MiB"},
+		{[]string{"serve", data, "--listen", "0.0.0.0:0"}, 2, "configure auth with --api-keys, or pass --insecure"},
+		{[]string{"serve", data, "--kafka-listen", ":0", "--jwt-secret", jwtSecret}, 2, "set --kafka-user and --kafka-password, or pass --insecure"},
+		{[]string{"serve", data, "--kafka", nobody, "--jwt-secret", jwtSecret}, 2, "give every node the same --cluster-key"},
+		{[]string{"serve", data, "--api-keys", "read:short"}, 2, "entry 1: want SCOPE+SCOPE:KEY"},
+		{[]string{"serve", data, "--config", writeFile(t, "c.yaml", "sources:\n- topic: t\n  into: posts")}, 2, "the source at line 2: into: want one of"},
+		{[]string{"import", "activities", writeFile(t, "f.csv", "actor,time\na,1/2/2025"), "--dry-run"}, 1, "f.csv line 2: time: \"1/2/2025\" could be 1 February 2025 or 2 January 2025; pass --date-order dmy or mdy"},
 		{[]string{"feed"}, 2, "see tideline feed --help"},
 		{[]string{"feed", "v", "--url", "http://" + nobody}, 1, "start one with tideline serve"},
 		{[]string{"import", "follows", writeFile(t, "f.csv", "a,b\n"), "--url", s.URL}, 1, "pass --map follower=COLUMN"},

@@ -31,7 +31,7 @@ func (s *server) deleteIndex() {
 // everything returns the activities of some entities, by a path that doesn't check each page against the spec.
 func (s *server) everything(entities ...string) (items []client.Item) {
 	s.t.Helper()
-	for item, err := range s.client().Feed(s.t.Context(), client.Query{Entities: entities, Limit: 200}) {
+	for item, err := range s.Client().Feed(s.t.Context(), client.Query{Entities: entities, Limit: 200}) {
 		must(s.t, err)
 		items = append(items, item)
 	}
@@ -63,7 +63,7 @@ func TestAcknowledgedRecordsSurviveSIGKILLExactlyOnce(t *testing.T) {
 					ID: fmt.Sprint(sent), Actor: actors[sent%len(actors)], About: []string{"topic"}, Time: time.Unix(int64(sent*7919%1000), 0),
 				}
 			}
-			ids, err := s.client().PostActivities(t.Context(), batch...)
+			ids, err := s.Client().PostActivities(t.Context(), batch...)
 			if err != nil && killed.Load() {
 				break
 			}

@@ -30,7 +30,7 @@ type listener struct {
 // listen returns once the stream is connected.
 func (s *server) listen(subscription client.Subscription) *listener {
 	s.t.Helper()
-	return listenWith(s.t, s.client(), subscription)
+	return listenWith(s.t, s.Client(), subscription)
 }
 
 func listenWith(t *testing.T, c *client.Client, subscription client.Subscription) *listener {
@@ -80,7 +80,7 @@ func (l *listener) expect(want ...string) {
 func (s *server) publish(topic string, data ...string) {
 	s.t.Helper()
 	for _, d := range data {
-		must(s.t, s.client().Publish(s.t.Context(), schemas.Event{Topic: topic, Data: []byte(d)}))
+		must(s.t, s.Client().Publish(s.t.Context(), schemas.Event{Topic: topic, Data: []byte(d)}))
 	}
 }
 
@@ -114,6 +114,7 @@ func TestEventsArriveWholeAndInOrderFromHTTPAndKafka(t *testing.T) {
 		return nil
 	}))
 	contains(t, s.call(http.StatusBadRequest, "POST", "/v1/topics/live:a/events", "not json"), "invalid JSON")
+	contains(t, s.call(http.StatusBadRequest, "POST", "/v1/topics/live:a/events", `{"a":1,"a":2}`), "duplicate")
 	contains(t, s.call(http.StatusBadRequest, "POST", "/v1/topics/a%0Ab/events", "1"), "control character")
 	contains(t, s.call(http.StatusBadRequest, "GET", "/v1/stream?topic=%00eann", ""), "control character")
 }
@@ -126,7 +127,7 @@ func TestAReconnectGetsWhatItMissedOnceWhileEventsKeepComing(t *testing.T) {
 	go func() {
 		var err error
 		for i := 0; i < n && err == nil; i++ {
-			err = s.client().Publish(t.Context(), schemas.Event{Topic: names[i%3], Data: fmt.Append(nil, i)})
+			err = s.Client().Publish(t.Context(), schemas.Event{Topic: names[i%3], Data: fmt.Append(nil, i)})
 		}
 		published <- err
 	}()

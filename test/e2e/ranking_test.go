@@ -103,7 +103,7 @@ func TestRelevanceReachesTwentyThousandDeepAndPagesToTheEnd(t *testing.T) {
 	s.post("activities", repeat(21_000, func(i int) string { return fmt.Sprintf(`{"id":"%d","actor":"%d","time":%d}`, i, i%50, start-int64(i)) })...)
 	s.post("features", `{"entity":"49","id":"19999","values":{"likes":9}}`)
 	seen := make(map[string]bool)
-	for item, err := range s.client().Feed(t.Context(), client.Query{Viewer: "viewer", Model: "relevance", Limit: 200}) {
+	for item, err := range s.Client().Feed(t.Context(), client.Query{Viewer: "viewer", Model: "relevance", Limit: 200}) {
 		must(t, err)
 		if seen[item.ID] || len(seen) == 0 && item.ID != "19999" {
 			t.Fatalf("item %d is %s", len(seen)+1, item.ID)
@@ -186,7 +186,7 @@ func TestAnExperimentAssignsItsSegmentAndReportsExposures(t *testing.T) {
 
 	read := func(q client.Query) *client.Page {
 		q.Entities, q.Limit = []string{"u:ann"}, 1
-		page, err := s.client().Page(t.Context(), q)
+		page, err := s.Client().Page(t.Context(), q)
 		must(t, err)
 		return page
 	}

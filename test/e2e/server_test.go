@@ -27,6 +27,8 @@ type server struct {
 	prefix string
 	flags  []string
 	guest  bool // The topics are another server's.
+	https  *http.Client
+	token  string
 }
 
 var serial atomic.Int32
@@ -67,6 +69,9 @@ func (s *server) cleanUp() {
 func (s *server) try(flags ...string) (err error) {
 	all := append([]string{"--data=" + s.data, "--topic-prefix=" + s.prefix}, s.flags...)
 	s.Server, err = testbed.Serve(binary, "serve", append(all, flags...)...)
+	if err == nil {
+		s.HTTP, s.Token = s.https, s.token
+	}
 	return err
 }
 
@@ -117,14 +122,11 @@ func stopShared() error {
 	return nil
 }
 
-func (s *server) client() *client.Client { return &client.Client{URL: s.URL} }
-
-// call sends a request, checks its answer against openapi.yaml and its status, and returns the body.
-func (s *server) call(status int, method, path, body string) string {
+// call sends a request, checks its answer against openapi.yaml and its status, and returns the body. Headers are pairs of a name and a value.
+func (s *server) call(status int, method, path, body string, headers ...string) string {
 	s.t.Helper()
-	request, err := http.NewRequestWithContext(s.t.Context(), method, s.URL+path, strings.NewReader(body))
-	must(s.t, err)
-	response, err := http.DefaultClient.Do(request)
+	request := s.request(method, path, body, headers...)
+	response, err := s.do(request)
 	must(s.t, err)
 	defer response.Body.Close()
 	answer, err := io.ReadAll(response.Body)
@@ -134,6 +136,28 @@ func (s *server) call(status int, method, path, body string) string {
 	}
 	checkAgainstSpec(s.t, request, response, answer)
 	return string(answer)
+}
+
+func (s *server) request(method, path, body string, headers ...string) *http.Request {
+	request, err := http.NewRequestWithContext(s.t.Context(), method, s.URL+path, strings.NewReader(body))
+	must(s.t, err)
+	if s.Token != "" {
+		request.Header.Set("Authorization", "Bearer "+s.Token)
+	}
+	for i := 0; i < len(headers); i += 2 {
+		request.Header.Set(headers[i], headers[i+1])
+	}
+	if host := request.Header.Get("Host"); host != "" {
+		request.Host = host
+	}
+	return request
+}
+
+func (s *server) do(request *http.Request) (*http.Response, error) {
+	if s.HTTP != nil {
+		return s.HTTP.Do(request)
+	}
+	return http.DefaultClient.Do(request)
 }
 
 // post writes JSON Lines and waits until they are readable.

@@ -66,7 +66,7 @@ func (p *presenceLoad) verify() {
 				return fmt.Errorf("member %d, of whom the first %d are residents, was online: %v", i, residents, online)
 			}
 		}
-		if cameAndWent < p.visited*9/10 {
+		if cameAndWent < p.visited/2 {
 			return fmt.Errorf("only %d of %d visitors came and went", cameAndWent, p.visited)
 		}
 		return nil

@@ -7,8 +7,8 @@ import (
 	"strconv"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
+	"github.com/tideline-feed/tideline/internal/avro"
 	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/schemas"
 )
 
 // FormatVersion is that of the keys and values in this package. It only rises,
@@ -37,14 +37,14 @@ func (ix *Index) Adopt(version int, written []string) error {
 	if err != nil {
 		return err
 	}
-	registry, err := schemas.NewRegistry(record.Schema, append(known, written...)...)
+	registry, err := avro.NewVersions(record.Schema, append(known, written...)...)
 	if err != nil {
 		return fmt.Errorf("the index holds entries that this release can't read: %w", err)
 	}
 	var b store.Batch
 	b.Put(appendSpace(nil, wholeStore, spaceFormat), []byte(strconv.Itoa(FormatVersion)))
 	for _, schema := range written {
-		alone, err := schemas.NewRegistry(schema)
+		alone, err := avro.NewVersions(schema)
 		if err != nil {
 			return err
 		}

@@ -16,8 +16,8 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/cache"
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
+	"github.com/tideline-feed/tideline/internal/avro"
 	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/schemas"
 )
 
 // Config says how an index keeps its data.
@@ -32,7 +32,7 @@ type Config struct {
 // An Index reads and writes one store.
 type Index struct {
 	store     store.Store
-	schemas   atomic.Pointer[schemas.Registry]
+	schemas   atomic.Pointer[avro.Versions]
 	blobBytes int
 	metrics   *metrics
 

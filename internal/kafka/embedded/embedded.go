@@ -6,22 +6,33 @@ package embedded
 
 import (
 	"context"
+	"crypto/tls"
+	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"math"
 	"net"
+	"os"
 	"path/filepath"
 	"strconv"
 	"sync"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kfake"
+
+	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
 // Config says where the broker keeps its data and where it listens.
 type Config struct {
 	Dir      string
 	Listener net.Listener
+	// Advertise is the host that clients are told to connect to, if it is not the listener's.
+	Advertise string
+	// TLS, if not nil, is that of the listener. Login, if not zero, is the one user who may connect.
+	TLS   *tls.Config
+	Login kafka.Login
 	// Sync makes the broker sync every write to disk before it acknowledges it.
 	Sync bool
 	Log  *slog.Logger
@@ -41,11 +52,17 @@ func Start(config Config) (*Broker, error) {
 	if err := b.undoCompaction(); err != nil {
 		return nil, fmt.Errorf("recover %s: %w", config.Dir, err)
 	}
+	// kfake would put the users of its last run in place of the config's.
+	if err := os.Remove(filepath.Join(b.logDir(), "sasl.json")); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
 	options := []kfake.Opt{
 		kfake.NumBrokers(1),
 		kfake.ClusterID("tideline"),
 		kfake.DataDir(b.logDir()),
-		kfake.ListenFn(func(string, string) (net.Listener, error) { return gatedListener{config.Listener, &b.answering}, nil }),
+		kfake.ListenFn(func(string, string) (net.Listener, error) {
+			return gatedListener{config.Listener, config.Advertise, &b.answering}, nil
+		}),
 		kfake.WithLogger(logger{config.Log}),
 		// kfake must never compact by itself: see Compact.
 		kfake.BrokerConfigs(map[string]string{
@@ -54,6 +71,12 @@ func Start(config Config) (*Broker, error) {
 	}
 	if config.Sync {
 		options = append(options, kfake.SyncWrites())
+	}
+	if config.TLS != nil {
+		options = append(options, kfake.TLS(config.TLS))
+	}
+	if login := config.Login; login.User != "" {
+		options = append(options, kfake.EnableSASL(), kfake.Superuser(login.Mechanism, login.User, login.Password))
 	}
 	var err error
 	if b.cluster, err = kfake.NewCluster(options...); err != nil {
@@ -97,8 +120,23 @@ func (l logger) Logf(level kfake.LogLevel, format string, args ...any) {
 // A gatedListener's connections write nothing while the gate is locked.
 type gatedListener struct {
 	net.Listener
+	host string
 	gate *sync.RWMutex
 }
+
+// Addr is what kfake advertises.
+func (l gatedListener) Addr() net.Addr {
+	if l.host == "" {
+		return l.Listener.Addr()
+	}
+	_, port, _ := net.SplitHostPort(l.Listener.Addr().String())
+	return address(net.JoinHostPort(l.host, port))
+}
+
+type address string
+
+func (address) Network() string  { return "tcp" }
+func (a address) String() string { return string(a) }
 
 func (l gatedListener) Accept() (net.Conn, error) {
 	conn, err := l.Listener.Accept()

@@ -14,14 +14,15 @@ import (
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/registry"
 	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/schemas"
 )
 
 // A Site is where a pipeline runs.
 type Site struct {
 	Kafka   *kafka.Cluster
 	Roster  *roster.Roster
+	Decoder *registry.Decoder
 	Now     func() time.Time
 	Log     *slog.Logger
 	Metrics prometheus.Registerer
@@ -40,6 +41,7 @@ type Input struct {
 	Arrival time.Time
 	Origin  keyed.Origin
 	batch   *keyed.Batch
+	decode  func([]byte) ([]byte, error)
 }
 
 // Emit adds an item for a key's partition. One record may give up to 256.
@@ -53,10 +55,7 @@ func (in *Input) JSON() ([]byte, error) {
 	if in.Value == nil {
 		return nil, input.Refuse("", "a tombstone means nothing on this topic")
 	}
-	if err := input.CheckRecordSize(len(in.Value)); err != nil {
-		return nil, err
-	}
-	return schemas.ToJSON(in.Value)
+	return in.decode(in.Value)
 }
 
 // A Shuffle copies some topics to a sink, at least once and in order. It keeps no state.
@@ -106,7 +105,10 @@ func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 			}
 			s.busy.Store(s.Now().UnixNano())
 			defer s.busy.Store(0)
-			batch, refusals := s.translate(fetches, clock)
+			batch, refusals := s.translate(ctx, fetches, clock)
+			if ctx.Err() != nil { // A wait for a schema that was cut short has refused nothing.
+				return ctx.Err()
+			}
 			if err := s.Sink.Write(ctx, batch); err != nil {
 				return err
 			}
@@ -119,8 +121,9 @@ func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 	return err
 }
 
-func (s *Shuffle) translate(fetches kgo.Fetches, clock *arrivals) (_ *keyed.Batch, refusals []kafka.Refusal) {
+func (s *Shuffle) translate(ctx context.Context, fetches kgo.Fetches, clock *arrivals) (_ *keyed.Batch, refusals []kafka.Refusal) {
 	in, now, count := &Input{batch: s.Sink.NewBatch()}, s.Now(), 0
+	in.decode = func(value []byte) ([]byte, error) { return s.Decoder.JSON(ctx, value) }
 	fetches.EachTopic(func(t kgo.FetchTopic) {
 		// The topic's id keeps one that is created anew from looking like repeats of the old.
 		source := xxhash.Sum64String(t.Topic + string(t.TopicID[:]))
