@@ -596,6 +596,12 @@ paths:
     get: {operationId: getLevel, summary: Read the level that holds for a subject, responses: *level}
     put: {operationId: setLevel, summary: Set a subject's level, requestBody: *levelBody, responses: *levelSet}
 
+  /:
+    get:
+      operationId: console
+      summary: Open the operator's console, which asks for a key if it needs one
+      responses:
+        "200": {description: The page., content: {text/html: {}}}
   /healthz:
     get:
       operationId: health
@@ -947,6 +953,7 @@ components:
         silent: {type: boolean, description: It has missed five heartbeats.}
         owns: {type: object, additionalProperties: {$ref: "#/components/schemas/Ranges"}, description: Its partitions in each pipeline.}
         live_feeds: {type: boolean}
+        counts: {type: object, additionalProperties: {type: integer}}
         inputs: {type: array, items: {type: string}}
         index:
           type: object
@@ -972,6 +979,8 @@ components:
         detail: {type: string}
         field: {type: string, description: The field or parameter that is at fault.}
         accepted: {type: integer, description: How many records of a write were accepted all the same.}
+        error_code: {type: integer, description: "On the schema registry's routes, as is message."}
+        message: {type: string}
         refused: {type: integer}
         ids: *ids
         errors:

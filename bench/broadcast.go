@@ -12,38 +12,52 @@ import (
 
 // A pusher is a running server of Server-sent events.
 type pusher struct {
-	// pids are all its processes, and holders those that hold the connections.
-	pids, holders []int
-	stream        func(topic string) string
-	url           string
-	publish       func(c *connection, topic, data string) error
-	node          *node // Nil unless it is Tideline.
+	// pids are the processes that hold the connections.
+	pids    []int
+	stream  func(topic string) string
+	url     string
+	publish func(c *connection, topic, data string) error
+	node    *node // Nil unless it is Tideline.
 }
 
 func (r *run) startTideline(flags ...string) pusher {
 	n := r.serve("", append(flags, "--roles=kafka,dispatcher,frontend,latency")...)
 	return pusher{
-		pids: []int{n.PID()}, holders: []int{n.PID()}, url: n.URL, node: n,
+		pids: []int{n.PID()}, url: n.URL, node: n, publish: publishToTideline,
 		stream: func(topic string) string { return n.URL + "/v1/stream?topic=" + topic },
-		publish: func(c *connection, topic, data string) error {
-			_, err := c.call(http.MethodPost, "/v1/topics/"+topic+"/events", data)
-			return err
-		},
 	}
 }
 
+func publishToTideline(c *connection, topic, data string) error {
+	_, err := c.call(http.MethodPost, "/v1/topics/"+topic+"/events", data)
+	return err
+}
+
 func (p pusher) resident() (bytes int64) {
-	for _, pid := range p.holders {
+	for _, pid := range p.pids {
 		bytes += memory(pid, "VmRSS")
 	}
 	return bytes
 }
 
+// settledMemory returns what each connection has added to the resident memory, after they have been idle for a while.
+func (p pusher) settledMemory(empty int64, connections int) string {
+	time.Sleep(5 * time.Second)
+	return fmt.Sprintf("%.1f KB", float64(p.resident()-empty)/float64(connections)/1000)
+}
+
+func percent(got int64, want int) string {
+	return fmt.Sprintf("%.1f%%", 100*float64(got)/float64(want))
+}
+
+func broadcastTable(title string) {
+	table(title, "server", "deliveries", "delivered in all", "p50", "p90", "server CPU for each", "memory for an idle connection")
+}
+
 func measureBroadcast(r *run) {
 	const rate = 100
 	connections := r.scaled(10_000)
-	table(fmt.Sprintf("%d connections on one topic, at %d events a second", connections, rate),
-		"server", "deliveries", "delivered in all", "p50", "p90", "server CPU for each", "memory for an idle connection")
+	broadcastTable(fmt.Sprintf("%d connections on one topic, at %d events a second", connections, rate))
 	for _, server := range []struct {
 		name  string
 		start func() pusher
@@ -55,27 +69,33 @@ func measureBroadcast(r *run) {
 		{"Centrifugo", r.startCentrifugo},
 	} {
 		p := server.start()
-		empty := p.resident()
-		a := r.gather(connections, func(int) string { return p.stream("all") })
-		time.Sleep(2 * time.Second) // Idle.
-		perConnection := float64(p.resident()-empty) / float64(connections) / 1000
+		r.broadcast(server.name, p, connections, rate, func() *audience { return r.gather(connections, func(int) string { return p.stream("all") }) })
+	}
+}
 
-		used, start := cpu(p.pids...), time.Now()
-		want := connections * r.onSchedule(rate, 16, func() func(int, time.Time) error {
-			c := r.dial(p.url)
-			return func(_ int, due time.Time) error { return p.publish(c, "all", payload(due)) }
-		})
-		a.settle(want, r.duration)
-		got := float64(a.deliveries.Load())
-		row(server.name, perSecond(got/time.Since(start).Seconds()), fmt.Sprintf("%.1f%%", 100*got/float64(want)), millis(a.percentile(50)), millis(a.percentile(90)),
-			fmt.Sprintf("%.2f µs", float64((cpu(p.pids...)-used).Microseconds())/got), fmt.Sprintf("%.1f KB", perConnection))
-		if p.node != nil {
-			time.Sleep(3 * time.Second) // The open window shows.
-			if own := p.node.latency("realtime"); own.Count > 0 {
-				row("… as it measured itself", "", fmt.Sprint(own.Count, " samples"), fmt.Sprintf("%.2f ms", own.P50MS), fmt.Sprintf("%.2f ms", own.P90MS), "", "")
-			}
+// broadcast measures one row, and stops the server.
+func (r *run) broadcast(name string, p pusher, connections, rate int, gather func() *audience) {
+	defer r.cleanUp()
+	empty := p.resident()
+	a := gather()
+	perConnection := p.settledMemory(empty, connections)
+	if p.node != nil {
+		defer p.node.profiling(name, r.duration)()
+	}
+	used, start := cpu(p.pids...), time.Now()
+	want := connections * r.onSchedule(rate, 16, func() func(int, time.Time) error {
+		c := r.dial(p.url)
+		return func(_ int, due time.Time) error { return p.publish(c, "all", payload(due)) }
+	})
+	a.settle(want, r.duration)
+	got := a.deliveries.Load()
+	row(name, perSecond(float64(got)/max(time.Since(start), r.duration).Seconds()), percent(got, want), millis(a.percentile(50)), millis(a.percentile(90)),
+		fmt.Sprintf("%.2f µs", float64((cpu(p.pids...)-used).Microseconds())/float64(got)), perConnection)
+	if p.node != nil && r.authority == nil {
+		time.Sleep(3 * time.Second) // The open window shows.
+		if own := p.node.latency("realtime"); own.Count > 0 {
+			row("… as it measured itself", "", fmt.Sprint(own.Count, " samples"), fmt.Sprintf("%.2f ms", own.P50MS), fmt.Sprintf("%.2f ms", own.P90MS), "", "")
 		}
-		r.cleanUp()
 	}
 }
 
@@ -103,5 +123,5 @@ func measurePersonal(r *run) {
 	})
 	check(results.Err())
 	a.settle(want, r.duration)
-	row(perSecond(float64(rate)), fmt.Sprintf("%.1f%%", 100*float64(a.deliveries.Load())/float64(want)), millis(a.percentile(50)), millis(a.percentile(99)))
+	row(perSecond(float64(rate)), percent(a.deliveries.Load(), want), millis(a.percentile(50)), millis(a.percentile(99)))
 }

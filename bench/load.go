@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"crypto/tls"
 	"fmt"
 	"net"
 	"net/http"
@@ -81,7 +82,12 @@ type connection struct {
 }
 
 func (r *run) dial(url string) *connection {
-	conn := must(new(net.Dialer).DialContext(r.ctx, "tcp", strings.TrimPrefix(url, "http://")))
+	scheme, address, _ := strings.Cut(url, "://")
+	dial := new(net.Dialer).DialContext
+	if scheme == "https" {
+		dial = (&tls.Dialer{Config: r.authority.Trust()}).DialContext
+	}
+	conn := must(dial(r.ctx, "tcp", address))
 	r.later(func() { _ = conn.Close() })
 	return &connection{Conn: conn, in: bufio.NewReaderSize(conn, 32<<10)}
 }

@@ -26,7 +26,9 @@ type run struct {
 	duration time.Duration
 	soak     time.Duration
 	profiles string
-	cleanups []func()
+	// authority is set while a suite runs over TLS.
+	authority *testbed.Authority
+	cleanups  []func()
 }
 
 var suites = []struct {
@@ -38,6 +40,8 @@ var suites = []struct {
 	{"scoring", measureScoring},
 	{"hedging", measureHedging},
 	{"broadcast", measureBroadcast},
+	{"secure", measureSecure},
+	{"crowd", measureCrowd},
 	{"personal", measurePersonal},
 	{"presence", measurePresence},
 	{"latency", measureLatency},
@@ -69,8 +73,13 @@ func main() {
 	flag.DurationVar(&r.soak, "soak", 10*time.Minute, "how long to read while watching memory")
 	flag.StringVar(&r.profiles, "profiles", "", "a `folder` for a CPU profile of Tideline under each load")
 	bare := flag.String("bare", "", "only serve the bare loop at this `address`, as the suite broadcast does in a process of its own")
+	crowd := flag.String("crowd", "", "only hold -connections streams from this `URL`, as the suite crowd does in processes of their own")
+	connections := flag.Int("connections", 1, "see -crowd")
 	if flag.Parse(); *bare != "" {
 		serveBareLoop(*bare)
+	} else if *crowd != "" {
+		r.listenAsCrowd(*crowd, *connections)
+		return
 	}
 	for name := range strings.SplitSeq(*chosen, ",") {
 		if !slices.Contains(names, name) {

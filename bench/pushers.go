@@ -68,7 +68,7 @@ func (r *run) startNchan() pusher {
 		return nil
 	}))
 	base := "http://" + address
-	return pusher{pids: workers, holders: workers, url: base, publish: postTo("/pub/"), stream: func(topic string) string { return base + "/sub/" + topic }}
+	return pusher{pids: workers, url: base, publish: postTo("/pub/"), stream: func(topic string) string { return base + "/sub/" + topic }}
 }
 
 const (
@@ -92,7 +92,7 @@ func (r *run) startCentrifugo() pusher {
 	check(os.WriteFile(config, fmt.Appendf(nil, centrifugoConfig, port), 0o600))
 	pids, base := []int{r.startPeer(exec.Command(filepath.Join(bin, "centrifugo"), "--config", config), address).PID()}, "http://"+address
 	return pusher{
-		pids: pids, holders: pids, url: base,
+		pids: pids, url: base,
 		stream: func(topic string) string {
 			return base + "/connection/uni_sse?cf_connect=" + url.QueryEscape(fmt.Sprintf(`{"subs":{%q:{}}}`, topic))
 		},
@@ -106,7 +106,7 @@ func (r *run) startCentrifugo() pusher {
 func (r *run) startBareLoop() pusher {
 	address := must(testbed.FreeAddress())
 	pids, base := []int{r.startPeer(exec.Command(must(os.Executable()), "-bare", address), address).PID()}, "http://"+address
-	return pusher{pids: pids, holders: pids, url: base, publish: postTo("/"), stream: func(string) string { return base + "/" }}
+	return pusher{pids: pids, url: base, publish: postTo("/"), stream: func(string) string { return base + "/" }}
 }
 
 // serveBareLoop is the least that a server can do: one topic, one buffer, and a

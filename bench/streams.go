@@ -47,9 +47,12 @@ func payload(at time.Time) string {
 	return fmt.Sprintf(`{"sent":"%s%d","text":"A typical small update"}`, mark, at.UnixMicro())
 }
 
+func newAudience() *audience { return &audience{delays: make([]atomic.Int64, 2*time.Minute/delayUnit)} }
+
 // gather opens n streams, and returns once each has had an answer.
 func (r *run) gather(n int, address func(i int) string) *audience {
-	a := &audience{poller: must(syscall.EpollCreate1(0)), sockets: make(map[int32]*listener), delays: make([]atomic.Int64, 2*time.Minute/delayUnit)}
+	a := newAudience()
+	a.poller, a.sockets = must(syscall.EpollCreate1(0)), make(map[int32]*listener)
 	for i := range n {
 		fd := connect(must(url.Parse(address(i))))
 		a.sockets[int32(fd)] = new(listener)

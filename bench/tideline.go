@@ -1,8 +1,8 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
-	"io"
 	"io/fs"
 	"net/http"
 	"os"
@@ -31,7 +31,9 @@ func (r *run) serve(data string, flags ...string) *node {
 		data = r.folder()
 	}
 	n := &node{Server: must(testbed.Serve(r.binary, "serve", append(flags, "--data="+data)...)), run: r, data: data}
-	r.later(n.Kill)
+	if r.later(n.Kill); r.authority != nil {
+		n.HTTP = r.authority.Client()
+	}
 	check(n.AwaitReady())
 	return n
 }
@@ -57,16 +59,11 @@ func (n *node) profile(name string, duration time.Duration) error {
 	if n.profiles == "" {
 		return nil
 	}
-	response, err := http.Get(fmt.Sprintf("%s/debug/pprof/profile?seconds=%.0f", n.URL, duration.Seconds()))
-	if err != nil {
+	var profile bytes.Buffer
+	if err := n.Client().Do(n.ctx, http.MethodGet, fmt.Sprintf("/debug/pprof/profile?seconds=%.0f", duration.Seconds()), nil, &profile); err != nil {
 		return err
 	}
-	defer response.Body.Close()
-	profile, err := io.ReadAll(response.Body)
-	if err != nil {
-		return err
-	}
-	return os.WriteFile(filepath.Join(n.profiles, regexp.MustCompile(`\W+`).ReplaceAllString(name, "-")+".prof"), profile, 0o600)
+	return os.WriteFile(filepath.Join(n.profiles, regexp.MustCompile(`\W+`).ReplaceAllString(name, "-")+".prof"), profile.Bytes(), 0o600)
 }
 
 // memory returns a line of a process's status in bytes: VmRSS is what is resident, and VmHWM the most that has been.

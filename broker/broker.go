@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -19,6 +20,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/trace"
 	"github.com/tideline-feed/tideline/internal/web"
 )
@@ -27,6 +29,7 @@ import (
 type Config struct {
 	Index   query.Index
 	Kafka   *kafka.Cluster
+	Roster  *roster.Roster
 	Catalog *catalog.Catalog
 	// Watches name the viewers whose requests go into the Journal.
 	Watches    *catalog.Shelf[trace.Watch]
@@ -46,11 +49,13 @@ type Broker struct {
 	exposures *exposures
 	metrics   *metrics
 	limit     *query.Limit
+	pages     *atomic.Int64
 }
 
 // New returns a broker, which the caller closes.
 func New(config Config) (b *Broker, err error) {
 	b = &Broker{config: config, metrics: newMetrics(config.Metrics), limit: query.NewLimit(config.MaxQueries, "broker", config.Metrics)}
+	b.pages = config.Roster.Counter("pages")
 	if b.models, err = newModels(config.Catalog); err != nil {
 		return nil, err
 	}
@@ -86,6 +91,7 @@ func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request,
 			return err
 		}
 		p.write(w)
+		b.pages.Add(1)
 		b.metrics.observe(p, b.config.Now().Sub(start))
 		b.exposures.report(p, start)
 		return nil

@@ -69,8 +69,9 @@ type Frontend struct {
 }
 
 type metrics struct {
-	messages, replayed prometheus.Counter
-	closed             *prometheus.CounterVec
+	messages *atomic.Int64
+	replayed prometheus.Counter
+	closed   *prometheus.CounterVec
 }
 
 // New returns a frontend, which the caller closes.
@@ -81,10 +82,12 @@ func New(config Config) (f *Frontend, err error) {
 	f.lifetime, f.end = context.WithCancel(context.Background())
 	factory := promauto.With(config.Metrics)
 	f.metrics = metrics{
-		messages: factory.NewCounter(prometheus.CounterOpts{Name: "tideline_stream_messages_total", Help: "Events and keep-alives written to clients."}),
+		messages: config.Roster.Counter("messages"),
 		replayed: factory.NewCounter(prometheus.CounterOpts{Name: "tideline_stream_replayed_total", Help: "Events that clients had missed and were sent on reconnecting."}),
 		closed:   factory.NewCounterVec(prometheus.CounterOpts{Name: "tideline_stream_closed_total", Help: "Streams that have ended, by reason."}, []string{"reason"}),
 	}
+	factory.NewCounterFunc(prometheus.CounterOpts{Name: "tideline_stream_messages_total", Help: "Events and keep-alives written to clients."},
+		func() float64 { return float64(f.metrics.messages.Load()) })
 	factory.NewGaugeFunc(prometheus.GaugeOpts{Name: "tideline_stream_connections", Help: "Open streams."}, func() (n float64) {
 		f.locked(func() { n = float64(len(f.connections)) })
 		return n

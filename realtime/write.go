@@ -43,7 +43,7 @@ func (f *Frontend) sweep() {
 			t := &s.turns[i]
 			t.done, start = s.write(t, s.messages[start:t.end]), t.end
 		}
-		s.metrics.messages.Add(float64(len(s.messages)))
+		s.metrics.messages.Add(int64(len(s.messages)))
 	}
 }
 
@@ -151,6 +151,6 @@ func (f *Frontend) pump(ctx context.Context, w http.ResponseWriter, c *connectio
 			}
 			return out.Flush()
 		})
-		f.metrics.messages.Add(float64(len(messages)))
+		f.metrics.messages.Add(int64(len(messages)))
 	}
 }

@@ -10,36 +10,51 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/console"
 	"github.com/tideline-feed/tideline/internal/demo"
 )
 
 func demoCommand() *cobra.Command {
-	var s settings
+	var (
+		s    settings
+		step time.Duration
+	)
 	cmd := &cobra.Command{
 		Use:     "demo",
-		Short:   "Run the server with a small generated network",
+		Short:   "Run the server with a generated network that keeps moving, and a page that shows it",
 		Example: "  tideline demo",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if s.auth.On() {
+				return usageError("the demo's page has no sign-in; leave out the keys and secrets, or use tideline serve")
+			}
 			return serve(cmd.Context(), &s, func(ctx context.Context, p *process) error {
-				if err := showDemo(ctx, cmd.OutOrStdout(), p); ctx.Err() == nil {
+				c := &client.Client{URL: p.url, HTTP: p.peers}
+				if err := showDemo(ctx, cmd.OutOrStdout(), p, c); err != nil && ctx.Err() == nil {
 					return err
 				}
+				demo.Live(ctx, c, step, p.log)
 				return nil
 			})
 		},
 	}
 	s.addFlags(cmd.Flags())
+	cmd.Flags().DurationVar(&step, "step", 700*time.Millisecond, "time between the things that generated members do; 0 keeps them still")
+	// Nobody would wait 40 s for a dot to change, or for enough samples to draw.
+	for name, value := range map[string]string{"presence-interval": "3s", "presence-slack": "1s", "track-share": "1"} {
+		f := cmd.Flags().Lookup(name)
+		f.DefValue, _ = value, f.Value.Set(value)
+	}
 	return cmd
 }
 
-func showDemo(ctx context.Context, out io.Writer, p *process) error {
-	c := &client.Client{URL: p.url, HTTP: p.peers}
+func showDemo(ctx context.Context, out io.Writer, p *process, c *client.Client) error {
+	console.RegisterDemo(p.mux)
 	if err := demo.Seed(ctx, c, time.Now()); err != nil {
 		return err
 	}
 	viewer := demo.Member(1)
-	page, err := c.Page(ctx, client.Query{Viewer: viewer, Limit: 8})
+	page, err := c.Page(ctx, client.Query{Viewer: viewer, Limit: 5})
 	if err != nil {
 		return err
 	}
@@ -48,12 +63,10 @@ func showDemo(ctx context.Context, out io.Writer, p *process) error {
 		return err
 	}
 	_, err = fmt.Fprintf(out, `
-Try these in another terminal. Ctrl-C stops the server.
+Next, try "%s feed %s --model relevance --explain". Ctrl-C stops the server.
 
-  curl -X PUT '%[1]s/v1/follows/%[2]s/me?wait=true'
-  curl '%[1]s/v1/activities?wait=true' --json '{"actor": "me", "text": "Hello"}'
-  %[3]s feed %[2]s --url %[1]s
+Open the demo:  %s/demo
 
-`, p.url, viewer, os.Args[0])
+`, os.Args[0], viewer, p.url)
 	return err
 }

@@ -58,6 +58,7 @@ func importCommand() *cobra.Command {
 
 func addFileOptions(flags *pflag.FlagSet, o *importer.Options) {
 	flags.StringSliceVar(&o.Columns, "columns", nil, "`name,…` of the columns of a table that has no header")
+	flags.StringSliceVar(&o.Ignore, "ignore", nil, "`name,…` of columns to leave out")
 	flags.StringVar(&o.Encoding, "encoding", "", "`name` such as shift_jis (default: UTF-8, UTF-16 or Windows-1252, as found)")
 	flags.Func("delimiter", "`character` between a table's cells, or tab or space (default: as found)", func(s string) error {
 		runes := []rune(strings.NewReplacer("tab", "\t", `\t`, "\t", "space", " ").Replace(s))

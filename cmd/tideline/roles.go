@@ -10,6 +10,7 @@ import (
 	"github.com/tideline-feed/tideline/indexer"
 	"github.com/tideline-feed/tideline/internal/admin"
 	"github.com/tideline-feed/tideline/internal/catalog"
+	"github.com/tideline-feed/tideline/internal/console"
 	"github.com/tideline-feed/tideline/internal/ingest"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/embedded"
@@ -159,7 +160,7 @@ func (p *process) startBroker(context.Context) error {
 	p.checks = append(p.checks, p.router.Ready)
 	p.writer.Register(p.mux)
 	b, err := broker.New(broker.Config{
-		Index: p.router, Kafka: p.cluster, Catalog: p.catalog, Watches: p.watches, Journal: p.journal, MaxQueries: p.maxQueries,
+		Index: p.router, Kafka: p.cluster, Roster: p.roster, Catalog: p.catalog, Watches: p.watches, Journal: p.journal, MaxQueries: p.maxQueries,
 		Now: time.Now, Metrics: p.metrics,
 	})
 	if err != nil {
@@ -174,5 +175,6 @@ func (p *process) startAdmin(context.Context) error {
 	admin.Register(p.mux, admin.Config{
 		Kafka: p.cluster, Roster: p.roster, Watches: p.watches, Journal: p.journal, Peers: p.peers, Operations: p.operations, Now: time.Now,
 	})
+	console.Register(p.mux, p.cluster, p.roster)
 	return nil
 }

@@ -83,7 +83,7 @@ func (a routes) status(ctx context.Context, _ url.Values) (any, error) {
 	s.Unserved = entity.Everywhere.Without(roster.Served(s.Nodes, nil))
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	if lag, err := a.Kafka.GroupLag(ctx, a.Kafka.Name(kafka.PartitionerGroup), roster.Inputs(s.Nodes, a.Kafka)); err == nil {
+	if _, lag, err := a.Kafka.Progress(ctx, a.Kafka.Name(kafka.PartitionerGroup), roster.Inputs(s.Nodes, a.Kafka)); err == nil {
 		s.InputLag = &lag
 	}
 	return s, nil

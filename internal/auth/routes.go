@@ -17,7 +17,7 @@ var rules = func() map[string]rule {
 			all[route] = r
 		}
 	}
-	set(rule{scope: public}, "GET /healthz", "GET /readyz", "GET /openapi.yaml")
+	set(rule{scope: public}, "GET /healthz", "GET /readyz", "GET /openapi.yaml", "GET /{$}", "GET /ui/{file}", "GET /demo")
 
 	set(rule{read, true, "viewer"}, "GET /v1/feeds/{viewer}")
 	set(rule{read, true, ""}, "POST /v1/feeds/query", "GET /v1/timelines/{entity}", "GET /v1/presence",
@@ -36,7 +36,8 @@ var rules = func() map[string]rule {
 		"GET /subjects/{subject}/versions", "POST /subjects/{subject}/versions", "GET /subjects/{subject}/versions/{version}",
 		"POST /compatibility/subjects/{subject}/versions/{version}", "GET /config", "GET /config/{subject}")
 
-	set(rule{scope: monitor}, "GET /metrics", "GET /v1/status", "GET /v1/latency", "GET /v1/latency/{flow}")
+	set(rule{scope: monitor}, "GET /metrics", "GET /v1/status", "GET /v1/latency", "GET /v1/latency/{flow}",
+		"GET /internal/v1/pipeline", "POST /internal/v1/chart")
 	for kind, reading := range map[string]scope{"models": monitor, "experiments": monitor, "flows": monitor, "traces": admin} {
 		set(rule{scope: reading}, "GET /v1/"+kind, "GET /v1/"+kind+"/{name}")
 		set(rule{scope: admin}, "PUT /v1/"+kind+"/{name}", "DELETE /v1/"+kind+"/{name}")

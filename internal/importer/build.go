@@ -84,10 +84,13 @@ func (f *file) make(r row) made {
 	for _, c := range r.cells {
 		for _, field := range c.fields {
 			add(&fields, field, field, c)
+			f.met[field] = true
 		}
-		if c.fields == nil && f.kind.rest != "" {
+		switch {
+		case c.fields != nil || f.ignores(c.column):
+		case f.kind.rest != "":
 			add(&rest, c.column, oneFeature, c)
-		} else if c.fields == nil {
+		default:
 			add(&fields, f.kind.attribute(c.column), "", c)
 		}
 	}

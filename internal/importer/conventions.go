@@ -36,7 +36,7 @@ var (
 	leading      = regexp.MustCompile(`^(-?)0*(\d)`)
 )
 
-// number returns a number as JSON writes it. What is none comes back as it is, for the record's parser to refuse.
+// number returns a number as JSON writes it.
 func (c *conventions) number(text string) (string, error) {
 	if _, err := strconv.ParseUint(text, 10, 64); err == nil && text[0] != '0' {
 		return text, nil
@@ -48,7 +48,7 @@ func (c *conventions) number(text string) (string, error) {
 	mark, dot, comma := c.decimalMark, grouped["."].MatchString(s), grouped[","].MatchString(s)
 	switch {
 	case !dot && !comma || !strings.ContainsAny(s, "0123456789"):
-		return text, nil
+		return "", fmt.Errorf("%.40q is not a number; --ignore leaves a column out", text)
 	case !strings.ContainsAny(s, ".,"):
 		mark = "."
 	case mark != "" && !grouped[mark].MatchString(s):

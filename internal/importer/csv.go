@@ -70,12 +70,12 @@ func (f *file) bind(t *table) error {
 		if slices.ContainsFunc(t.cells, func(other cell) bool { return squeeze(other.column) == squeeze(c.column) }) {
 			return fmt.Errorf("the header has the column %q twice; rename one", c.column)
 		}
-		t.cells, f.columns = append(t.cells, c), append(f.columns, fmt.Sprintf("%s → %s", trim(column), f.kind.destination(c)))
+		t.cells, f.columns = append(t.cells, c), append(f.columns, fmt.Sprintf("%s → %s", trim(column), f.destination(c)))
 	}
-	filled := f.filled(t.header)
+	f.met = f.filled(t.header)
 	for i, field := range f.kind.fields {
 		switch column, mapped := f.Mapping[field]; {
-		case filled[field]:
+		case f.met[field]:
 		case mapped:
 			return fmt.Errorf("--map %s=%s: there is no such column; the header has %.100q", field, column, t.header[:min(len(t.header), 50)])
 		case i < f.kind.required:

@@ -65,7 +65,7 @@ func forms() map[string]string {
 		"other names":           with("actor,time,the_text", " ACTOR ,Time,The Text"),
 		"two files joined":      with("\nbob", "\n\uFEFFactor,time,the_text\nbob"),
 		"gzip":                  zipped(clean),
-		"JSON Lines":            strings.Join(objects, "\r\n"),
+		"JSON Lines":            "# an export\r\n" + strings.Join(objects, "\r\n"),
 		"a JSON array":          encoded(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), "["+strings.Join(objects, ",")+"]"),
 		"indented objects":      strings.ReplaceAll(strings.Join(objects, "\n"), `,"`, ",\n  \""),
 		"Avro":                  container("null"),
@@ -110,6 +110,13 @@ func TestEveryFormGivesWhatTheCleanFileDoes(t *testing.T) {
 	}
 }
 
+func TestAMappedMemberThatNoRowHasStopsTheImport(t *testing.T) {
+	got := dryRun(t, Options{Mapping: Mapping{"time": "created"}}, `{"actor":"a","created_at":1}`)
+	if diff := cmp.Diff([]string{"f: --map time=created: none of the first rows has it"}, got); diff != "" {
+		t.Error(diff)
+	}
+}
+
 func TestWhatIsAmbiguousStopsUntilAFlagOrARowSettlesIt(t *testing.T) {
 	chicago, err := time.LoadLocation("America/Chicago")
 	if err != nil {
@@ -138,7 +145,8 @@ func TestWhatIsAmbiguousStopsUntilAFlagOrARowSettlesIt(t *testing.T) {
 		{Options{}, features, "1.234|0,5", `2 {"entity":"a","values":{"x":"1234"}} 3 {"entity":"a","values":{"x":"0.5"}}`},
 		{Options{}, features, "1,234|-.5|+007|1 234 567.5", `"1234"}} 3 {"entity":"a","values":{"x":"-0.5"}} 4 {"entity":"a","values":{"x":"7"}} 5 {"entity":"a","values":{"x":"1234567.5"`},
 		{Options{DecimalMark: ","}, features, "1,234|1.5", `"1.234"}} 3 x: "1.5" does not have the decimal mark ","`},
-		{Options{Encoding: "windows-1251"}, features, "\xcf\xf0\xe8", `При`},
+		{Options{Encoding: "windows-1251"}, features, "\xcf\xf0\xe8", `x: "При" is not a number; --ignore leaves a column out`},
+		{Options{Ignore: []string{"X"}}, features, "text", `{"entity":"a"}`},
 	} {
 		header := map[int]string{activities: "actor;time", features: "entity;x"}[c.kind]
 		got := strings.Join(readWith(c.options, c.kind, "", header+"\na;"+strings.ReplaceAll(c.values, "|", "\na;")), " ")

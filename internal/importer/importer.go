@@ -96,7 +96,9 @@ func load[T any](
 		}
 		flush := func() error {
 			err := ctx.Err()
-			if im.Client != nil {
+			if unmet := f.checkMapping(); unmet != nil && len(records) > 0 {
+				err = fmt.Errorf("%s: %w", name, unmet)
+			} else if im.Client != nil {
 				err = post(im.Client, ctx, records...)
 			}
 			if answer, ok := errors.AsType[*client.Error](err); ok && len(answer.Refusals) > 0 {

@@ -13,23 +13,23 @@ import (
 	"github.com/tideline-feed/tideline/internal/input"
 )
 
-// jsonRows takes a file as JSON Lines if it can, because there a broken row costs only itself.
-func (f *file) jsonRows(in *bufio.Reader, start []byte) rows {
+// jsonReader takes a file as JSON Lines if it can, because there a broken row costs only itself.
+func (f *file) jsonReader(start []byte) func(in *bufio.Reader, linesAbove int, yield func(row, error) bool) {
 	start = bytes.TrimSpace(start)
 	first, rest, _ := bytes.Cut(start, []byte("\n"))
 	second, _, _ := bytes.Cut(rest, []byte("\n"))
 	whole := func(line []byte) bool { return bytes.HasPrefix(line, []byte("{")) && jsontext.Value(line).IsValid() }
 	if start[0] == '[' || rest != nil && !whole(first) && !whole(second) {
 		f.traits = append(f.traits, "JSON")
-		return func(yield func(row, error) bool) { f.readValues(in, yield) }
+		return f.readValues
 	}
 	f.traits = append(f.traits, "JSON Lines")
-	return func(yield func(row, error) bool) { f.readLines(in, yield) }
+	return f.readLines
 }
 
-func (f *file) readLines(in *bufio.Reader, yield func(row, error) bool) {
+func (f *file) readLines(in *bufio.Reader, above int, yield func(row, error) bool) {
 	var line []byte
-	for number := 1; ; number++ {
+	for number := above + 1; ; number++ {
 		var size int
 		var err error
 		if line, size, err = readLine(in, line[:0]); err != nil && !errors.Is(err, io.EOF) {
@@ -76,8 +76,8 @@ func (c *lineCounter) at(offset int64) int {
 }
 
 // readValues takes objects, and arrays of them, however they are spread over lines.
-func (f *file) readValues(in io.Reader, yield func(row, error) bool) {
-	lines := &lineCounter{LimitedReader: io.LimitedReader{R: in}}
+func (f *file) readValues(in *bufio.Reader, above int, yield func(row, error) bool) {
+	lines := &lineCounter{LimitedReader: io.LimitedReader{R: in}, line: above}
 	// These faults are one row's, and its parser reports them.
 	d := jsontext.NewDecoder(lines, jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
 	var err error

@@ -101,10 +101,11 @@ func (k Kind) attribute(column string) string {
 }
 
 // destination says what a cell becomes.
-func (k Kind) destination(c cell) string {
-	switch {
+func (f *file) destination(c cell) string {
+	switch k := f.kind; {
 	case c.fields != nil:
 		return strings.Join(c.fields, ", ")
+	case f.ignores(c.column):
 	case k.rest != "":
 		return k.rest + "." + c.column
 	case slices.Contains(k.fields, "attrs"):

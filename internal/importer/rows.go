@@ -8,6 +8,7 @@ import (
 	"io"
 	"iter"
 	"regexp"
+	"slices"
 	"time"
 
 	"github.com/tideline-feed/tideline/internal/avro"
@@ -21,6 +22,8 @@ type Options struct {
 	Delimiter rune
 	// Columns are those of a table that has no header.
 	Columns []string
+	// Ignore names columns to leave out.
+	Ignore []string
 	// Zone is that of a time that names none. Nil is UTC.
 	Zone *time.Location
 	// DateOrder is dmy, mdy or ymd, DecimalMark a dot or a comma, and Numbers what a time that is a number counts: unix or excel.
@@ -53,13 +56,15 @@ type file struct {
 	traits, columns []string
 	// unit is what its places are counted in.
 	unit string
+	// met has the fields that some row has filled.
+	met map[string]bool
 	conventions
 }
 
 const sniffBytes = 256 << 10
 
 var (
-	startsJSON = regexp.MustCompile(`^\s*(\[\s*[]{]|\{)`)
+	startsJSON = regexp.MustCompile(`^((?:[ \t]*(?:(?:#|//).*)?\r?\n)*)\s*(\[\s*[]{]|\{)`) // After any comments.
 	// unreadable are the starts of other files that people have at hand.
 	unreadable = map[string]string{
 		"PK\x03\x04": "a spreadsheet or a zip archive", "\xd0\xcf\x11\xe0": "an old Excel file", "PAR1": "Parquet",
@@ -69,7 +74,7 @@ var (
 
 // open tells a file's format from its content, so that a pipe works as well as a name.
 func (f *file) open(from io.Reader) (rows, error) {
-	f.unit, f.conventions = "line", newConventions(f.Options)
+	f.unit, f.met, f.conventions = "line", make(map[string]bool), newConventions(f.Options)
 	in := bufio.NewReaderSize(from, sniffBytes)
 	if magic, _ := in.Peek(2); bytes.Equal(magic, []byte{0x1f, 0x8b}) {
 		unzipped, err := gzip.NewReader(in)
@@ -88,8 +93,26 @@ func (f *file) open(from io.Reader) (rows, error) {
 	if err != nil {
 		return nil, err
 	}
-	if start, _ := in.Peek(sniffBytes); startsJSON.Match(start) {
-		return f.jsonRows(in, start), nil
+	start, _ := in.Peek(sniffBytes)
+	if match := startsJSON.FindSubmatch(start); match != nil {
+		above := bytes.Count(match[1], []byte("\n"))
+		read := f.jsonReader(start[len(match[1]):])
+		_, err := in.Discard(len(match[1]))
+		return func(yield func(row, error) bool) { read(in, above, yield) }, err
 	}
 	return f.tableRows(in)
+}
+
+func (f *file) ignores(column string) bool {
+	return slices.ContainsFunc(f.Ignore, func(ignored string) bool { return squeeze(ignored) == squeeze(column) })
+}
+
+// checkMapping refuses a mapped member that none of the rows so far has. Only a table's header tells that at once.
+func (f *file) checkMapping() error {
+	for _, field := range f.kind.fields {
+		if column, mapped := f.Mapping[field]; mapped && !f.met[field] {
+			return fmt.Errorf("--map %s=%s: none of the first rows has it", field, column)
+		}
+	}
+	return nil
 }

@@ -55,23 +55,31 @@ func (c *Cluster) Trim(ctx context.Context, topic string, partition int32, befor
 	return cmp.Or(err, deleted.Error())
 }
 
-// GroupLag returns the offsets that a consumer group has yet to commit, in the topics that fit some patterns.
-func (c *Cluster) GroupLag(ctx context.Context, group string, patterns []string) (lag int64, _ error) {
+// Sum returns the offsets of all partitions together.
+func (o Offsets) Sum() (sum int64) {
+	for _, offset := range o {
+		sum += offset
+	}
+	return sum
+}
+
+// Progress returns the offsets that the topics which fit some patterns have had, and how many a consumer group has yet to commit.
+func (c *Cluster) Progress(ctx context.Context, group string, patterns []string) (total, lag int64, _ error) {
 	topics, err := c.Matching(ctx, patterns)
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	committed, _ := c.admin.FetchOffsets(ctx, group) // A group that doesn't exist has read nothing.
 	for _, topic := range topics {
 		starts, ends, err := c.Bounds(ctx, topic)
 		if err != nil {
-			return 0, err
+			return 0, 0, err
 		}
 		for p, end := range ends {
-			lag += max(end-max(starts[p], committed[topic][p].At), 0)
+			total, lag = total+end, lag+max(end-max(starts[p], committed[topic][p].At), 0)
 		}
 	}
-	return lag, nil
+	return total, lag, nil
 }
 
 // AwaitEnds is [Cluster.Ends], but waits out a change of leader.

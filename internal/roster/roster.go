@@ -89,6 +89,17 @@ func (r *Roster) Describe(describe func(*Node)) {
 	r.Refresh()
 }
 
+// Counter returns a count that this node announces under a name.
+func (r *Roster) Counter(name string) *atomic.Int64 {
+	count := new(atomic.Int64)
+	r.Describe(func(self *Node) {
+		counts := map[string]int64{} // Earlier views share the old one.
+		maps.Copy(counts, self.Counts)
+		counts[name], self.Counts = count.Load(), counts
+	})
+	return count
+}
+
 // Refresh says that this node has changed. Its own view shows that on return, and the others' soon after.
 func (r *Roster) Refresh() {
 	r.describe()

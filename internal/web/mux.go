@@ -37,7 +37,7 @@ func NewMux(sites Sites, protect func(route string, handler Handler) Handler, lo
 
 // Handle adds a route, by a pattern of [http.ServeMux] that has a method.
 func (m *Mux) Handle(pattern string, handler Handler) {
-	m.routes.Handle(pattern, m.serve(pattern, m.protect(pattern, handler)))
+	m.routes.Handle(pattern, m.serve(strings.TrimSuffix(pattern, "{$}"), m.protect(pattern, handler)))
 }
 
 func (m *Mux) ServeHTTP(w http.ResponseWriter, r *http.Request) { m.routes.ServeHTTP(w, r) }

@@ -57,7 +57,7 @@ type Dispatcher struct {
 	site    processor.Site
 	shuffle *processor.Shuffle
 	runner  *processor.Runner[*table]
-	sent    prometheus.Counter
+	sent    *atomic.Int64
 	// watched is when a table last saw a subscription to a live feed, in Unix nanoseconds.
 	watched atomic.Int64
 }
@@ -65,7 +65,9 @@ type Dispatcher struct {
 // New returns a dispatcher.
 func New(config Config) *Dispatcher {
 	d := &Dispatcher{config: config, site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
-	d.sent = promauto.With(config.Metrics).NewCounter(prometheus.CounterOpts{Name: "tideline_dispatched_events_total", Help: "Events sent to frontends, once for each."})
+	d.sent = config.Roster.Counter("dispatched")
+	promauto.With(config.Metrics).NewCounterFunc(prometheus.CounterOpts{Name: "tideline_dispatched_events_total", Help: "Events sent to frontends, once for each."},
+		func() float64 { return float64(d.sent.Load()) })
 	d.shuffle = &processor.Shuffle{Site: d.site, Group: "events", Sink: config.Events, Translate: d.translate}
 	d.runner = &processor.Runner[*table]{Site: d.site, Group: live.Group, Input: kafka.EventsByTopic, Tick: time.Second, New: d.newTable}
 	config.Roster.Describe(func(self *roster.Node) { self.LiveFeeds = d.watching() })

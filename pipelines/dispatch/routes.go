@@ -67,7 +67,7 @@ func (d *Dispatcher) stream(w http.ResponseWriter, r *http.Request) error {
 		if _, err := w.Write(frame.Append(nil)); err != nil || out.Flush() != nil {
 			return nil
 		}
-		d.sent.Add(float64(len(frame.Events)))
+		d.sent.Add(int64(len(frame.Events)))
 		select {
 		case <-s.wake:
 		case <-ticker:

@@ -93,11 +93,11 @@ func TestTheDemoPrintsAFeed(t *testing.T) {
 	must(t, err)
 	defer s.Kill()
 	must(t, s.Await(func() error {
-		if !strings.Contains(s.Output(), "Try these") {
+		if !strings.Contains(s.Output(), s.URL+"/demo") {
 			return errors.New("the demo has printed no feed")
 		}
 		return nil
 	}))
-	equal(t, 8, strings.Count(s.Output(), "  post  "))
+	equal(t, 5, strings.Count(s.Output(), "  post  "))
 	must(t, s.Stop())
 }
