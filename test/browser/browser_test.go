@@ -128,7 +128,7 @@ func (b *tab) look(name string) {
 	b.Helper()
 	shoot := func(suffix string) {
 		if *screenshots != "" {
-			b.until("[...document.querySelectorAll('figure img')].every((i) => !i.checkVisibility() || i.naturalWidth === i.clientWidth)")
+			b.until("[...document.querySelectorAll('figure img')].every((i) => !i.checkVisibility() || i.complete && +i.getAttribute('width') === i.clientWidth)")
 			picture := run(b, chromedp.FullScreenshot(100))
 			must(b.T, os.WriteFile(filepath.Join(*screenshots, name+suffix+".png"), picture, 0o600))
 		}

@@ -46,7 +46,7 @@ function chart(title, lines) {
     if (JSON.stringify(wanted) === drawn) return;
     const svg = await (await send("POST", "internal/v1/chart", wanted)).blob();
     URL.revokeObjectURL(image.src);
-    [image.src, drawn] = [URL.createObjectURL(svg), JSON.stringify(wanted)];
+    [image.src, image.width, drawn] = [URL.createObjectURL(svg), wanted.width, JSON.stringify(wanted)];
   }
   return { element, draw };
 }
