@@ -73,5 +73,6 @@ func TestTheNetworkKeepsMoving(t *testing.T) {
 	b.press(right+"article summary", kb.Enter)
 	b.sees(left+".news", "new post")
 	b.sees(left+".typing", "typing")
+	b.press(right+".feed", "")
 	b.look("demo")
 }

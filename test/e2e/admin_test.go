@@ -89,8 +89,7 @@ func TestMirroredTopicsAreReadAndCountOnce(t *testing.T) {
 	stamp := time.Now().Add(-time.Minute)
 	for _, topic := range []string{"east.activities", "west.east.activities", "activities"} {
 		if topic != "activities" {
-			_, err := s.admin().CreateTopic(t.Context(), 2, -1, nil, s.prefix+topic)
-			must(t, err)
+			s.createTopic(topic)
 		}
 		s.produce(topic, at(stamp, on(1, `{"id":"everywhere","actor":"ann"}`)), &kgo.Record{Value: fmt.Appendf(nil, `{"id":%q,"actor":"ann"}`, topic)})
 	}

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -26,6 +27,18 @@ func (s *server) kafka(options ...kgo.Opt) *kgo.Client {
 }
 
 func (s *server) admin() *kadm.Client { return kadm.NewClient(s.kafka()) }
+
+// createTopic returns once the broker knows of a team's own topic, which it hears from the controller a little later.
+func (s *server) createTopic(topic string) {
+	s.t.Helper()
+	admin := s.admin()
+	_, err := admin.CreateTopic(s.t.Context(), 2, -1, nil, s.prefix+topic)
+	must(s.t, err)
+	must(s.t, testbed.Eventually(func() error {
+		ends, err := admin.ListEndOffsets(s.t.Context(), s.prefix+topic)
+		return errors.Join(err, ends.Error())
+	}))
+}
 
 func (s *server) deleteTopics() {
 	c, err := kgo.NewClient(kgo.SeedBrokers(external))

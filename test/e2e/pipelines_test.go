@@ -140,10 +140,8 @@ func TestLatencyIsJoinedAndExactOverAKill(t *testing.T) {
 
 func TestADeclaredFlowReadsATeamsTopicsAndHasAnObjective(t *testing.T) {
 	s := shared(t)
-	for _, topic := range []string{"orders", "receipts"} {
-		_, err := s.admin().CreateTopic(t.Context(), 1, -1, nil, s.prefix+topic)
-		must(t, err)
-	}
+	s.createTopic("orders")
+	s.createTopic("receipts")
 	s.call(http.StatusOK, "PUT", "/v1/flows/checkout", fmt.Sprintf(`
 start: {topic: %sorders, key: order.id, time: placed}
 end: {topic: %[1]sreceipts, key: order_id, time: sent, recipient: channel}

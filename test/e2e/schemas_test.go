@@ -177,8 +177,7 @@ sources:
 	}
 	t.Cleanup(s.cleanUp)
 	s.start(config("user"))
-	_, err := s.admin().CreateTopic(t.Context(), 2, -1, nil, s.prefix+"ratings")
-	must(t, err)
+	s.createTopic("ratings")
 	s.produce("ratings", on(0, `{"rating":1,"user":"ann","stars":5}`), on(0, `{"rating":2,"user":"ann","stars":1}`), on(1, `{"rating":3,"name":"ann","stars":4}`),
 		on(0, `{"rating":4,"user":"ann","stars":3}`), &kgo.Record{Key: []byte(`{"user":"ann","rating":4}`)})
 	s.expect("/v1/timelines/ann", "1")

@@ -37,8 +37,8 @@ export class Pane {
       form(() => this.#attempt(this.#post()), this.#text, h("button", "primary", "Post")),
       form(() => this.#load(), h("label", "", "Order", this.#model), h("label", "grow", "Filter", this.#filter), h("button", "", "Apply")),
       this.#trouble,
-      this.#typing,
-      h("div", "reader", h("div", { ariaLive: "polite" }, this.#news), this.#feed.element),
+      h("div", "notices", this.#typing, h("div", { ariaLive: "polite" }, this.#news)),
+      this.#feed.element,
     );
     this.#connect();
   }
