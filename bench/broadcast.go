@@ -7,7 +7,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/pipelines/latency"
+	"github.com/tideline-feed/tideline/internal/flow"
 )
 
 // A pusher is a running server of Server-sent events.
@@ -83,7 +83,8 @@ func (r *run) broadcast(name string, p pusher, connections, rate int, gather fun
 		defer p.node.profiling(name, r.duration)()
 	}
 	used, start := cpu(p.pids...), time.Now()
-	want := connections * r.onSchedule(rate, 16, func() func(int, time.Time) error {
+	// With a publisher for each event of 4 s, a server that is slow to answer does not slow the load.
+	want := connections * r.onSchedule(rate, 4*rate, func() func(int, time.Time) error {
 		c := r.dial(p.url)
 		return func(_ int, due time.Time) error { return p.publish(c, "all", payload(due)) }
 	})
@@ -94,13 +95,14 @@ func (r *run) broadcast(name string, p pusher, connections, rate int, gather fun
 	if p.node != nil && r.authority == nil {
 		time.Sleep(3 * time.Second) // The open window shows.
 		if own := p.node.latency("realtime"); own.Count > 0 {
+			row("… up to the client's socket", "", "", millis(a.percentileOf(a.arrivals, 50)), millis(a.percentileOf(a.arrivals, 90)), "", "")
 			row("… as it measured itself", "", fmt.Sprint(own.Count, " samples"), fmt.Sprintf("%.2f ms", own.P50MS), fmt.Sprintf("%.2f ms", own.P90MS), "", "")
 		}
 	}
 }
 
-func (n *node) latency(flow string) (report latency.Report) {
-	check(n.Client().Do(n.ctx, http.MethodGet, "/v1/latency/"+flow, nil, &report))
+func (n *node) latency(name string) (report flow.Report) {
+	check(n.Client().Do(n.ctx, http.MethodGet, "/v1/latency/"+name, nil, &report))
 	return report
 }
 

@@ -74,10 +74,10 @@ func (r *run) startNchan() pusher {
 const (
 	centrifugoVersion = "v6.9.1"
 	centrifugoConfig  = `{"usage_stats": {"disabled": true}, "log": {"level": "error"}, "http_server": {"address": "127.0.0.1", "port": %s},
-		"http_api": {"insecure": true}, "uni_sse": {"enabled": true}, "client": {"insecure": true, "write_delay": "20ms"}}`
+		"http_api": {"insecure": true}, "uni_sse": {"enabled": true}, "client": {"insecure": true}}`
 )
 
-// startCentrifugo turns on its batching of writes, which is its own advice for this load.
+// startCentrifugo takes its defaults. The settings for larger batches of writes are in its paid edition alone.
 func (r *run) startCentrifugo() pusher {
 	bin := filepath.Join(testbed.Root(), ".cache", "centrifugo-"+centrifugoVersion)
 	if _, err := os.Stat(filepath.Join(bin, "centrifugo")); err != nil {

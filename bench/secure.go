@@ -53,7 +53,7 @@ func (r *run) gatherSecure(n int, url string, http2 bool) *audience {
 func (a *audience) read(in io.Reader) {
 	for buffer, kept := make([]byte, 8<<10), 0; ; {
 		n, err := in.Read(buffer[kept:])
-		if kept = copy(buffer, a.count(buffer[:kept+n])); err != nil {
+		if kept = copy(buffer, a.count(buffer[:kept+n], 0)); err != nil {
 			return
 		}
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -28,8 +29,16 @@ type audience struct {
 	buffer  [64 << 10]byte
 
 	deliveries atomic.Int64
-	// delays counts deliveries by their latency in tenths of a millisecond.
-	delays []atomic.Int64
+	// delays go up to when a delivery was read, and arrivals to when the kernel had it in the socket.
+	delays, arrivals histogram
+	control          [64]byte
+}
+
+// A histogram counts deliveries by their latency in tenths of a millisecond.
+type histogram []atomic.Int64
+
+func (h histogram) add(microseconds int64) {
+	h[min(max(microseconds/delayUnit.Microseconds(), 0), int64(len(h)-1))].Add(1)
 }
 
 type listener struct {
@@ -47,7 +56,9 @@ func payload(at time.Time) string {
 	return fmt.Sprintf(`{"sent":"%s%d","text":"A typical small update"}`, mark, at.UnixMicro())
 }
 
-func newAudience() *audience { return &audience{delays: make([]atomic.Int64, 2*time.Minute/delayUnit)} }
+func newAudience() *audience {
+	return &audience{delays: make(histogram, 2*time.Minute/delayUnit), arrivals: make(histogram, 2*time.Minute/delayUnit)}
+}
 
 // gather opens n streams, and returns once each has had an answer.
 func (r *run) gather(n int, address func(i int) string) *audience {
@@ -93,6 +104,7 @@ func connect(target *url.URL) int {
 	check(syscall.Connect(fd, &syscall.SockaddrInet4{Port: must(strconv.Atoi(target.Port())), Addr: [4]byte(net.ParseIP(target.Hostname()).To4())}))
 	must(syscall.Write(fd, fmt.Appendf(nil, "GET %s HTTP/1.1\r\nHost: %s\r\nAccept: text/event-stream\r\n\r\n", target.RequestURI(), target.Host)))
 	check(syscall.SetNonblock(fd, true))
+	check(syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_TIMESTAMP, 1))
 	return fd
 }
 
@@ -102,7 +114,7 @@ func (a *audience) poll() {
 	for _, event := range events[:max(ready, 0)] {
 		l := a.sockets[event.Fd]
 		kept := copy(buffer[:], l.tail)
-		n, err := syscall.Read(int(event.Fd), buffer[kept:])
+		n, _, _, _, err := syscall.Recvmsg(int(event.Fd), buffer[kept:], a.control[:], 0)
 		if n <= 0 {
 			if !errors.Is(err, syscall.EAGAIN) {
 				_ = syscall.EpollCtl(a.poller, syscall.EPOLL_CTL_DEL, int(event.Fd), nil) // What it misses shows in the count.
@@ -113,12 +125,14 @@ func (a *audience) poll() {
 			l.greeted = true
 			a.greeted.Add(1)
 		}
-		l.tail = append(l.tail[:0], a.count(buffer[:kept+n])...)
+		stamp := a.control[syscall.SizeofCmsghdr:] // Seconds and microseconds, of the last packet that was read.
+		arrived := int64(binary.NativeEndian.Uint64(stamp)*1e6 + binary.NativeEndian.Uint64(stamp[8:]))
+		l.tail = append(l.tail[:0], a.count(buffer[:kept+n], arrived)...)
 	}
 }
 
 // count returns what may be the start of a mark.
-func (a *audience) count(data []byte) (tail []byte) {
+func (a *audience) count(data []byte, arrived int64) (tail []byte) {
 	for now := time.Now().UnixMicro(); ; data = data[markLength:] {
 		i := bytes.IndexByte(data, mark[0])
 		if i < 0 {
@@ -130,15 +144,18 @@ func (a *audience) count(data []byte) (tail []byte) {
 		for _, digit := range data[len(mark):markLength] {
 			sent = sent*10 + int64(digit-'0')
 		}
-		a.delays[min(max((now-sent)/delayUnit.Microseconds(), 0), int64(len(a.delays)-1))].Add(1)
+		a.delays.add(now - sent)
+		a.arrivals.add(arrived - sent)
 		a.deliveries.Add(1)
 	}
 }
 
-func (a *audience) percentile(p float64) time.Duration {
+func (a *audience) percentile(p float64) time.Duration { return a.percentileOf(a.delays, p) }
+
+func (a *audience) percentileOf(h histogram, p float64) time.Duration {
 	left := int64(float64(a.deliveries.Load()) * p / 100)
-	for i := range a.delays {
-		if left -= a.delays[i].Load(); left < 0 {
+	for i := range h {
+		if left -= h[i].Load(); left < 0 {
 			return time.Duration(i+1) * delayUnit
 		}
 	}
@@ -149,9 +166,12 @@ func (a *audience) percentile(p float64) time.Duration {
 // has the time at which it was due, so a server that holds one up pays for it.
 func (r *run) onSchedule(rate, publishers int, connect func() func(n int, due time.Time) error) (published int) {
 	var group errgroup.Group
+	connected := make([]func(int, time.Time) error, publishers)
+	for p := range connected {
+		connected[p] = connect()
+	}
 	start, total := time.Now(), int(r.duration.Seconds()*float64(rate))
-	for p := range publishers {
-		publish := connect()
+	for p, publish := range connected {
 		group.Go(func() error {
 			for n := p; n < total && time.Since(start) < 3*r.duration; n += publishers {
 				due := start.Add(time.Duration(n) * time.Second / time.Duration(rate))

@@ -1,4 +1,4 @@
-// Package client talks to a Tideline server over HTTP.
+// Package client talks to a Tideline server over HTTP: it writes records, pages through feeds, and streams live events.
 package client
 
 import (

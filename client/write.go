@@ -1,10 +1,11 @@
 package client
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"net/http"
 
-	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -35,13 +36,15 @@ func post[T any](ctx context.Context, c *Client, path string, records []T) ([]st
 	if len(records) == 0 {
 		return nil, nil
 	}
-	body, err := input.Marshal(records)
-	if err != nil {
+	var body bytes.Buffer
+	encoder := json.NewEncoder(&body)
+	encoder.SetEscapeHTML(false) // It could take a record over the limit on its size.
+	if err := encoder.Encode(records); err != nil {
 		return nil, err
 	}
 	var receipt struct {
 		IDs []string `json:"ids"`
 	}
-	err = c.Do(ctx, http.MethodPost, path, body, &receipt)
+	err := c.Do(ctx, http.MethodPost, path, body.Bytes(), &receipt)
 	return receipt.IDs, err
 }

@@ -36,6 +36,11 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: More than 1% of the input goes to the dead-letter topic.}
+      - alert: TidelineSchemaRegistryAway
+        expr: tideline_schema_registry_waiting > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} reads nothing more until the schema registry answers."}
       - alert: TidelineSheddingLoad
         expr: sum by (role) (rate(tideline_shed_queries_total[5m])) > 0
         for: 10m

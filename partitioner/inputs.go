@@ -15,28 +15,13 @@ import (
 	"github.com/tideline-feed/tideline/internal/source"
 )
 
-// An Input is a further topic of Tideline's own records, such as another data centre's that MirrorMaker 2 has copied.
-type Input struct {
-	kind    string
-	pattern string
-}
-
-// ParseInput reads KIND=TOPIC, where the topic may be a pattern with *.
-func ParseInput(text string) (Input, error) {
-	kind, pattern, _ := strings.Cut(text, "=")
-	if translators[kind] == nil {
-		return Input{}, fmt.Errorf("want KIND=TOPIC, where the kind is one of %q", kafka.FeedInputs)
-	}
-	return Input{kind, pattern}, kafka.CheckPattern(pattern)
-}
-
 // patterns lists all the topics to read.
 func (c *Config) patterns() (patterns []string) {
 	for _, kind := range kafka.FeedInputs {
 		patterns = append(patterns, c.Kafka.Name(kind))
 	}
 	for _, in := range c.Inputs {
-		patterns = append(patterns, in.pattern)
+		patterns = append(patterns, in.Topic)
 	}
 	for _, s := range c.Sources {
 		patterns = append(patterns, s.Topic)
@@ -59,8 +44,8 @@ func (c *Config) readingOf(topic string) (r reading) {
 		return r
 	}
 	for _, in := range c.Inputs {
-		if kafka.Matches(in.pattern, topic) {
-			return reading{kind: in.kind}
+		if kafka.Matches(in.Topic, topic) {
+			return reading{kind: in.Kind}
 		}
 	}
 	for _, s := range c.Sources {

@@ -35,7 +35,7 @@ type Config struct {
 	Kafka  *kafka.Cluster
 	Roster *roster.Roster
 	// Inputs and Sources are read besides Tideline's own three topics.
-	Inputs  []Input
+	Inputs  []source.Input
 	Sources source.List
 	Decoder *registry.Decoder
 	Tracker *track.Tracker

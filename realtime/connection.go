@@ -12,7 +12,7 @@ import (
 // A connection is one client's stream. The hub's lock guards it.
 //
 // On plain HTTP/1.1 it is a socket and nothing more: no goroutine, no buffer.
-// Under TLS or HTTP/2 its handler stays, and is woken to write.
+// Under TLS or HTTP/2 its handler stays, and a sweeper wakes it to write.
 type connection struct {
 	state  state
 	queue  []*message
@@ -21,7 +21,7 @@ type connection struct {
 	socket net.Conn
 	raw    syscall.RawConn
 	fd     int32
-	wake   chan struct{} // Nil with a socket.
+	wake   chan errand // Nil with a socket.
 	hangUp func()
 
 	token string

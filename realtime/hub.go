@@ -195,9 +195,7 @@ func (h *hub) schedule(c *connection) {
 	if c.state != idle || len(c.queue) == 0 {
 		return
 	}
-	if c.state = busy; c.wake != nil {
-		c.wake <- struct{}{}
-	} else if h.dirty = append(h.dirty, c); len(h.dirty)%sweepSize == 1 {
+	if c.state, h.dirty = busy, append(h.dirty, c); len(h.dirty)%sweepSize == 1 {
 		h.sweeping.Signal()
 	}
 }

@@ -105,7 +105,7 @@ func (f *Frontend) stream(w http.ResponseWriter, r *http.Request) error {
 		return f.adopt(w, o.connection, greeting)
 	}
 	ctx, o.hangUp = context.WithCancel(r.Context())
-	o.wake = make(chan struct{}, 1)
+	o.wake = make(chan errand, 1)
 	f.open(o.connection, greeting)
 	f.pump(ctx, w, o.connection)
 	f.locked(func() { f.close(o.connection, "left") })

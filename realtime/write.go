@@ -1,9 +1,8 @@
 package realtime
 
 import (
-	"context"
 	"errors"
-	"net/http"
+	"slices"
 	"syscall"
 	"time"
 )
@@ -38,11 +37,18 @@ func (f *Frontend) sweep() {
 	s := &sweeper{Frontend: f}
 	s.tryFunc = s.try
 	for s.next() {
+		var errands errands
 		start := 0
 		for i := range s.turns {
 			t := &s.turns[i]
-			t.done, start = s.write(t, s.messages[start:t.end]), t.end
+			if messages := s.messages[start:t.end]; t.wake != nil {
+				errands.send(t, messages)
+			} else {
+				t.done = s.write(t, messages)
+			}
+			start = t.end
 		}
+		errands.await()
 		s.metrics.messages.Add(int64(len(s.messages)))
 	}
 }
@@ -64,8 +70,10 @@ func (s *sweeper) next() bool {
 	}
 	taken, now := s.dirty[:min(len(s.dirty), sweepSize)], s.config.Now()
 	for _, c := range taken {
-		s.messages = c.take(s.messages, now)
-		s.turns = append(s.turns, turn{connection: c, end: len(s.messages), suffix: c.suffix})
+		if c.state != closed {
+			s.messages = c.take(s.messages, now)
+			s.turns = append(s.turns, turn{connection: c, end: len(s.messages), suffix: c.suffix})
+		}
 	}
 	if clear(taken); len(s.dirty) > len(taken) {
 		s.sweeping.Signal()
@@ -116,6 +124,9 @@ func (f *Frontend) finish(c *connection, messages []*message, write func() error
 }
 
 func appendMessages(b []byte, messages []*message, suffix string) []byte {
+	if len(messages) > 0 { // Most are about as long as the first.
+		b = slices.Grow(b, min(len(messages)*(len(messages[0].text)+len(suffix)+8), 1<<20))
+	}
 	for _, m := range messages {
 		b = append(append(b, m.text...), suffix...)
 	}
@@ -127,30 +138,5 @@ func (f *Frontend) report(c *connection, messages []*message) {
 		if m.key != 0 {
 			f.config.Tracker.End(m.flow, m.key, c.token, f.config.Now())
 		}
-	}
-}
-
-// pump is the writer of a connection that net/http still owns.
-func (f *Frontend) pump(ctx context.Context, w http.ResponseWriter, c *connection) {
-	out := http.NewResponseController(w)
-	interrupted := make(chan struct{})
-	defer context.AfterFunc(ctx, func() { _ = out.SetWriteDeadline(time.Now()); close(interrupted) })()
-	for {
-		select {
-		case <-ctx.Done():
-			<-interrupted // The response must not be touched once its handler has returned.
-			return
-		case <-c.wake:
-		}
-		var messages []*message
-		var suffix string
-		f.locked(func() { messages, suffix = c.take(nil, f.config.Now()), c.suffix })
-		f.finish(c, messages, func() error {
-			if _, err := w.Write(appendMessages(nil, messages, suffix)); err != nil {
-				return err
-			}
-			return out.Flush()
-		})
-		f.metrics.messages.Add(int64(len(messages)))
 	}
 }

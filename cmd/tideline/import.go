@@ -20,6 +20,7 @@ import (
 	"github.com/tideline-feed/tideline/client"
 	"github.com/tideline-feed/tideline/internal/importer"
 	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
 func importCommand() *cobra.Command {
@@ -35,6 +36,12 @@ func importCommand() *cobra.Command {
 			"It returns once all is readable. Refused rows are listed, the rest are loaded, and the exit status is then 3.",
 		Example: "  tideline import follows follows.csv\n  tideline import activities events.csv.gz --map time=created_at,verb=kind --dry-run",
 		Args:    cobra.MinimumNArgs(2),
+		ValidArgsFunction: func(_ *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
+			if len(args) == 0 {
+				return kafka.FeedInputs, cobra.ShellCompDirectiveNoFileComp
+			}
+			return nil, cobra.ShellCompDirectiveDefault
+		},
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			i := slices.IndexFunc(importer.Kinds, func(k importer.Kind) bool { return k.Name == args[0] })
 			if i < 0 {

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/pipelines/latency"
+	"github.com/tideline-feed/tideline/internal/flow"
 )
 
 func latencyCommand() *cobra.Command {
@@ -30,12 +30,12 @@ func latencyCommand() *cobra.Command {
 				path += "/" + url.PathEscape(args[0])
 			}
 			var answer struct {
-				latency.Report
-				Flows []latency.Report
+				flow.Report
+				Flows []flow.Report
 			}
 			return fetchAndPrint(cmd, &c, asJSON, http.MethodGet, path+"?window="+url.QueryEscape(window.String()), &answer, func(table *tabwriter.Writer) {
 				fmt.Fprintln(table, "\tCOUNT\tMISSING\tORPHANS\tSKEWED\tP50 MS\tP90 MS\tP99 MS\tMAX MS")
-				row := func(name string, f latency.Figures) {
+				row := func(name string, f flow.Figures) {
 					fmt.Fprintf(table, "%s\t%d\t%d\t%d\t%d\t%.1f\t%.1f\t%.1f\t%.1f\n", printable(name), f.Count, f.Missing, f.Orphans, f.Skewed, f.P50MS, f.P90MS, f.P99MS, f.MaxMS)
 				}
 				for _, point := range answer.Series {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/tideline-feed/tideline/internal/catalog"
+	"github.com/tideline-feed/tideline/internal/flow"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/keyed"
 	"github.com/tideline-feed/tideline/pipelines/dispatch"
@@ -108,8 +109,8 @@ func (p *process) startPresence(ctx context.Context) error {
 }
 
 func (p *process) startLatency(context.Context) error {
-	flows := catalog.NewShelf(p.catalog, "flow", latency.ParseFlow, nil)
-	flows.Register(p.mux, catalog.Guards[*latency.Flow]{})
+	flows := catalog.NewShelf(p.catalog, "flow", flow.Parse, nil)
+	flows.Register(p.mux, catalog.Guards[*flow.Flow]{})
 	var node *latency.Node
 	if p.has(roleLatency) {
 		node = latency.New(latency.Config{

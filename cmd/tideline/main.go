@@ -1,4 +1,4 @@
-// Tideline turns Kafka topics into activity feeds.
+// Tideline turns Kafka topics into ranked activity feeds, live updates, presence and latency figures.
 package main
 
 import (
@@ -24,7 +24,7 @@ import (
 const (
 	exitFailed  = 1
 	exitUsage   = 2
-	exitRefused = 3 // An import loaded some rows and refused others.
+	exitRefused = 3 // An import or a check refused some records.
 )
 
 // An exitError is an error with an exit code of its own.
@@ -44,8 +44,7 @@ func run() int {
 	started := false
 	root := &cobra.Command{
 		Use:           "tideline",
-		Short:         "Tideline turns Kafka topics into activity feeds",
-		Long:          "Tideline turns Kafka topics into activity feeds.\n\nEvery flag is also a TIDELINE_* variable and a key in the --config file.",
+		Long:          "Tideline turns Kafka topics into ranked activity feeds, live updates, presence and latency figures.\n\nEvery flag is also a TIDELINE_* variable and a key in the --config file.",
 		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,

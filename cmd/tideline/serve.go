@@ -15,7 +15,7 @@ import (
 	"github.com/tideline-feed/tideline/indexer"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/partitioner"
+	"github.com/tideline-feed/tideline/internal/source"
 )
 
 const defaultListen = "127.0.0.1:8720"
@@ -45,7 +45,7 @@ type settings struct {
 	kafkaSync                              bool
 	memory                                 size
 	blobSize                               size
-	inputs                                 []partitioner.Input
+	inputs                                 []source.Input
 	index                                  indexer.Config
 	minFreeDisk                            size
 	maxQueries                             int
@@ -92,7 +92,7 @@ func (s *settings) addFlags(flags *pflag.FlagSet) {
 
 func (s *settings) addInputs(list string) error {
 	for text := range strings.SplitSeq(list, ",") {
-		in, err := partitioner.ParseInput(text)
+		in, err := source.ParseInput(text)
 		if err != nil {
 			return err
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/tideline-feed/tideline/internal/flow"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/wire"
@@ -76,9 +77,9 @@ func (n *Node) translate(in *processor.Input) error {
 		return err
 	}
 	for _, f := range n.config.Flows.All() {
-		for i, source := range []*Source{f.Start, f.End} {
+		for i, source := range []*flow.Source{f.Start, f.End} {
 			if source != nil && kafka.Matches(source.Topic, in.Topic) {
-				t, refused := source.read(data)
+				t, refused := read(source, data)
 				if t.Flow, t.Stage, err = f.Name, []schemas.Stage{schemas.Start, schemas.End}[i], cmp.Or(err, refused); refused == nil {
 					n.emit(in, &t)
 				}
@@ -88,7 +89,7 @@ func (n *Node) translate(in *processor.Input) error {
 	return err
 }
 
-func (s *Source) read(data []byte) (t schemas.Tracking, err error) {
+func read(s *flow.Source, data []byte) (t schemas.Tracking, err error) {
 	field := func(path string) string {
 		if path == "" || err != nil {
 			return ""

@@ -10,6 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"pgregory.net/rapid"
 
+	"github.com/tideline-feed/tideline/internal/flow"
 	"github.com/tideline-feed/tideline/internal/keyed"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
@@ -99,7 +100,7 @@ func (p *pipeline) advance(d time.Duration, writes func() int) {
 	p.summaries.step(p.now, writes())
 }
 
-func (p *pipeline) finish(flow string) *Report {
+func (p *pipeline) finish(flow string) *report {
 	for range 4 {
 		p.advance(timeout, never)
 	}
@@ -111,7 +112,7 @@ func TestCountsAreExactOverCrashesRepeatsAndZombies(t *testing.T) {
 	testbed.Check(t, func(t *rapid.T) {
 		p := newPipeline(1 << 20)
 		crashes := func() int { return rapid.SampledFrom([]int{never(), never(), never(), 0, 1, 2, 3}).Draw(t, "writes") }
-		var want counts
+		var want flow.Counts
 		var latencies []float64
 		for round := range uint64(3) {
 			// All of a round's events arrive within the timeout, in any order.
@@ -158,8 +159,8 @@ func TestCountsAreExactOverCrashesRepeatsAndZombies(t *testing.T) {
 			p.advance(rapid.SampledFrom([]time.Duration{0, 2 * timeout}).Draw(t, "pause"), crashes)
 		}
 		got := p.finish("f")
-		if got.counts != want {
-			t.Fatalf("got %+v, want %+v", got.counts, want)
+		if got.Counts != want {
+			t.Fatalf("got %+v, want %+v", got.Counts, want)
 		}
 		if slices.Sort(latencies); len(latencies) > 0 {
 			if exact := latencies[int(0.9*float64(len(latencies)-1))]; math.Abs(got.P90MS-exact) > 0.01*exact {
@@ -185,7 +186,7 @@ func TestAFullJoinJudgesTheOldestEarly(t *testing.T) {
 		}
 	}
 	if r := p.finish("f"); r.Missing != 600 {
-		t.Errorf("got %+v", r.counts)
+		t.Errorf("got %+v", r.Counts)
 	}
 }
 
@@ -200,7 +201,7 @@ func TestWhatIsOutOfBoundsIsCountedAllTheSame(t *testing.T) {
 	}
 	p.send(event{flow: "declared", key: 5000, time: p.now.Add(-2 * kept).UnixMicro()})
 	if r := p.finish("declared"); r.Missing != dimensions || r.Late != 1 || len(r.Dimensions) > maxSeries+1 {
-		t.Errorf("got %+v in %d groups", r.counts, len(r.Dimensions))
+		t.Errorf("got %+v in %d groups", r.Counts, len(r.Dimensions))
 	}
 	var missing int64
 	reports := p.summaries.Processor.(*summaries).reports(time.Time{})

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tideline-feed/tideline/internal/catalog"
+	"github.com/tideline-feed/tideline/internal/flow"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/keyed"
 	"github.com/tideline-feed/tideline/internal/registry"
@@ -27,7 +28,7 @@ type Config struct {
 	Kafka   *kafka.Cluster
 	Roster  *roster.Roster
 	Decoder *registry.Decoder
-	Flows   *catalog.Shelf[*Flow]
+	Flows   *catalog.Shelf[*flow.Flow]
 	// Timeout is that of a flow that declares none.
 	Timeout time.Duration
 	// StateBytes bounds the keys that wait. Beyond it, the oldest are judged early.
@@ -56,7 +57,7 @@ type Node struct {
 // New returns a latency node.
 func New(config Config) *Node {
 	n := &Node{config: config, site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
-	declared := func(flow string) bool { _, ok := config.Flows.Get(flow); return ok }
+	declared := func(name string) bool { _, ok := config.Flows.Get(name); return ok }
 	n.joins = &processor.Runner[*join]{
 		Site: n.site, Group: "latency", Input: kafka.TrackingByKey, Changelog: kafka.LatencyJoins, Tick: checkpointEvery / 2,
 		Upstream: &processor.Upstream{Group: kafka.Tracking, Topics: n.topics},
@@ -78,7 +79,7 @@ func New(config Config) *Node {
 func (n *Node) topics() []string {
 	topics := []string{n.config.Kafka.Name(kafka.Tracking)}
 	for _, f := range n.config.Flows.All() {
-		for _, source := range []*Source{f.Start, f.End} {
+		for _, source := range []*flow.Source{f.Start, f.End} {
 			if source != nil {
 				topics = append(topics, source.Topic)
 			}

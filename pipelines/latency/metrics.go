@@ -7,6 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/flow"
 )
 
 // recent is the time that the metrics cover.
@@ -42,7 +43,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	gauge(waitingMetric, waiting)
 	gauge(fullMetric, min(fullness, 1))
 
-	var reports []*Report
+	var reports []*report
 	c.summaries.With(0, func(ss *summaries) { reports = ss.reports(c.config.Now().Add(-recent)) })
 	for _, r := range reports {
 		for _, p := range []float64{50, 90, 99, 100} {
@@ -52,14 +53,14 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 			gauge(eventsMetric, float64(n), r.Flow, outcome)
 		}
 		if f, ok := c.config.Flows.Get(r.Flow); ok && f.Objective != nil {
-			for objective, missed := range f.Objective.missed(r) {
+			for objective, missed := range r.missed(f.Objective) {
 				gauge(objectiveMetric, missed, r.Flow, objective)
 			}
 		}
 	}
 }
 
-func (o *Objective) missed(r *Report) map[string]float64 {
+func (r *report) missed(o *flow.Objective) map[string]float64 {
 	missed := map[string]float64{"latency": 0, "loss": 0}
 	if o.Under > 0 && r.total.percentile(o.Percentile) > time.Duration(o.Under).Seconds()*1000 {
 		missed["latency"] = 1

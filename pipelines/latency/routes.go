@@ -46,7 +46,7 @@ func Register(mux *web.Mux, local *Node, nodes *roster.Roster, peers *http.Clien
 // answer takes "" for all flows.
 func (ss *summaries) answer(flow string, since time.Time, wanted map[string]string) any {
 	if flow == "" {
-		return map[string][]*Report{"flows": ss.reports(since)}
+		return map[string][]*report{"flows": ss.reports(since)}
 	}
 	return ss.report(flow, since, wanted)
 }

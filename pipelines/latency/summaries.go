@@ -8,6 +8,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/tideline-feed/tideline/internal/flow"
 	"github.com/tideline-feed/tideline/internal/keyed"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
@@ -17,7 +18,7 @@ type summary struct {
 	Flow  string    `json:"flow"`
 	Start time.Time `json:"window_start"`
 	End   time.Time `json:"window_end"`
-	Figures
+	flow.Figures
 	// Tallies are by dimensions. Applied has the last delta taken from each partition, so that none counts twice.
 	Tallies tallies         `json:"tallies"`
 	Applied map[int32]int64 `json:"applied"`
@@ -117,36 +118,20 @@ func has(dimensions string, wanted map[string]string) bool {
 	return true
 }
 
-// A Report is a flow's figures over some time.
-type Report struct {
-	Flow string `json:"flow"`
-	Figures
-	Dimensions []Group `json:"dimensions,omitempty"`
-	Series     []Point `json:"series"`
-
+// A report keeps its tally, for any other percentile.
+type report struct {
+	flow.Report
 	total tally
 }
 
-// A Group is the part of a report that has some dimensions.
-type Group struct {
-	Values map[string]string `json:"values"`
-	Figures
-}
-
-// A Point is one window of a report.
-type Point struct {
-	Time time.Time `json:"time"`
-	Figures
-}
-
 // report covers the windows that end after a time.
-func (ss *summaries) report(flow string, since time.Time, wanted map[string]string) *Report {
-	r, groups := &Report{Flow: flow, Series: []Point{}}, make(tallies)
-	for _, start := range slices.Sorted(maps.Keys(ss.flows[flow])) {
-		if s := ss.flows[flow][start]; s.End.After(since) {
+func (ss *summaries) report(name string, since time.Time, wanted map[string]string) *report {
+	r, groups := &report{Report: flow.Report{Flow: name, Series: []flow.Point{}}}, make(tallies)
+	for _, start := range slices.Sorted(maps.Keys(ss.flows[name])) {
+		if s := ss.flows[name][start]; s.End.After(since) {
 			t := s.total(wanted)
 			r.total.add(t)
-			r.Series = append(r.Series, Point{s.Start, t.figures()})
+			r.Series = append(r.Series, flow.Point{Time: s.Start, Figures: t.figures()})
 			for dimensions, t := range s.Tallies {
 				if dimensions != "" && has(dimensions, wanted) {
 					groups.of(dimensions).add(t)
@@ -155,14 +140,14 @@ func (ss *summaries) report(flow string, since time.Time, wanted map[string]stri
 		}
 	}
 	for _, dimensions := range slices.Sorted(maps.Keys(groups)) {
-		r.Dimensions = append(r.Dimensions, Group{decodeDimensions(dimensions), groups[dimensions].figures()})
+		r.Dimensions = append(r.Dimensions, flow.Group{Values: decodeDimensions(dimensions), Figures: groups[dimensions].figures()})
 	}
 	r.Figures = r.total.figures()
 	return r
 }
 
-func (ss *summaries) reports(since time.Time) (reports []*Report) {
-	reports = []*Report{}
+func (ss *summaries) reports(since time.Time) (reports []*report) {
+	reports = []*report{}
 	for _, flow := range slices.Sorted(maps.Keys(ss.flows)) {
 		reports = append(reports, ss.report(flow, since, nil))
 	}

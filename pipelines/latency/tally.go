@@ -7,6 +7,8 @@ import (
 	"github.com/DataDog/sketches-go/ddsketch"
 	"github.com/DataDog/sketches-go/ddsketch/mapping"
 	"github.com/DataDog/sketches-go/ddsketch/store"
+
+	"github.com/tideline-feed/tideline/internal/flow"
 )
 
 const (
@@ -17,23 +19,9 @@ const (
 	accuracy = 0.005
 )
 
-// counts say what became of some events.
-type counts struct {
-	// Count is of ends that were measured, and Missing of starts that had no end in time.
-	Count   int64 `json:"count"`
-	Missing int64 `json:"missing"`
-	// Orphans are ends with no start in time, and Skewed those that came before theirs.
-	Orphans int64 `json:"orphans"`
-	Skewed  int64 `json:"skewed"`
-	Repeats int64 `json:"repeats"`
-	// Late are events whose time lies in no window that is kept.
-	Late  int64   `json:"late"`
-	MaxMS float64 `json:"max_ms"`
-}
-
 // A tally is counts, with the spread of the latencies.
 type tally struct {
-	counts
+	flow.Counts
 	Sketch sketch `json:"sketch"`
 }
 
@@ -73,9 +61,9 @@ func (t *tally) measure(microseconds int64) {
 }
 
 func (t *tally) add(other *tally) {
-	t.counts = counts{
-		t.Count + other.Count, t.Missing + other.Missing, t.Orphans + other.Orphans, t.Skewed + other.Skewed,
-		t.Repeats + other.Repeats, t.Late + other.Late, max(t.MaxMS, other.MaxMS),
+	t.Counts = flow.Counts{
+		Count: t.Count + other.Count, Missing: t.Missing + other.Missing, Orphans: t.Orphans + other.Orphans, Skewed: t.Skewed + other.Skewed,
+		Repeats: t.Repeats + other.Repeats, Late: t.Late + other.Late, MaxMS: max(t.MaxMS, other.MaxMS),
 	}
 	if other.Sketch.DDSketch != nil {
 		t.Sketch.make()
@@ -92,18 +80,11 @@ func (t *tally) percentile(p float64) float64 {
 	return min(ms, t.MaxMS)
 }
 
-// Figures are a tally as people read it.
-type Figures struct {
-	counts
-	// Loss is the share that is missing, of the missing and the measured.
-	Loss  float64 `json:"loss"`
-	P50MS float64 `json:"p50_ms"`
-	P90MS float64 `json:"p90_ms"`
-	P99MS float64 `json:"p99_ms"`
-}
-
-func (t *tally) figures() Figures {
-	return Figures{t.counts, float64(t.Missing) / float64(max(t.Missing+t.Count, 1)), t.percentile(50), t.percentile(90), t.percentile(99)}
+func (t *tally) figures() flow.Figures {
+	return flow.Figures{
+		Counts: t.Counts, Loss: float64(t.Missing) / float64(max(t.Missing+t.Count, 1)),
+		P50MS: t.percentile(50), P90MS: t.percentile(90), P99MS: t.percentile(99),
+	}
 }
 
 // The bounds on what producers can make us keep. What is over them counts under the name other.

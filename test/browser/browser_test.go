@@ -129,6 +129,7 @@ func (b *tab) look(name string) {
 	shoot := func(suffix string) {
 		if *screenshots != "" {
 			b.until("[...document.querySelectorAll('figure img')].every((i) => !i.checkVisibility() || i.complete && +i.getAttribute('width') === i.clientWidth)")
+			b.until("document.getAnimations().length === 0")
 			picture := run(b, chromedp.FullScreenshot(100))
 			must(b.T, os.WriteFile(filepath.Join(*screenshots, name+suffix+".png"), picture, 0o600))
 		}

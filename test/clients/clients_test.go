@@ -54,6 +54,7 @@ func startSite(t *testing.T) *site {
 	s.certificate = get(s.authority.Issue("tideline", false))
 	kafka := get(testbed.StartKafka(os.Getenv("TEST_KAFKA_JARS"), dir, 1,
 		fmt.Sprintf("listeners=$LISTENERS,SSL://%s,SASL_SSL://%s", s.mutual, s.login),
+		"listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL",
 		"ssl.keystore.type=PEM", "ssl.keystore.location="+get(s.authority.Issue("kafka", true)), "ssl.truststore.type=PEM", "ssl.truststore.location="+s.authority.File,
 		"listener.name.ssl.ssl.client.auth=required", "ssl.principal.mapping.rules=RULE:^CN=(.*)$/$1/",
 		"sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",

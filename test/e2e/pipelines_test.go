@@ -11,7 +11,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/pipelines/latency"
+	"github.com/tideline-feed/tideline/internal/flow"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -90,10 +90,10 @@ func TestHeartbeatsFromWrongClocksCountAndOldOnesDoNot(t *testing.T) {
 	contains(t, s.call(http.StatusBadRequest, "GET", "/v1/presence?"+strings.Repeat("member=a&", 1001), ""), "from 1 to 1000")
 }
 
-func (s *server) awaitLatency(path string, done func(latency.Report) bool) (r latency.Report) {
+func (s *server) awaitLatency(path string, done func(flow.Report) bool) (r flow.Report) {
 	s.t.Helper()
 	must(s.t, s.Await(func() error {
-		if r = decode[latency.Report](s.t, s.call(http.StatusOK, "GET", "/v1/latency/"+path, "")); !done(r) {
+		if r = decode[flow.Report](s.t, s.call(http.StatusOK, "GET", "/v1/latency/"+path, "")); !done(r) {
 			return fmt.Errorf("got %+v", r.Figures)
 		}
 		return nil
@@ -115,18 +115,18 @@ func TestLatencyIsJoinedAndExactOverAKill(t *testing.T) {
 		must(t, s.kafka(kgo.DefaultProduceTopic(s.prefix+"tracking")).ProduceSync(t.Context(), records...).FirstErr())
 	}
 	send(0, 500)
-	s.awaitLatency("push", func(r latency.Report) bool { return r.Count > 0 })
+	s.awaitLatency("push", func(r flow.Report) bool { return r.Count > 0 })
 	send(500, 1000)
 	s.Kill()
 	s.start()
 	s.produce("tracking", event(0, "lost", "start", 0), event(1, "lost", "start", 0), event(2, "orphan", "end", 0), event(3, "skewed", "start", 9), event(4, "skewed", "end", 0))
-	r := s.awaitLatency("push", func(r latency.Report) bool { return r.Missing > 0 && r.Orphans > 0 && r.Count >= 1000 })
+	r := s.awaitLatency("push", func(r flow.Report) bool { return r.Missing > 0 && r.Orphans > 0 && r.Count >= 1000 })
 	equal(t, []int64{1000, 1, 1, 1, 1}, []int64{r.Count, r.Missing, r.Orphans, r.Skewed, r.Repeats})
 	if math.Abs(r.P50MS/500-1) > 0.01 || math.Abs(r.P99MS/990-1) > 0.01 || r.MaxMS != 1000 {
 		t.Errorf("got %+v", r.Figures)
 	}
-	equal(t, 90, s.awaitLatency("push?dimension=dc:0", func(latency.Report) bool { return true }).Count)
-	equal(t, 0, s.awaitLatency("push?window=30s", func(latency.Report) bool { return true }).Count)
+	equal(t, 90, s.awaitLatency("push?dimension=dc:0", func(flow.Report) bool { return true }).Count)
+	equal(t, 0, s.awaitLatency("push?window=30s", func(flow.Report) bool { return true }).Count)
 	equal(t, 1000, s.metric("tideline_latency_events", `flow="push"`, `outcome="measured"`))
 	stdout, _, _ := command(t, "", "latency", "--url", s.URL)
 	contains(t, stdout, "push", "1000")
@@ -151,7 +151,7 @@ objective: {percentile: 99, under: 100ms, loss: 0.5}`, s.prefix))
 	for _, channel := range []string{"mail", "text", "mail"} {
 		s.produce("receipts", on(0, fmt.Sprintf(`{"order_id":"7","sent":%d,"channel":%q}`, now+250, channel)))
 	}
-	r := s.awaitLatency("checkout", func(r latency.Report) bool { return r.Repeats == 1 })
+	r := s.awaitLatency("checkout", func(r flow.Report) bool { return r.Repeats == 1 })
 	equal(t, []float64{2, 250}, []float64{float64(r.Count), r.MaxMS})
 	equal(t, 1, s.metric("tideline_latency_objective_missed", `flow="checkout"`))
 	contains(t, s.call(http.StatusBadRequest, "PUT", "/v1/flows/checkout", "start: {topic: t}"), "start.key")
@@ -166,8 +166,8 @@ func TestTidelineMeasuresItself(t *testing.T) {
 	watcher.expect("t 1")
 	s.listen(client.Subscription{Member: "ann"})
 	s.post("activities", `{"actor":"ann","about":"firm"}`)
-	for _, flow := range []string{"realtime", "presence", "feed"} {
-		r := s.awaitLatency(flow+"?dimension=dc:lab", func(r latency.Report) bool { return r.Count > 0 })
+	for _, name := range []string{"realtime", "presence", "feed"} {
+		r := s.awaitLatency(name+"?dimension=dc:lab", func(r flow.Report) bool { return r.Count > 0 })
 		equal(t, 1, r.Count)
 	}
 	contains(t, s.call(http.StatusOK, "GET", "/v1/latency", ""), `"flow":"feed"`)

@@ -12,8 +12,8 @@ import (
 	"strings"
 
 	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/flow"
 	"github.com/tideline-feed/tideline/internal/testbed"
-	"github.com/tideline-feed/tideline/pipelines/latency"
 )
 
 // A presenceLoad has residents, who stay connected throughout, and visitors, who send one heartbeat each.
@@ -113,7 +113,7 @@ func (l *latencyLoad) verify() {
 	slices.Sort(l.latencies)
 	want, p90 := []int64{int64(len(l.latencies)), l.unpaired, l.unpaired}, l.latencies[(len(l.latencies)-1)*9/10]
 	l.must(testbed.Eventually(func() error {
-		var r latency.Report
+		var r flow.Report
 		err := l.client.Do(l.Context(), http.MethodGet, "/v1/latency/f?window=24h", nil, &r)
 		if got := []int64{r.Count, r.Missing, r.Orphans}; err == nil && (!slices.Equal(got, want) || math.Abs(r.P90MS/p90-1) > 0.01) {
 			err = fmt.Errorf("measured, missing and orphans are %v with a p90 of %v, want %v and %v", got, r.P90MS, want, p90)

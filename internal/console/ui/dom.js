@@ -30,7 +30,9 @@ export function fill(element, ...children) {
 export function table(headings, rows, empty) {
   if (rows.length === 0) return h("p", "empty", empty);
   const head = h("thead", "", h("tr", "", ...headings.map((heading) => h("th", { scope: "col" }, heading))));
-  return h("div", "scroll", h("table", "", head, h("tbody", "", ...rows.map((cells) => h("tr", "", ...cells.map((cell) => h("td", "", cell)))))));
+  const body = h("tbody", "", ...rows.map((cells) => h("tr", "", ...cells.map((cell) => h("td", "", cell)))));
+  for (const cell of body.querySelectorAll("td")) cell.dataset.heading = headings[cell.cellIndex]; // For a narrow screen.
+  return h("div", "scroll", h("table", "", head, body));
 }
 
 /**

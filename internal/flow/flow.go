@@ -1,4 +1,5 @@
-package latency
+// Package flow holds what operators write and read of latency: a flow's declaration, and its report.
+package flow
 
 import (
 	"cmp"
@@ -40,8 +41,8 @@ type Objective struct {
 
 const maxTimeout = 6 * time.Hour
 
-// ParseFlow reads and validates a flow, in YAML or JSON. If name is not empty, it is the flow's.
-func ParseFlow(name string, document []byte) (*Flow, error) {
+// Parse reads and validates a flow, in YAML or JSON. If name is not empty, it is the flow's.
+func Parse(name string, document []byte) (*Flow, error) {
 	f := &Flow{Name: name, Ends: "many"}
 	if err := input.Document(document, f); err != nil {
 		return nil, err
