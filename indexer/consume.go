@@ -113,7 +113,9 @@ func (n *Node) applyFetches(fetches kgo.Fetches) error {
 	})
 	defer n.progress.Announce()
 	var group errgroup.Group
-	group.SetLimit(runtime.GOMAXPROCS(0))
+	// Half the cores are left to queries and compaction. That costs a backlog little: the
+	// further behind we are, the more changes of one timeline share the rewrite of its head.
+	group.SetLimit(max(runtime.GOMAXPROCS(0)/2, 1))
 	for partition, list := range records {
 		group.Go(func() error { return n.apply(partition, list) })
 	}

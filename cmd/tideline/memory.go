@@ -1,5 +1,10 @@
 package main
 
+import (
+	"os"
+	"runtime/debug"
+)
+
 const minMemory = 256 << 20
 
 // A budget divides --memory.
@@ -29,4 +34,14 @@ func newBudget(s *settings) (b budget) {
 	unit := b.heap * 5 / 8 / max(cache+history+joins, 1)
 	b.cache, b.history, b.joins = cache*unit, history*unit, joins*unit
 	return b
+}
+
+// apply sets up Go's collector, unless the operator has.
+func (b budget) apply() {
+	if os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(b.heap)
+	}
+	if os.Getenv("GOGC") == "" && b.cache > 0 {
+		debug.SetGCPercent(300) // Each collection walks the whole cache, so they should be few. The limit still holds.
+	}
 }

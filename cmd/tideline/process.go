@@ -8,8 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"os"
-	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -72,9 +70,7 @@ func serve(ctx context.Context, s *settings, extra func(context.Context, *proces
 	}
 	p := &process{settings: s, log: s.logger(), metrics: prometheus.NewRegistry(), budget: newBudget(s)}
 	p.metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(p.budget.heap)
-	}
+	p.budget.apply()
 	defer func() {
 		for _, stop := range slices.Backward(p.stops) {
 			err = errors.Join(err, stop())
