@@ -32,6 +32,8 @@ type Grants struct {
 	Publish []string `json:"publish,omitempty"`
 	// About are the entities in whose timelines the member may file activities.
 	About []string `json:"about,omitempty"`
+	// Follow are the entities that the member may start to follow. Unlike the others, nil is all.
+	Follow []string `json:"follow,omitzero"`
 }
 
 func granted(patterns []string, name string) bool {
@@ -88,4 +90,12 @@ func (v *Viewer) CheckAbout(entities []string) error {
 		}
 	}
 	return nil
+}
+
+// CheckFollows refuses an entity that the token doesn't let the member follow, and so see what is for its followers.
+func (v *Viewer) CheckFollows(entity string) error {
+	if v == nil || v.grants.Follow == nil || granted(v.grants.Follow, entity) {
+		return nil
+	}
+	return Forbid("entity", "entity: the token does not allow following %.80q", entity)
 }

@@ -80,8 +80,10 @@ func (l *life) comeOrGo(ctx context.Context) {
 	}
 	ctx, l.leave[member] = context.WithCancel(ctx)
 	l.streams.Go(func() {
-		for range l.Stream(ctx, client.Subscription{Member: member}) {
-			continue
+		for _, err := range l.Stream(ctx, client.Subscription{Member: member}) {
+			if err != nil {
+				return // They have left.
+			}
 		}
 	})
 }

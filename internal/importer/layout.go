@@ -2,6 +2,7 @@ package importer
 
 import (
 	"encoding/csv"
+	"errors"
 	"io"
 	"slices"
 	"strings"
@@ -75,7 +76,7 @@ func (f *file) judge(l *layout, below string, top bool) {
 	fitting, sampled := 0, 0
 	for reader := newCSV(strings.NewReader(below), l.delimiter); sampled < sampleRows; sampled++ {
 		cells, err := reader.Read()
-		if err == io.EOF { //nolint:errorlint // Readers return it bare.
+		if errors.Is(err, io.EOF) {
 			break
 		} else if used := len(trimEmpty(cells)); used == 0 || len(cells) >= len(l.header) && used <= len(l.header) {
 			fitting++

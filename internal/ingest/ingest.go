@@ -5,7 +5,6 @@
 package ingest
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -113,7 +112,7 @@ func (w *Writer) post(topic string, prepare preparer) web.Handler {
 			var id *string
 			if err != nil {
 				refused.add(i, item.line, err)
-			} else if err := cmp.Or(viewer.CheckSelf(p.byField, p.by), viewer.CheckAbout(p.about)); err != nil {
+			} else if err := p.check(viewer); err != nil {
 				return err
 			} else {
 				records, id = append(records, w.record(topic, p, arrival)), &p.id
@@ -147,6 +146,9 @@ func (w *Writer) one(topic, first, second string, build func(a, b string) (prepa
 			return err
 		}
 		p, err := build(a, b)
+		if err == nil {
+			err = p.check(auth.ViewerOf(r.Context()))
+		}
 		if err != nil {
 			return err
 		}

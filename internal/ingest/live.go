@@ -58,7 +58,7 @@ func (w *Writer) writeOne(rw http.ResponseWriter, r *http.Request, topic, key st
 func prepareHeartbeat(data []byte, _ time.Time) (prepared, error) {
 	h, err := input.Heartbeat(data)
 	p, errEncode := encode(h)
-	p.key, p.by, p.byField = []byte(h.Member), h.Member, "member"
+	p.key, p.allowed = []byte(h.Member), func(v *auth.Viewer) error { return v.CheckSelf("member", h.Member) }
 	return p, cmp.Or(err, errEncode)
 }
 

@@ -1,10 +1,12 @@
 package ingest
 
 import (
+	"cmp"
 	"crypto/rand"
 	"strings"
 	"time"
 
+	"github.com/tideline-feed/tideline/internal/auth"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/schemas"
@@ -15,9 +17,15 @@ import (
 type prepared struct {
 	key, value []byte
 	id         string
-	// by is the member who acts, in the field byField, and about the other entities that it reaches.
-	by, byField string
-	about       []string
+	// allowed says why a viewer may not write it. It is nil for what viewers can't reach at all.
+	allowed func(*auth.Viewer) error
+}
+
+func (p *prepared) check(v *auth.Viewer) error {
+	if v == nil {
+		return nil
+	}
+	return p.allowed(v)
 }
 
 type preparer func(data []byte, arrival time.Time) (prepared, error)
@@ -38,7 +46,7 @@ func prepareActivity(data []byte, arrival time.Time) (prepared, error) {
 
 func activityRecord(a schemas.Activity) (prepared, error) {
 	p, err := encode(a, "actor", a.Actor, "id", a.ID)
-	p.id, p.by, p.byField, p.about = a.ID, a.Actor, "actor", a.About
+	p.id, p.allowed = a.ID, func(v *auth.Viewer) error { return cmp.Or(v.CheckSelf("actor", a.Actor), v.CheckAbout(a.About)) }
 	return p, err
 }
 
@@ -52,7 +60,12 @@ func prepareFollow(data []byte, _ time.Time) (prepared, error) {
 
 func followRecord(f schemas.Follow) (prepared, error) {
 	p, err := encode(f, "follower", f.Follower, "entity", f.Entity, "relation", string(f.Relation))
-	p.by, p.byField = f.Follower, "follower"
+	p.allowed = func(v *auth.Viewer) error {
+		if err := v.CheckSelf("follower", f.Follower); err != nil || f.Deleted || f.Relation != schemas.Follows {
+			return err
+		}
+		return v.CheckFollows(f.Entity)
+	}
 	return p, err
 }
 

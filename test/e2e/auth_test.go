@@ -29,8 +29,8 @@ func authFlags() []string {
 	return []string{"--api-keys=" + strings.Join(keys, ","), "--cluster-key=" + clusterKey, "--jwt-secret=" + jwtSecret, "--log-level=debug"}
 }
 
-func startWithAuth(t *testing.T, flags ...string) *server {
-	s := newServer(t, append(authFlags(), flags...)...)
+func startWithAuth(t *testing.T) *server {
+	s := newServer(t, authFlags()...)
 	s.token = keyFor("admin")
 	t.Cleanup(s.cleanUp)
 	s.start()
@@ -146,6 +146,10 @@ func TestAViewerReadsHearsAndActsOnlyAsTheirTokenSays(t *testing.T) {
 			t.Errorf("%.80s: got %d, want %d", request, got, want)
 		}
 	}
+	asking := s.as("cat", "--follow", "")
+	equal(t, []int{403, 403, 202}, []int{
+		asking.status("PUT", "/v1/follows/cat/bob", ""), asking.status("POST", "/v1/follows", `{"follower":"cat","entity":"bob"}`), asking.status("PUT", "/v1/blocks/cat/bob", ""),
+	})
 	s.sync()
 	s.expect("/v1/timelines/ann?filter=id=='half'")
 

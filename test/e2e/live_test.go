@@ -190,11 +190,11 @@ func TestASlowClientIsDroppedAndDelaysNobody(t *testing.T) {
 	s.awaitMetric(0, "tideline_stream_connections")
 }
 
-func (s *server) awaitMetric(want float64, name string, labels ...string) {
+func (s *server) awaitMetric(want float64, name string) {
 	s.t.Helper()
 	must(s.t, s.Await(func() error {
-		if got := s.metric(name, labels...); got != want {
-			return fmt.Errorf("%s%v is %v, want %v", name, labels, got, want)
+		if got := s.metric(name); got != want {
+			return fmt.Errorf("%s is %v, want %v", name, got, want)
 		}
 		return nil
 	}))
