@@ -15,7 +15,8 @@ import (
 
 // liveHeap collects the garbage, and returns what is left.
 func (n *node) liveHeap() int64 {
-	response := must(http.Get(n.URL + "/debug/pprof/heap?gc=1&debug=1"))
+	response, err := http.Get(n.URL + "/debug/pprof/heap?gc=1&debug=1")
+	check(err)
 	defer response.Body.Close()
 	return must(strconv.ParseInt(string(regexp.MustCompile(`# HeapAlloc = (\d+)`).FindSubmatch(must(io.ReadAll(response.Body)))[1]), 10, 64))
 }
@@ -98,8 +99,10 @@ func (r *run) timeOnline(c *client.Client, probes int) string {
 		time.Sleep(10 * time.Millisecond)
 		start = time.Now()
 		go func(member string) {
-			for range c.Stream(ctx, client.Subscription{Member: member}) {
-				continue
+			for _, err := range c.Stream(ctx, client.Subscription{Member: member}) {
+				if err != nil { // The member stays offline, and so the watcher times out.
+					return
+				}
 			}
 		}(fmt.Sprint("probe:", len(latencies)))
 	}
