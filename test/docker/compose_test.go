@@ -89,10 +89,13 @@ func (p *project) awaitRanges(want ...string) {
 	}))
 }
 
-func (p *project) expectFeed(want int) {
+// posts is how many activities the test writes, all for one viewer.
+const posts = 50
+
+func (p *project) expectFeed() {
 	p.Helper()
 	page, err := p.Page(p.Context(), client.Query{Viewer: "viewer", Limit: 200})
-	if must(p.T, err); len(page.Items) != want || page.Partial {
+	if must(p.T, err); len(page.Items) != posts || page.Partial {
 		p.Fatalf("got %d items, partial: %v", len(page.Items), page.Partial)
 	}
 }
@@ -143,26 +146,26 @@ func TestComposeServesScalesAndKeepsItsData(t *testing.T) {
 	defer producer.Close()
 	ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
 	defer cancel()
-	for i := range 50 {
+	for i := range posts {
 		actor := fmt.Sprint("member:", i)
 		value, _ := json.Marshal(schemas.Activity{Actor: actor})
 		must(t, cmp.Or(producer.ProduceSync(ctx, kgo.SliceRecord(value)).FirstErr(), p.PostFollows(ctx, schemas.Follow{Follower: "viewer", Entity: actor})))
 	}
 	must(t, p.Sync(ctx))
-	p.expectFeed(50)
+	p.expectFeed()
 	p.expectPipelines(ctx)
 	p.compose("exec", "-T", "broker", "tideline", "admin", "backup")
 
 	p.compose("up", "--detach", "--no-recreate", "--scale", "indexer-a=3")
 	p.awaitRanges("a=0-239", "a=240-479", "a=480-719", "b=0-719")
 	p.compose("stop", "indexer-b")
-	p.expectFeed(50)
+	p.expectFeed()
 	p.compose("up", "--detach", "--no-recreate", "--scale", "indexer-a=2", "indexer-a")
-	p.expectFeed(50)
+	p.expectFeed()
 	p.awaitRanges("a=0-359", "a=360-719")
 
 	p.compose("down", "--timeout", "1")
 	p.compose("up", "--detach")
 	p.awaitRanges("a=0-719", "b=0-719")
-	p.expectFeed(50)
+	p.expectFeed()
 }
