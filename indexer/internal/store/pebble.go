@@ -77,7 +77,11 @@ func (r pebbleReader) Get(key []byte) (string, error) {
 }
 
 func (r pebbleReader) Scan(prefix []byte, visit func(key, value []byte) error) error {
-	it, err := r.source.NewIter(&pebble.IterOptions{LowerBound: prefix, UpperBound: prefixEnd(prefix)})
+	var bounds pebble.IterOptions
+	if len(prefix) > 0 { // To Pebble, an empty bound is not the same as none.
+		bounds = pebble.IterOptions{LowerBound: prefix, UpperBound: prefixEnd(prefix)}
+	}
+	it, err := r.source.NewIter(&bounds)
 	if err != nil {
 		return err
 	}
