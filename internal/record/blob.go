@@ -22,6 +22,7 @@ type Blob struct {
 	columns    []column
 	data       string
 	restricted bool
+	room       [2]column // For the first columns, which are then read with no further wait for memory.
 }
 
 // A Row is what is decoded of one entry.
@@ -50,6 +51,7 @@ func DecodeBlob(data string, count int) (*Blob, error) {
 		return nil, wire.ErrMalformed
 	}
 	b := &Blob{rows: make([]Row, count), data: data}
+	b.columns = b.room[:0]
 	r := wire.NewReader(data)
 	var f Fields
 	for i := range b.rows {

@@ -2,6 +2,7 @@ package index
 
 import (
 	"math"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"unique"
@@ -26,16 +27,31 @@ type Entity struct {
 	// Timelines has one timeline for each verb. None is empty.
 	Timelines []timeline.Timeline
 	features  featureSet
+	// room holds what fits of the name and the timelines. A search goes through them
+	// for hundreds of entities, and would wait for memory at each separate allocation.
+	room struct {
+		name      [24]byte
+		timelines [1]timeline.Timeline
+		links     [4]*timeline.Link
+	}
 }
 
 func newEntity(ref entity.Ref, timelines []timeline.Timeline, features featureSet) *Entity {
 	if len(timelines) == 0 && len(features) == 0 {
 		return nil
 	}
-	// The name may be a slice of something large, such as a list of follows.
-	ref.Name = strings.Clone(ref.Name)
-	e := &Entity{Ref: ref, Newest: math.MinInt64, Timelines: timelines, features: features}
+	e := &Entity{Ref: ref, Newest: math.MinInt64, features: features}
+	name := append(e.room.name[:0], ref.Name...) // The original may be a slice of something large, such as a list of follows.
+	e.Name = unsafe.String(unsafe.SliceData(name), len(name))
+	e.Timelines = append(e.room.timelines[:0], timelines...)
+	var count int
 	for _, t := range timelines {
+		count += len(t.Links)
+	}
+	links := slices.Grow(e.room.links[:0], count)
+	for i, t := range timelines {
+		links = append(links, t.Links...)
+		e.Timelines[i].Links = slices.Clip(links[len(links)-len(t.Links):])
 		e.Newest = max(e.Newest, t.Links[0].Newest)
 	}
 	return e
