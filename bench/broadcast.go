@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"net/http"
+	"os"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -86,7 +87,14 @@ func (r *run) broadcast(name string, p pusher, connections, rate int, gather fun
 	// With a publisher for each event of 4 s, a server that is slow to answer does not slow the load.
 	want := connections * r.onSchedule(rate, 4*rate, func() func(int, time.Time) error {
 		c := r.dial(p.url)
-		return func(_ int, due time.Time) error { return p.publish(c, "all", payload(due)) }
+		return func(_ int, due time.Time) error {
+			err := p.publish(c, "all", payload(due))
+			if err != nil && p.node == nil { // A peer that has fallen behind may hang up. What it loses shows in the count.
+				fmt.Fprintf(os.Stderr, "bench: a publish to %s failed: %v\n", name, err)
+				return c.reopen()
+			}
+			return err
+		}
 	})
 	a.settle(want, r.duration)
 	got := a.deliveries.Load()

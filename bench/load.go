@@ -77,6 +77,7 @@ func (r *run) drive(duration time.Duration, most int, connect func() caller) tal
 // A connection is an HTTP/1.1 client with no goroutines. net/http's would take as much of the two cores as the server does.
 type connection struct {
 	net.Conn
+	dial func() (net.Conn, error)
 	in   *bufio.Reader
 	body bytes.Buffer
 }
@@ -87,9 +88,21 @@ func (r *run) dial(url string) *connection {
 	if scheme == "https" {
 		dial = (&tls.Dialer{Config: r.authority.Trust()}).DialContext
 	}
-	conn := must(dial(r.ctx, "tcp", address))
-	r.later(func() { _ = conn.Close() })
-	return &connection{Conn: conn, in: bufio.NewReaderSize(conn, 32<<10)}
+	c := &connection{dial: func() (net.Conn, error) { return dial(r.ctx, "tcp", address) }}
+	c.Conn = must(c.dial())
+	c.in = bufio.NewReaderSize(c.Conn, 32<<10)
+	r.later(func() { _ = c.Close() })
+	return c
+}
+
+func (c *connection) reopen() error {
+	conn, err := c.dial()
+	if err == nil {
+		_ = c.Close()
+		c.Conn = conn
+		c.in.Reset(conn)
+	}
+	return err
 }
 
 // call returns the body of the answer, which holds until the next call.
