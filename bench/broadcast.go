@@ -3,7 +3,7 @@ package main
 import (
 	"fmt"
 	"net/http"
-	"os"
+	"sync/atomic"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -84,13 +84,14 @@ func (r *run) broadcast(name string, p pusher, connections, rate int, gather fun
 		defer p.node.profiling(name, r.duration)()
 	}
 	used, start := cpu(p.pids...), time.Now()
+	var unanswered atomic.Int64
 	// With a publisher for each event of 4 s, a server that is slow to answer does not slow the load.
 	want := connections * r.onSchedule(rate, 4*rate, func() func(int, time.Time) error {
 		c := r.dial(p.url)
 		return func(_ int, due time.Time) error {
 			err := p.publish(c, "all", payload(due))
 			if err != nil && p.node == nil { // A peer that has fallen behind may hang up. What it loses shows in the count.
-				fmt.Fprintf(os.Stderr, "bench: a publish to %s failed: %v\n", name, err)
+				unanswered.Add(1)
 				return c.reopen()
 			}
 			return err
@@ -100,6 +101,9 @@ func (r *run) broadcast(name string, p pusher, connections, rate int, gather fun
 	got := a.deliveries.Load()
 	row(name, perSecond(float64(got)/max(time.Since(start), r.duration).Seconds()), percent(got, want), millis(a.percentile(50)), millis(a.percentile(90)),
 		fmt.Sprintf("%.2f µs", float64((cpu(p.pids...)-used).Microseconds())/float64(got)), perConnection)
+	if n := unanswered.Load(); n > 0 {
+		row(fmt.Sprintf("… which left %d publishes unanswered", n), "", "", "", "", "", "")
+	}
 	if p.node != nil && r.authority == nil {
 		time.Sleep(3 * time.Second) // The open window shows.
 		if own := p.node.latency("realtime"); own.Count > 0 {
