@@ -8,9 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"runtime/debug"
 	"strconv"
 	"strings"
@@ -18,10 +18,15 @@ import (
 	"github.com/tideline-feed/tideline/client"
 )
 
-// Root returns the folder of the checkout.
+// Root returns the folder of the checkout, in which tests and benchmarks run.
 func Root() string {
-	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(file), "..", "..")
+	start, err := os.Getwd()
+	for dir := start; err == nil && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "cmd", "tideline", "main.go")); err == nil {
+			return dir
+		}
+	}
+	panic(fmt.Sprintf("testbed: %q is not in a checkout of Tideline", start))
 }
 
 // Build builds tideline into dir with the caller's own build tags and race detector.
