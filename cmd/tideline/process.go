@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -29,20 +30,22 @@ import (
 	"github.com/tideline-feed/tideline/internal/secure"
 	"github.com/tideline-feed/tideline/internal/trace"
 	"github.com/tideline-feed/tideline/internal/track"
+	"github.com/tideline-feed/tideline/internal/trouble"
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
 // A process is the roles that one serve runs, and what they share.
 type process struct {
 	*settings
-	log     *slog.Logger
-	metrics *prometheus.Registry
-	budget  budget
-	tls     *secure.TLS
-	mux     *web.Mux
-	cluster *kafka.Cluster
-	address *net.TCPAddr
-	url     string
+	log      *slog.Logger
+	metrics  *prometheus.Registry
+	troubles *trouble.Board
+	budget   budget
+	tls      *secure.TLS
+	mux      *web.Mux
+	cluster  *kafka.Cluster
+	address  *net.TCPAddr
+	url      string
 
 	roster  *roster.Roster
 	catalog *catalog.Catalog
@@ -70,6 +73,7 @@ func serve(ctx context.Context, s *settings, extra func(context.Context, *proces
 	}
 	p := &process{settings: s, log: s.logger(), metrics: prometheus.NewRegistry(), budget: newBudget(s)}
 	p.metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	p.troubles = trouble.NewBoard(p.log, time.Now, p.metrics)
 	p.budget.apply()
 	defer func() {
 		for _, stop := range slices.Backward(p.stops) {

@@ -74,6 +74,7 @@ func (p *process) startKafka(ctx context.Context) error {
 
 func (p *process) joinCluster(ctx context.Context) (err error) {
 	p.kafka.Log = p.log
+	p.kafka.Troubles = p.troubles
 	if p.cluster, err = kafka.Connect(ctx, p.kafka); err != nil {
 		return err
 	}
@@ -89,6 +90,7 @@ func (p *process) joinCluster(ctx context.Context) (err error) {
 		return err
 	}
 	p.onStop(p.roster.Close)
+	p.roster.Describe(func(self *roster.Node) { self.Troubles = p.troubles.Raised() })
 	if p.catalog, err = catalog.Open(ctx, p.cluster, p.log); err != nil {
 		return err
 	}

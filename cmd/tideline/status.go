@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -63,6 +64,18 @@ func printStatus(table io.Writer, s *admin.Status) {
 	} else {
 		fmt.Fprintln(table, "Kafka did not answer.")
 	}
+	printTroubles(table, s.Nodes)
+}
+
+func printTroubles(out io.Writer, nodes []roster.Node) {
+	for _, n := range nodes {
+		if n.Silent {
+			continue
+		}
+		for _, cause := range slices.Sorted(maps.Keys(n.Troubles)) {
+			fmt.Fprintln(out, printable(n.Name+": "+n.Troubles[cause]))
+		}
+	}
 }
 
 func stateOf(n *roster.Node) string {
@@ -71,6 +84,8 @@ func stateOf(n *roster.Node) string {
 		return "silent"
 	case n.Leaving:
 		return "leaving"
+	case len(n.Troubles) > 0 && (ix == nil || ix.Stalled == ""):
+		return "in trouble"
 	case ix == nil:
 		return "ok"
 	case ix.Stalled != "":

@@ -17,6 +17,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/internal/secure"
+	"github.com/tideline-feed/tideline/internal/trouble"
 )
 
 // Config says which Kafka to use, and how.
@@ -30,6 +31,8 @@ type Config struct {
 	Dial  secure.Dial
 	Login Login
 	Log   *slog.Logger
+	// Troubles is the node's board. If it is nil, troubles are only logged.
+	Troubles *trouble.Board
 }
 
 // A Cluster is a Kafka that has answered.
@@ -44,6 +47,9 @@ const connectTimeout = 20 * time.Second
 
 // Connect waits for one of the brokers to answer.
 func Connect(ctx context.Context, config Config) (*Cluster, error) {
+	if config.Troubles == nil {
+		config.Troubles = trouble.NewBoard(config.Log, time.Now, nil)
+	}
 	c := &Cluster{config: config}
 	client, err := c.newClient("admin")
 	if err != nil {
@@ -73,6 +79,9 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 
 // Close ends the cluster's own connections. Each client it built is closed by its owner.
 func (c *Cluster) Close() { c.client.Close() }
+
+// Troubles returns the board on which the node's roles show the errors that they outlast.
+func (c *Cluster) Troubles() *trouble.Board { return c.config.Troubles }
 
 // Name returns the full name of a topic or a consumer group.
 func (c *Cluster) Name(short string) string { return c.config.Prefix + short }

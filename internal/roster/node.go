@@ -26,6 +26,9 @@ type Node struct {
 	// LiveFeeds is set on a dispatcher that has lately had a subscriber to a live feed.
 	LiveFeeds bool `json:"live_feeds,omitempty"`
 
+	// Troubles has, by cause, the errors that it is outlasting.
+	Troubles map[string]string `json:"troubles,omitempty"`
+
 	// Counts are of the work that it has done since it started, for the console.
 	Counts map[string]int64 `json:"counts,omitempty"`
 
