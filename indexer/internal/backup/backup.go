@@ -43,7 +43,7 @@ func (v *Vault) BackUp(ctx context.Context, ix *index.Index, partitions entity.P
 	}
 	m := &Manifest{
 		Format: formatVersion, ID: now.UTC().Format(idLayout) + "-" + node, Time: now.UTC(),
-		IndexFormat: index.FormatVersion, Partitions: make(map[int32]Partition),
+		Partitions: make(map[int32]Partition),
 	}
 	var mu sync.Mutex
 	err = eachPartition(ctx, partitions, func(ctx context.Context, p int32) error {
@@ -61,13 +61,15 @@ func (v *Vault) BackUp(ctx context.Context, ix *index.Index, partitions entity.P
 	if err != nil {
 		return nil, err
 	}
+	// The format can rise while the partitions are read, so it is asked for afterwards.
+	m.IndexFormat = ix.Format()
 	return m, v.seal(ctx, m)
 }
 
 // previous returns the latest backup of a partition from the same topic, by any node.
 func previous(manifests []*Manifest, p int32, checkpoint index.Checkpoint) Partition {
 	for _, m := range manifests {
-		if saved, ok := m.Partitions[p]; ok && bytes.Equal(saved.TopicID, checkpoint.TopicID[:]) && m.IndexFormat == index.FormatVersion {
+		if saved, ok := m.Partitions[p]; ok && bytes.Equal(saved.TopicID, checkpoint.TopicID[:]) && m.IndexFormat <= index.FormatVersion {
 			return saved
 		}
 	}

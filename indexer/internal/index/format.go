@@ -28,6 +28,9 @@ func (ix *Index) openFormat() error {
 	return ix.Adopt(version, []string{record.Schema})
 }
 
+// Format returns the format version of the store. No data in it is of a later one.
+func (ix *Index) Format() int { return FormatVersion }
+
 // Adopt makes ready to read data of a format version, whose blobs were written with the given schemas.
 func (ix *Index) Adopt(version int, written []string) error {
 	if version != FormatVersion {

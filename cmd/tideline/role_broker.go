@@ -1,0 +1,36 @@
+package main
+
+import (
+	"context"
+	"time"
+
+	"github.com/tideline-feed/tideline/broker"
+	"github.com/tideline-feed/tideline/internal/ingest"
+	"github.com/tideline-feed/tideline/internal/route"
+)
+
+func (p *process) startRouting(context.Context) (err error) {
+	p.router = route.New(route.Config{
+		Roster: p.roster, Local: p.replica, Client: p.peers, Timeout: p.indexTimeout, HedgeDelay: p.hedgeDelay, Log: p.log, Metrics: p.metrics,
+	})
+	if p.writer, err = ingest.New(ingest.Config{Kafka: p.cluster, Roster: p.roster, Await: p.router.Await, Now: time.Now}); err == nil {
+		p.onStop(p.writer.Close)
+		p.writer.RegisterLive(p.mux)
+	}
+	return err
+}
+
+func (p *process) startBroker(context.Context) error {
+	p.checks = append(p.checks, p.router.Ready)
+	p.writer.Register(p.mux)
+	b, err := broker.New(broker.Config{
+		Index: p.router, Kafka: p.cluster, Roster: p.roster, Catalog: p.catalog, Watches: p.watches, Journal: p.journal, MaxQueries: p.maxQueries,
+		Now: time.Now, Metrics: p.metrics,
+	})
+	if err != nil {
+		return err
+	}
+	p.onStop(b.Close)
+	b.Register(p.mux)
+	return nil
+}

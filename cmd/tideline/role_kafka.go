@@ -1,0 +1,33 @@
+package main
+
+import (
+	"context"
+	"net/url"
+	"path/filepath"
+
+	"github.com/tideline-feed/tideline/internal/kafka/embedded"
+)
+
+func (p *process) startKafka(ctx context.Context) error {
+	listener, err := p.listenOn(ctx, "--kafka-listen", p.kafkaListen)
+	if err != nil {
+		return err
+	}
+	config := embedded.Config{
+		Dir: filepath.Join(p.data, "kafka"), Listener: listener, TLS: p.tls.Server(), Login: p.kafka.Login, Sync: p.kafkaSync, Log: p.log.With("role", roleKafka),
+	}
+	if advertised, err := url.Parse(p.advertise); err == nil && beyondLoopback(p.kafkaListen) {
+		config.Advertise = advertised.Hostname()
+	}
+	if p.kafka.Dial = nil; config.TLS != nil {
+		p.kafka.Dial = p.tls.Dialer()
+	}
+	b, err := embedded.Start(config)
+	if err != nil {
+		return err
+	}
+	p.onStop(b.Close)
+	p.kafka.Brokers = []string{b.Addr()}
+	p.tasks = append(p.tasks, b.Run)
+	return nil
+}
