@@ -99,6 +99,7 @@ func (p *process) startSecurity(ctx context.Context) (err error) {
 	refreshing, stop := context.WithCancel(context.WithoutCancel(ctx))
 	p.onStop(stop)
 	p.auth.Transport, p.auth.Now, p.auth.Log = transportWith(p.tls), time.Now, p.log
+	p.auth.Troubles = p.troubles
 	guard, err := auth.NewGuard(refreshing, &p.auth)
 	if err != nil {
 		return usageError("%w", err)

@@ -3,14 +3,17 @@ package auth
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/tideline-feed/tideline/internal/trouble"
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
@@ -28,6 +31,7 @@ type Config struct {
 	ViewerRate int
 	Now        func() time.Time
 	Log        *slog.Logger
+	Troubles   *trouble.Board
 }
 
 // On reports whether callers need a credential.
@@ -76,6 +80,9 @@ func (g *Guard) Protect(route string, handler web.Handler) web.Handler {
 			return handler(w, onBehalf(r, slices.Contains(scopes, node)))
 		}
 		v, err := g.identify(w, r, credential)
+		if errors.Is(err, errUndecided) {
+			return postpone(w, route, err)
+		}
 		if err == nil {
 			err = rule.admit(v, r)
 		}
@@ -96,13 +103,26 @@ func (g *Guard) identify(w http.ResponseWriter, r *http.Request, credential stri
 	reason := "this route needs an API key or a token, as Authorization: Bearer …"
 	if credential != "" {
 		v, err := g.tokens.verify(r.Context(), credential)
-		if err == nil {
-			return v, nil
+		if err == nil || errors.Is(err, errUndecided) {
+			return v, err
 		}
 		reason = "the credential is refused: " + err.Error()
 	}
 	w.Header().Set("WWW-Authenticate", "Bearer")
 	return nil, web.NewProblem(http.StatusUnauthorized, "%s", reason)
+}
+
+// postpone gives an answer that the client tries again. An EventSource gives up for good on any status but 200, so
+// a stream is opened and ended at once.
+func postpone(w http.ResponseWriter, route string, reason error) error {
+	if route != streamRoute {
+		return web.NewProblem(http.StatusServiceUnavailable, "%v", reason)
+	}
+	w.Header().Set("Content-Type", "text/event-stream")
+	w.Header().Set("Cache-Control", "no-store")
+	milliseconds := 1000 + rand.IntN(2000)                             // Clients that are turned away together come back apart.
+	_, _ = fmt.Fprintf(w, "retry: %d\n: %v\n\n", milliseconds, reason) // The client has left, if this fails.
+	return nil
 }
 
 func (r rule) admit(v *Viewer, request *http.Request) error {

@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"encoding/base64"
 	"errors"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
+	"github.com/tideline-feed/tideline/internal/trouble"
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
@@ -37,7 +39,8 @@ func guard(t *testing.T, config Config) *Guard {
 	if config.Now == nil {
 		config.Now, config.ViewerRate = func() time.Time { return now }, 1000
 	}
-	config.Log = slog.New(slog.DiscardHandler)
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	config.Troubles = cmp.Or(config.Troubles, trouble.NewBoard(config.Log, config.Now, nil))
 	g, err := NewGuard(t.Context(), &config)
 	if err != nil {
 		t.Fatal(err)
