@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"math"
 	"net"
 	"net/http"
 	"net/url"
@@ -36,6 +37,8 @@ func addTokenFlags(flags *pflag.FlagSet, config *auth.Config) {
 
 func (s *securitySettings) addSecurityFlags(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&s.auth.Keys, "api-keys", nil, "`SCOPE+SCOPE:KEY,…` for back ends and operators")
+	flags.IntVar(&s.auth.KeyRate, "api-key-rate", 0,
+		"requests that one API key may make in a second, unless it has a rate as in read@200:KEY (default: any number)")
 	flags.StringVar(&s.auth.ClusterKey, "cluster-key", "", "`key` that this cluster's nodes call each other with")
 	flags.StringVar(&s.peerKey, "peer-key", "", "API `key`, with the scope peer, that --peers take")
 	addTokenFlags(flags, &s.auth)
@@ -76,6 +79,10 @@ func (s *settings) checkSecurity() error {
 		return usageError("--jwt-secret must have at least %d characters", auth.MinSecretLength)
 	case a.JWKS != "" && !isURL(a.JWKS):
 		return usageError("--jwks must be a URL")
+	case a.KeyRate < 0 || a.KeyRate > math.MaxInt32:
+		return usageError("--api-key-rate must be a number of requests a second, or 0 for no limit")
+	case a.KeyRate > 0 && !a.On():
+		return usageError("--api-key-rate limits nothing on a node without auth; pass --api-keys too")
 	case a.ViewerRate < 1 || s.bodyTimeout <= 0:
 		return usageError("--viewer-rate and --request-timeout must be above 0")
 	case slices.ContainsFunc(s.origins, func(origin string) bool { return !isOrigin(origin) }):

@@ -9,7 +9,6 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 	"time"
 
@@ -19,8 +18,10 @@ import (
 
 // Config says which credentials a node takes.
 type Config struct {
-	// Keys each have the form read+write:KEY.
+	// Keys each have the form read+write:KEY, or with a rate of its own read+write@200:KEY.
 	Keys []string
+	// KeyRate is how many requests each of the other keys may make in a second, or 0 for any number.
+	KeyRate int
 	// ClusterKey is what the nodes of one cluster call each other with.
 	ClusterKey string
 	// Tokens are signed with the Secret, or with a key from the URL JWKS, which Transport fetches.
@@ -49,12 +50,12 @@ type Guard struct {
 func NewGuard(ctx context.Context, config *Config) (_ *Guard, err error) {
 	g := &Guard{on: config.On(), keys: make(keys), limits: newLimits(config.ViewerRate, config.Now)}
 	for i, entry := range config.Keys {
-		if err := g.keys.add(entry); err != nil {
+		if err := g.keys.add(entry, config.KeyRate); err != nil {
 			return nil, fmt.Errorf("--api-keys: entry %d: %w", i+1, err)
 		}
 	}
 	if config.ClusterKey != "" {
-		g.keys.grant(config.ClusterKey, slices.Concat(grantable, []scope{node})...)
+		g.keys.addClusterKey(config.ClusterKey)
 	}
 	if g.tokens, err = newVerifier(ctx, config); err != nil {
 		return nil, fmt.Errorf("--jwks: %w", err)
@@ -73,11 +74,11 @@ func (g *Guard) Protect(route string, handler web.Handler) web.Handler {
 	}
 	return func(w http.ResponseWriter, r *http.Request) error {
 		credential := credentialOf(r, route == streamRoute)
-		if scopes := g.keys.scopes(credential); scopes != nil {
-			if !slices.Contains(scopes, rule.scope) {
-				return Forbid("", "this route needs a key with the scope %s", rule.scope)
+		if key := g.keys.find(credential); key != nil {
+			if err := key.admit(rule.scope, g.limits.now()); err != nil {
+				return err
 			}
-			return handler(w, onBehalf(r, slices.Contains(scopes, node)))
+			return handler(w, onBehalf(r, key.has(node)))
 		}
 		v, err := g.identify(w, r, credential)
 		if errors.Is(err, errUndecided) {

@@ -15,9 +15,14 @@ import (
 const (
 	maxOpenRequests = 32
 	maxViewerBody   = 1 << 20
-	// burstSeconds is how long a viewer may save up their rate.
-	burstSeconds = 5
 )
+
+// burstSeconds is how long a viewer or an API key may save up its rate.
+const burstSeconds = 5
+
+func newLimiter(perSecond int) *rate.Limiter {
+	return rate.NewLimiter(rate.Limit(perSecond), burstSeconds*perSecond)
+}
 
 // limits keeps the allowance of the viewers who have called lately.
 type limits struct {
@@ -40,7 +45,7 @@ func newLimits(perSecond int, now func() time.Time) *limits {
 func (l *limits) enter(w http.ResponseWriter, r *http.Request, member string, stream bool) (done func(), _ error) {
 	a, known := l.viewers.Get(member)
 	if !known {
-		a = &allowance{Limiter: rate.NewLimiter(rate.Limit(l.rate), burstSeconds*l.rate)}
+		a = &allowance{Limiter: newLimiter(l.rate)}
 		if earlier, raced, _ := l.viewers.PeekOrAdd(member, a); raced {
 			a = earlier
 		}
