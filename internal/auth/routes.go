@@ -44,6 +44,7 @@ var rules = func() map[string]rule {
 	}
 	set(rule{scope: admin}, "POST /v1/admin/nodes/{node}/{operation}", "GET /v1/admin/deadletters", "POST /v1/admin/deadletters/replay",
 		"PUT /config", "PUT /config/{subject}", "GET /debug/pprof/{profile}")
+	set(rule{scope: admin}, "POST /v1/admin/feeds/query", "GET /v1/admin/hidden")
 
 	set(rule{scope: peer}, "POST /internal/v1/peer-events")
 	for _, call := range []string{"relations", "search", "await", "stream", "history", "presence"} {
