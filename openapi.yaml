@@ -406,7 +406,7 @@ paths:
         - name: operation
           in: path
           required: true
-          schema: {type: string, enum: [trace, timeline, pause, resume, drop-caches, compact, export, backup, backups, restore]}
+          schema: {type: string, enum: [trace, timeline, pause, resume, drop-caches, compact, export, backup, backups, restore, recover, discard]}
         - {name: entity, in: query, schema: {type: string}, description: For timeline.}
         - {name: source, in: query, schema: {type: string, enum: [cache, store]}, description: For timeline.}
         - {name: kind, in: query, schema: {type: string, enum: [activities, follows, features]}, description: For export.}
@@ -955,6 +955,15 @@ components:
         live_feeds: {type: boolean}
         counts: {type: object, additionalProperties: {type: integer}}
         inputs: {type: array, items: {type: string}}
+        troubles: {type: object, additionalProperties: {type: string}, description: "The errors that it is outlasting, by cause."}
+        format:
+          type: object
+          required: [level, max]
+          additionalProperties: false
+          properties:
+            level: {type: integer, description: "The cluster's format level, as far as this node knows."}
+            max: {type: integer, description: The highest level that this node allows.}
+            waits_for: {type: array, items: {type: string}, description: The nodes that don't allow the next level.}
         index:
           type: object
           additionalProperties: false
