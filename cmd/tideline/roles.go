@@ -7,6 +7,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/admin"
 	"github.com/tideline-feed/tideline/internal/catalog"
 	"github.com/tideline-feed/tideline/internal/console"
+	"github.com/tideline-feed/tideline/internal/format"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/registry"
 	"github.com/tideline-feed/tideline/internal/roster"
@@ -21,6 +22,7 @@ func (p *process) startRoles(ctx context.Context) error {
 	}{
 		{roleKafka, p.startKafka},
 		{"", p.joinCluster},
+		{"", p.startFormatLevel},
 		{"", p.startRegistry},
 		{rolePartitioner, p.startPartitioner},
 		{roleIndexer, p.startIndexer},
@@ -69,6 +71,18 @@ func (p *process) joinCluster(ctx context.Context) (err error) {
 		p.onStop(p.tracker.Close)
 	}
 	return err
+}
+
+func (p *process) startFormatLevel(ctx context.Context) error {
+	coordinator, err := format.Join(ctx, format.Config{
+		Kafka: p.cluster, Roster: p.roster, Catalog: p.catalog, Max: p.maxFormatLevel, Wait: p.formatWait,
+		Log: p.log, Metrics: p.metrics,
+	})
+	if err != nil {
+		return err
+	}
+	p.tasks = append(p.tasks, coordinator.Run)
+	return nil
 }
 
 func (p *process) startRegistry(ctx context.Context) (err error) {

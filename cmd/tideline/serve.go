@@ -14,6 +14,7 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer"
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/format"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/source"
 )
@@ -50,6 +51,8 @@ type settings struct {
 	minFreeDisk                            size
 	maxQueries                             int
 	indexTimeout, hedgeDelay, drainTimeout time.Duration
+	maxFormatLevel                         int
+	formatWait                             time.Duration
 	kafkaSettings
 	liveSettings
 	securitySettings
@@ -84,6 +87,10 @@ func (s *settings) addFlags(flags *pflag.FlagSet) {
 	flags.IntVar(&s.maxQueries, "max-queries", 128*runtime.GOMAXPROCS(0), "queries that a broker or an indexer runs at once before it answers 503")
 	flags.DurationVar(&s.indexTimeout, "index-timeout", 2*time.Second, "how long a broker waits for index nodes before a feed is partial")
 	flags.DurationVar(&s.hedgeDelay, "hedge-delay", 0, "wait before a broker asks another replica (default: the recent 95th percentile)")
+	flags.IntVar(&s.maxFormatLevel, "max-format-level", format.Highest,
+		"hold the cluster's format `level` at this, so that a rollback stays possible")
+	flags.DurationVar(&s.formatWait, "format-wait", 5*time.Minute,
+		"how long an older node that has stopped still holds the format level back")
 	s.addLiveFlags(flags)
 	s.addSecurityFlags(flags)
 	flags.TextVar(&s.logLevel, "log-level", slog.LevelInfo, "`level` to log from: debug, info, warn or error")
@@ -135,6 +142,8 @@ func (s *settings) check() error {
 		return usageError("--blob-size must be from 1 B to 1 MiB")
 	case s.index.Retention < 0:
 		return usageError("--retention must not be negative")
+	case s.maxFormatLevel < format.First || s.formatWait < 0:
+		return usageError("--max-format-level must be at least %d, and --format-wait must not be negative", format.First)
 	case s.logFormat != "text" && s.logFormat != "json":
 		return usageError("--log-format must be text or json")
 	}

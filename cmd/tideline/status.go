@@ -64,7 +64,32 @@ func printStatus(table io.Writer, s *admin.Status) {
 	} else {
 		fmt.Fprintln(table, "Kafka did not answer.")
 	}
+	printFormatLevel(table, s.Nodes)
 	printTroubles(table, s.Nodes)
+}
+
+// printFormatLevel prints nothing if no node tells the level, as none of the first release does.
+func printFormatLevel(out io.Writer, nodes []roster.Node) {
+	var level int
+	var waitsFor []string
+	for _, n := range nodes {
+		switch {
+		case n.Silent || n.Format == nil || n.Format.Level < level:
+		case n.Format.Level > level:
+			level = n.Format.Level
+			waitsFor = slices.Clone(n.Format.WaitsFor)
+		default:
+			waitsFor = append(waitsFor, n.Format.WaitsFor...)
+		}
+	}
+	slices.Sort(waitsFor)
+	switch {
+	case len(waitsFor) > 0:
+		names := printable(strings.Join(slices.Compact(waitsFor), ", "))
+		fmt.Fprintf(out, "Format level: %d. Level %d waits for: %s.\n", level, level+1, names)
+	case level > 0:
+		fmt.Fprintf(out, "Format level: %d.\n", level)
+	}
 }
 
 func printTroubles(out io.Writer, nodes []roster.Node) {

@@ -26,6 +26,8 @@ type Node struct {
 	// LiveFeeds is set on a dispatcher that has lately had a subscriber to a live feed.
 	LiveFeeds bool `json:"live_feeds,omitempty"`
 
+	// Format is nil on a node of the first release.
+	Format *Format `json:"format,omitempty"`
 	// Troubles has, by cause, the errors that it is outlasting.
 	Troubles map[string]string `json:"troubles,omitempty"`
 
@@ -38,6 +40,15 @@ type Node struct {
 
 // Has reports whether the node runs a role.
 func (n *Node) Has(role string) bool { return slices.Contains(n.Roles, role) }
+
+// A Format is where a node stands on the cluster's format level.
+type Format struct {
+	// Level is the cluster's, as far as the node knows, and Max the highest that the node allows.
+	Level int `json:"level"`
+	Max   int `json:"max"`
+	// WaitsFor names the nodes that don't allow the next level, those that have lately stopped too.
+	WaitsFor []string `json:"waits_for,omitempty"`
+}
 
 // An Index is the state of an index node.
 type Index struct {

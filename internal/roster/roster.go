@@ -39,6 +39,7 @@ type Roster struct {
 	name   string
 	view   atomic.Pointer[[]Node]
 	beats  atomic.Int64
+	level  atomic.Int64
 	due    chan struct{} // Holds a token while an announcement should go out at once.
 
 	mu         sync.Mutex
@@ -80,6 +81,15 @@ func (r *Roster) Find(name string) *Node {
 
 // Beats returns how many of its own heartbeats this node has read back.
 func (r *Roster) Beats() int64 { return r.beats.Load() }
+
+// FormatLevel returns the cluster's format level, which says what this node may write. It starts at 1 and only rises.
+func (r *Roster) FormatLevel() int { return int(max(r.level.Load(), 1)) }
+
+// RaiseFormatLevel is for the one goroutine that follows the cluster's level. The roster's signal tells of the rise.
+func (r *Roster) RaiseFormatLevel(level int) {
+	r.level.Store(int64(max(level, r.FormatLevel())))
+	r.Refresh()
+}
 
 // Describe adds a function that fills in a part of each announcement. It may call [Roster.Nodes], but nothing else here.
 func (r *Roster) Describe(describe func(*Node)) {
