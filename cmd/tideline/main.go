@@ -61,6 +61,7 @@ func run() int {
 		root.AddCommand(kind.command())
 	}
 
+	takeDays(root)
 	root.SetContext(ctx)
 	cmd, err := root.ExecuteC()
 	if err == nil {

@@ -74,7 +74,7 @@ func (s *settings) addFlags(flags *pflag.FlagSet) {
 	flags.BoolVar(&s.kafkaSync, "kafka-sync", false, "make the embedded broker sync each write, to survive a loss of power")
 	flags.Var(&s.memory, "memory", "budget for the whole process, caches and store included")
 	flags.Var(&s.blobSize, "blob-size", "size at which a timeline's blob splits")
-	flags.DurationVar(&s.index.Retention, "retention", 0, "remove activities older than this, such as 2160h, from Kafka too (default: keep all)")
+	flags.DurationVar(&s.index.Retention, "retention", 0, "remove activities older than this, such as 90d, from Kafka too (default: keep all)")
 	flags.Func("input", "`KIND=TOPIC,…` to read as well, such as activities=*.tideline.activities", s.addInputs)
 	flags.StringVar(&s.index.ReplicaSet, "replica-set", "default", "indexers of one `name` share the partitions; each name is a full copy")
 	flags.TextVar(&s.index.Partitions, "partitions", entity.PartitionSet{}, "fixed `ranges` for this indexer, such as 0-359, in place of a share")
