@@ -11,14 +11,8 @@
 package change
 
 import (
-	"cmp"
-	"time"
-
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/internal/track"
-	"github.com/tideline-feed/tideline/internal/wire"
 )
 
 // Kind says what a change does. The order is that of the union in change.avsc.
@@ -80,29 +74,3 @@ func (c *Change) Sample(sampler *track.Tracker) uint64 {
 	}
 	return sampler.Sample(string(c.Activity), c.Version.Time, c.Version.Sequence)
 }
-
-// A Version orders the changes to one thing. It comes from the input record
-// alone, so that a record read twice gets the same version twice.
-type Version struct {
-	Time     int64 // The input record's Kafka timestamp, in Unix milliseconds.
-	Sequence int64 // Its offset, then 16 bits that tell its partition from others.
-}
-
-// VersionOf returns the version of the input record at the given place.
-func VersionOf(timestamp time.Time, topic string, partition int32, offset int64) Version {
-	source := uint16(xxhash.Sum64String(topic)) + uint16(partition)
-	return Version{Time: timestamp.UnixMilli(), Sequence: offset<<16 | int64(source)}
-}
-
-// Compare returns a negative number if v loses to w, and a positive one if it wins.
-func (v Version) Compare(w Version) int {
-	return cmp.Or(cmp.Compare(v.Time, w.Time), cmp.Compare(v.Sequence, w.Sequence))
-}
-
-// Append appends the version's encoding.
-func (v Version) Append(dst []byte) []byte {
-	return wire.AppendLong(wire.AppendLong(dst, v.Time), v.Sequence)
-}
-
-// ReadVersion reads what [Version.Append] wrote.
-func ReadVersion(r *wire.Reader) Version { return Version{Time: r.Long(), Sequence: r.Long()} }

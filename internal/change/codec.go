@@ -18,11 +18,20 @@ import (
 //go:embed change.avsc
 var Schema string
 
-// The topic outlives releases: when either schema changes, its earlier text joins its registry here.
+// level1Schema lacks the version's digest, and is otherwise the same.
+//
+//go:embed change-1.avsc
+var level1Schema string
+
+// A change is written in the oldest schema that can hold it. So the codec needs no format level: a change has a
+// digest only if a partitioner gave it one, or gave one to the change that called for it, at a level that allows that.
 var (
-	changes = mustVersions(Schema)
-	entries = mustVersions(record.Schema)
+	changeFingerprint = mustVersions(Schema).Fingerprint()
+	level1Fingerprint = mustVersions(level1Schema).Fingerprint()
 )
+
+// The topic outlives releases: when the schema of an entry changes, its earlier text joins its registry here.
+var entries = mustVersions(record.Schema)
 
 func mustVersions(current string, older ...string) *avro.Versions {
 	r, err := avro.NewVersions(current, older...)
@@ -53,9 +62,17 @@ func (c *Change) AppendKey(dst []byte) []byte {
 
 // AppendValue appends the change in Avro's single-object encoding.
 func (c *Change) AppendValue(b []byte) []byte {
-	b = wire.AppendHeader(b, changes.Fingerprint())
+	fingerprint := level1Fingerprint
+	if c.Version.Digest != 0 {
+		fingerprint = changeFingerprint
+	}
+	b = wire.AppendHeader(b, fingerprint)
 	b = wire.AppendString(b, c.Entity)
-	b = c.Version.Append(b)
+	b = wire.AppendLong(b, c.Version.Time)
+	b = wire.AppendLong(b, c.Version.Sequence)
+	if c.Version.Digest != 0 {
+		b = wire.AppendLong(b, int64(c.Version.Digest))
+	}
 	b = wire.AppendLong(b, int64(c.Kind))
 	switch c.Kind {
 	case Filed:
@@ -83,15 +100,27 @@ func Decode(key, value []byte) (Change, error) {
 	if len(key) < len(keyPrefix) || string(key[:len(keyPrefix)]) != keyPrefix {
 		return Change{}, errors.New("the partitioner did not write this record")
 	}
-	body, err := upgrade(changes, string(value))
+	fingerprint, body, err := wire.CutHeader(string(value))
 	if err != nil {
 		return Change{}, err
 	}
+	if fingerprint != changeFingerprint && fingerprint != level1Fingerprint {
+		return Change{}, fmt.Errorf("%w %016x: %w", avro.ErrUnknownSchema, fingerprint, ErrTooNew)
+	}
 	r := wire.NewReader(body)
-	c := Change{Entity: r.Text(), Version: ReadVersion(&r), Kind: Kind(r.Index(int(kinds)))}
+	c := Change{Entity: r.Text()}
+	c.Version.Time = r.Long()
+	c.Version.Sequence = r.Long()
+	if c.Version.Sequence < 0 {
+		return Change{}, wire.ErrMalformed
+	}
+	if fingerprint == changeFingerprint {
+		c.Version.Digest = int32(r.Long())
+	}
+	c.Kind = Kind(r.Index(int(kinds)))
 	switch c.Kind {
 	case Filed:
-		entry, err := upgrade(entries, r.Text())
+		entry, err := upgradeEntry(r.Text())
 		if err != nil {
 			return Change{}, err
 		}
@@ -115,12 +144,12 @@ func Decode(key, value []byte) (Change, error) {
 	return c, r.End()
 }
 
-func upgrade(registry *avro.Versions, object string) (string, error) {
+func upgradeEntry(object string) (string, error) {
 	fingerprint, body, err := wire.CutHeader(object)
 	if err != nil {
 		return "", err
 	}
-	body, err = registry.Upgrade(fingerprint, body)
+	body, err = entries.Upgrade(fingerprint, body)
 	if errors.Is(err, avro.ErrUnknownSchema) {
 		return "", fmt.Errorf("%w: %w", err, ErrTooNew)
 	}

@@ -15,6 +15,7 @@ import (
 
 var (
 	version  = Version{Time: 1_700_000_000_000, Sequence: 5<<16 | 9}
+	digested = Version{Time: version.Time, Sequence: version.Sequence, Digest: -77}
 	activity = record.NewKey("ann", "p1")
 	likes    = []record.Feature{{Name: "likes", Value: 12}}
 	entry    = record.NewEntry(&schemas.Activity{
@@ -28,6 +29,8 @@ var (
 		{Kind: Related, Entity: "ann", Version: version, Relation: BlockedBy, Target: "bob", Ended: true},
 		{Kind: Measured, Entity: "ann", Version: version, Activity: activity, Features: record.Features(record.AppendFeatures(nil, likes))},
 		{Kind: Measured, Entity: "ann", Version: version, Features: record.Features(record.AppendFeatures(nil, likes))},
+		{Kind: Filed, Entity: "firm", Version: digested, Activity: activity, Entry: entry},
+		{Kind: Withdrawn, Entity: "firm", Version: digested, Activity: activity},
 		{Kind: Expired, Before: -7},
 		{Kind: Settled, Before: 7},
 	}
@@ -54,7 +57,11 @@ func TestChangesAreTheAvroThatTheirSchemaDescribes(t *testing.T) {
 	keys := make(map[string]bool)
 	for _, c := range samples {
 		key, value := c.AppendKey(nil), c.AppendValue(nil)
-		if _, again := rewrite(t, Schema, value[10:]); string(again) != string(value[10:]) {
+		schema := Schema
+		if c.Version.Digest == 0 {
+			schema = level1Schema
+		}
+		if _, again := rewrite(t, schema, value[10:]); string(again) != string(value[10:]) {
 			t.Errorf("got %q, the libraries write %q", value[10:], again)
 		}
 		if decoded, err := Decode(key, value); decoded != c || err != nil {
@@ -64,6 +71,14 @@ func TestChangesAreTheAvroThatTheirSchemaDescribes(t *testing.T) {
 	}
 	if len(keys) != len(samples) {
 		t.Error("two changes have the same key")
+	}
+}
+
+func TestAChangeWithNoDigestIsWhatTheFirstReleaseWrote(t *testing.T) {
+	c := samples[2]
+	got := fmt.Sprintf("%x %x", c.AppendKey(nil), c.AppendValue(nil))
+	if want := "00540280a0abfef962928028fce5dff459adf342 c301b96674c6b9c550a3086669726d80a0abfef9629280280406616e6e047031"; got != want {
+		t.Errorf("got %s", got)
 	}
 }
 
