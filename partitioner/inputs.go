@@ -10,6 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/internal/change"
+	"github.com/tideline-feed/tideline/internal/format"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/source"
@@ -58,11 +59,18 @@ func (c *Config) readingOf(topic string) (r reading) {
 
 // translate emits a record's changes. If one source refuses it, the others still have their say.
 func (c *Config) translate(ctx context.Context, as reading, r *kgo.Record, now time.Time, emit func(*change.Change)) (err error) {
+	r = kafka.Original(r)
 	// A version from the future would outrank every edit until then.
 	if err := input.CheckNotFuture("Kafka timestamp", r.Timestamp, now); err != nil {
 		return err
 	}
-	a := arrival{Record: r, version: change.VersionOf(r.Timestamp, r.Topic, r.Partition, r.Offset), now: now, emit: emit}
+	a := arrival{
+		Record:  r,
+		version: change.VersionOf(r.Timestamp, r.Topic, r.Partition, r.Offset),
+		digests: c.Roster.FormatLevel() >= format.Digests,
+		now:     now,
+		emit:    emit,
+	}
 	if as.kind != "" {
 		if a.tombstone = r.Value == nil; a.tombstone {
 			a.json, err = c.tombstoneKey(ctx, as.kind, r.Key)

@@ -21,10 +21,28 @@ type arrival struct {
 	json      []byte
 	tombstone bool // The JSON is its key.
 	version   change.Version
+	// digests is set once the cluster's format level lets a version have one.
+	digests bool
 	// idSuffix tells apart the ids that are made for several activities of one record.
 	idSuffix string
 	now      time.Time
 	emit     func(*change.Change)
+}
+
+// stampAndEmit gives a change its version, once its content is set, and emits it.
+func (in *arrival) stampAndEmit(c *change.Change) error {
+	// Without a timestamp, a record would lose to all that came before it. The time of reading can't stand in:
+	// read again after a crash, the record would beat what came after it. A delete wins whatever its version.
+	if in.version.Time <= 0 && c.Kind != change.Deleted {
+		return input.Refuse("Kafka timestamp", "the record has none, so nothing orders it among its edits; "+
+			"have the producer set one, or set message.timestamp.type=LogAppendTime on %s, and replay it", in.Topic)
+	}
+	c.Version = in.version
+	if in.digests {
+		c.Version.Digest = c.Digest()
+	}
+	in.emit(c)
+	return nil
 }
 
 // translators turn each kind of record into changes. One that refuses a record emits none.
@@ -44,18 +62,20 @@ func translateActivity(in arrival) error {
 		if err := input.CheckName("id", a.ID); err != nil {
 			return err
 		}
-		in.emit(&change.Change{Kind: change.Deleted, Entity: a.Actor, Version: in.version, Activity: record.NewKey(a.Actor, a.ID)})
-		return nil
+		c := change.Change{Kind: change.Deleted, Entity: a.Actor, Activity: record.NewKey(a.Actor, a.ID)}
+		return in.stampAndEmit(&c)
 	}
 	if a.ID == "" {
 		a.ID = kafka.Origin(in.Record) + in.idSuffix
 	}
 	if a.Time.IsZero() {
-		a.Time = time.UnixMilli(max(in.version.Time, 0))
+		a.Time = time.UnixMilli(in.version.Time)
 	}
-	c := change.Change{Kind: change.Filed, Entity: a.Actor, Version: in.version, Entry: record.NewEntry(&a)}
+	c := change.Change{Kind: change.Filed, Entity: a.Actor, Entry: record.NewEntry(&a)}
 	c.Activity = c.Entry.Position().Key
-	in.emit(&c)
+	if err := in.stampAndEmit(&c); err != nil {
+		return err
+	}
 	for _, c.Entity = range a.About {
 		if c.Entity != a.Actor {
 			in.emit(&c)
@@ -76,10 +96,12 @@ func translateFollow(in arrival) error {
 		return err
 	}
 	c := change.Change{
-		Kind: change.Related, Entity: f.Follower, Version: in.version,
+		Kind: change.Related, Entity: f.Follower,
 		Relation: relations[f.Relation], Target: f.Entity, Ended: f.Deleted || in.tombstone,
 	}
-	in.emit(&c)
+	if err := in.stampAndEmit(&c); err != nil {
+		return err
+	}
 	if c.Relation == change.Blocks {
 		// A feed reads the viewer's partition alone, so the blocked one must hold the block too.
 		c.Entity, c.Relation, c.Target = f.Entity, change.BlockedBy, f.Follower
@@ -101,10 +123,9 @@ func translateFeatures(in arrival) error {
 		}
 		values = append(values, feature)
 	}
-	c := change.Change{Kind: change.Measured, Entity: f.Entity, Version: in.version, Features: record.Features(record.AppendFeatures(nil, values))}
+	c := change.Change{Kind: change.Measured, Entity: f.Entity, Features: record.Features(record.AppendFeatures(nil, values))}
 	if f.ID != "" {
 		c.Activity = record.NewKey(f.Entity, f.ID)
 	}
-	in.emit(&c)
-	return nil
+	return in.stampAndEmit(&c)
 }

@@ -82,6 +82,17 @@ func (p *process) startFormatLevel(ctx context.Context) error {
 		return err
 	}
 	p.tasks = append(p.tasks, coordinator.Run)
+	warn := func(feature string) {
+		if err := format.Require(p.roster.FormatLevel(), format.Digests, feature); err != nil {
+			p.log.Warn(err.Error())
+		}
+	}
+	if p.has(rolePartitioner) && len(p.sources) > 0 {
+		warn("changing a source safely, or setting features from one record by two sources,")
+	}
+	if p.has(roleIndexer) && p.index.Retention > 0 {
+		warn("expiring the features of an absent activity")
+	}
 	return nil
 }
 
