@@ -79,6 +79,9 @@ func parseLevel(name string, _ []byte) (int, error) { return strconv.Atoi(name) 
 
 func (c *Coordinator) level() int { return c.config.Roster.FormatLevel() }
 
+// published is the level that the catalog has. It is below the node's own only if Kafka has lost records.
+func (c *Coordinator) published() int { return slices.Max(append([]int{First}, c.reached.All()...)) }
+
 func (c *Coordinator) describe(self *roster.Node) {
 	self.Format = &roster.Format{Level: c.level(), Max: c.config.Max}
 	if c.level() < Highest {
@@ -131,7 +134,7 @@ func (c *Coordinator) Run(ctx context.Context) error {
 
 // follow takes up the level that the catalog has.
 func (c *Coordinator) follow() error {
-	level := slices.Max(append([]int{First}, c.reached.All()...))
+	level := c.published()
 	switch {
 	case level > Highest:
 		return fmt.Errorf("the cluster is at format level %d, and this release reads only up to %d; "+
@@ -174,8 +177,8 @@ func (c *Coordinator) observe() {
 
 // raise moves the cluster to the highest level that all nodes allow. If Kafka refuses, the next heartbeat tries again.
 func (c *Coordinator) raise(ctx context.Context) {
-	level := c.census.allowed()
-	if level <= c.level() {
+	level := max(c.census.allowed(), c.level())
+	if level <= c.published() {
 		return
 	}
 	if err := c.publish(ctx, level); err != nil {

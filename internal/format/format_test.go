@@ -3,6 +3,7 @@ package format
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -163,6 +164,18 @@ func TestANewClusterStartsAtTheHighestLevelAndRefusesWhatIsTooOld(t *testing.T) 
 		}
 		return nil
 	}))
+
+	// The catalog loses the level, and the node writes it again in spite of the old one.
+	lost := &kgo.Record{Topic: kafka.Catalog, Key: fmt.Append(nil, "format/", Highest)}
+	s.must(s.producer.ProduceSync(t.Context(), lost).FirstErr())
+	s.must(testbed.Eventually(func() error {
+		if ends, err := s.cluster.Ends(t.Context(), kafka.Catalog); err != nil || ends[0] <= lost.Offset+1 {
+			return errors.New("the level has not been written again")
+		}
+		return nil
+	}))
+	_, err = s.start("held", First, time.Hour)
+	expectError(t, err, "above this node's --max-format-level 1")
 
 	// A later release raises the level, and a slow node then writes the lower one again.
 	s.write(kafka.Catalog, fmt.Sprint("format/", Highest+1), struct{}{})
