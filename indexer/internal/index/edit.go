@@ -1,8 +1,6 @@
 package index
 
 import (
-	"slices"
-
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
 	"github.com/tideline-feed/tideline/internal/change"
 	"github.com/tideline-feed/tideline/internal/entity"
@@ -14,15 +12,10 @@ type edit struct {
 	*transaction
 	ref entity.Ref
 	// base is nil until opened, and if the entity holds nothing.
-	base    *Entity
-	opened  bool
-	editors []verbEditor
-	own     featureSet // The features of the entity itself.
-}
-
-type verbEditor struct {
-	verb string
-	*timeline.Editor
+	base      *Entity
+	opened    bool
+	timelines verbTable
+	own       featureSet // The features of the entity itself.
 }
 
 // edit applies one entity's changes, which are sorted by activity.
@@ -73,42 +66,36 @@ func (e *edit) retireFeatures(activity record.Key, versions []change.Version) {
 	}
 }
 
+// open loads the entity, the first time that it is needed.
 func (e *edit) open() (err error) {
-	if !e.opened {
-		e.opened = true
-		if e.base, err = e.Entity(e.ref); e.base != nil {
-			e.own = e.base.features
-		}
+	if e.opened {
+		return nil
 	}
-	return err
+	e.opened = true
+	e.base, err = e.Entity(e.ref)
+	if e.base == nil {
+		return err
+	}
+	e.own = e.base.features
+	for _, t := range e.base.Timelines {
+		e.timelines.add(t)
+	}
+	return nil
 }
 
 // timeline returns the editor of one of the entity's timelines.
 func (e *edit) timeline(verb string) (*timeline.Editor, error) {
-	for _, ve := range e.editors {
-		if ve.verb == verb {
-			return ve.Editor, nil
-		}
-	}
 	if err := e.open(); err != nil {
 		return nil, err
 	}
-	t := timeline.Timeline{Verb: intern(verb)}
-	for _, existing := range e.timelines() {
-		if existing.Verb == verb {
-			t = existing
-		}
+	row := e.timelines.find(verb)
+	if row == nil {
+		row = e.timelines.add(timeline.Timeline{Verb: intern(verb)})
 	}
-	editor := t.Edit(blobStorage{e, t.Verb}, e.ix.blobBytes)
-	e.editors = append(e.editors, verbEditor{t.Verb, editor})
-	return editor, nil
-}
-
-func (e *edit) timelines() []timeline.Timeline {
-	if e.base == nil {
-		return nil
+	if row.editor == nil {
+		row.editor = row.Edit(blobStorage{e, row.Verb}, e.ix.blobBytes)
 	}
-	return e.base.Timelines
+	return row.editor, nil
 }
 
 // finish writes the timelines that changed, and arranges for the new snapshot to be cached.
@@ -116,13 +103,14 @@ func (e *edit) finish() error {
 	if !e.opened {
 		return nil
 	}
-	timelines := slices.DeleteFunc(slices.Clone(e.timelines()), func(t timeline.Timeline) bool {
-		return slices.ContainsFunc(e.editors, func(ve verbEditor) bool { return ve.verb == t.Verb })
-	})
-	for _, editor := range e.editors {
-		t, err := editor.Commit(e.stamp)
-		if err != nil {
-			return err
+	timelines := make([]timeline.Timeline, 0, len(e.timelines.rows))
+	for _, row := range e.timelines.rows {
+		t := row.Timeline
+		if row.editor != nil {
+			var err error
+			if t, err = row.editor.Commit(e.stamp); err != nil {
+				return err
+			}
 		}
 		if len(t.Links) > 0 {
 			timelines = append(timelines, t)

@@ -44,7 +44,7 @@ func (e *edit) expire(before int64) error {
 	if err := e.open(); err != nil {
 		return err
 	}
-	for _, t := range e.timelines() {
+	for _, t := range e.timelines.rows {
 		editor, err := e.timeline(t.Verb)
 		if err != nil {
 			return err
