@@ -8,6 +8,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/internal/change"
 	"github.com/tideline-feed/tideline/internal/entity"
 )
@@ -21,8 +22,8 @@ const maxFollowUps = 1 << 16
 type tender struct {
 	*Node
 	producer *kgo.Client
-	// sent is, by partition, the offset before which all follow-ups have been written.
-	sent [entity.Partitions]int64
+	// sent is, by partition, how far the follow-ups have been written.
+	sent [entity.Partitions]index.OutboxCursor
 }
 
 func (n *Node) tend(ctx context.Context) error {
@@ -65,21 +66,21 @@ func (t *tender) settle(ctx context.Context) error {
 		if room <= 0 || !t.index.Owes(p, math.MaxInt64) {
 			continue
 		}
-		followUps, before, err := t.index.Owed(p, t.sent[p], room)
+		owed, err := t.index.Owed(p, t.sent[p], room)
 		if err != nil {
 			return err
 		}
-		if t.sent[p] = before; len(followUps) == 0 {
-			continue
-		}
-		for _, f := range followUps {
+		t.sent[p] = owed.Next
+		for _, f := range owed.FollowUps {
 			if r := (&kgo.Record{Partition: f.Partition, Key: f.Key, Value: f.Value}); f.Value != nil {
 				changes = append(changes, r)
 			} else {
 				tombstones = append(tombstones, r)
 			}
 		}
-		markers = append(markers, marker(p, change.Settled, before))
+		if owed.Settles > 0 {
+			markers = append(markers, marker(p, change.Settled, owed.Settles))
+		}
 	}
 	for _, step := range [][]*kgo.Record{changes, tombstones, markers} {
 		if err := t.producer.ProduceSync(ctx, step...).FirstErr(); err != nil {

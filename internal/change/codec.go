@@ -118,6 +118,9 @@ func Decode(key, value []byte) (Change, error) {
 		c.Version.Digest = int32(r.Long())
 	}
 	c.Kind = Kind(r.Index(int(kinds)))
+	if forPartition := c.Kind == Expired || c.Kind == Settled; forPartition != (c.Entity == "") {
+		return Change{}, wire.ErrMalformed
+	}
 	switch c.Kind {
 	case Filed:
 		entry, err := upgradeEntry(r.Text())

@@ -56,11 +56,16 @@ func (e *edit) editActivity(activity record.Key, decide func(*activityEdit)) err
 	if err := a.refile(before); err != nil {
 		return err
 	}
-	if a.empty() {
+	e.value = a.append(e.value[:0])
+	switch {
+	case a.empty():
 		e.cells.Delete(key)
-	} else if e.value = a.append(e.value[:0]); string(e.value) != value {
+	case string(e.value) != value:
 		e.cells.Put(key, e.value)
+	default:
+		return nil
 	}
+	e.relistOrphan(key, &before, &a.cell)
 	return nil
 }
 
@@ -155,7 +160,9 @@ func (a *activityEdit) measure(c *change.Change) {
 // forget removes an activity with no trace, as retention does.
 func (a *activityEdit) forget() {
 	a.dropFeatures()
-	a.retireClaim(a.claim)
+	if a.state != unknown {
+		a.retireClaim(a.claim)
+	}
 	a.cell, a.entry = cell{}, ""
 }
 

@@ -23,6 +23,9 @@ type transaction struct {
 	*View
 	partition int32
 	stamp     int64
+	// format is the store's when the transaction began, and part its [debt.part].
+	format int
+	part   int64
 	*writes
 	value []byte
 	// offset is that of the change being applied.
@@ -44,33 +47,63 @@ var spareWrites = sync.Pool{New: func() any { return new(writes) }}
 // of the log, and moves the checkpoint to next. If it fails, the partition is
 // as it was after some of them. Only one goroutine at a time may apply to a partition.
 func (ix *Index) Apply(partition int32, changes []Logged, next Checkpoint) error {
-	// Expiry reads the whole partition from the store, so it gets a transaction of its own.
-	for i := 0; i < len(changes) && len(changes) > 1; i++ {
-		if changes[i].Kind != change.Expired {
-			continue
-		}
-		cut := max(i, 1)
-		// The epoch here is not known. It counts again from the next checkpoint on.
-		between := Checkpoint{TopicID: next.TopicID, Offset: changes[cut].Offset, Epoch: -1}
-		if err := ix.transact(partition, changes[:cut], between); err != nil {
+	// A digest proves that the cluster's format level has risen, whether or not this node has heard yet.
+	hasDigest := func(c Logged) bool { return c.Version.Digest != 0 }
+	if ix.Format() < formatWithOrphans && slices.ContainsFunc(changes, hasDigest) {
+		if err := ix.RaiseFormat(formatWithOrphans); err != nil {
 			return err
 		}
-		changes, i = changes[cut:], -1
 	}
-	return ix.transact(partition, changes, next)
+	ix.partitions[partition].writing.Lock()
+	defer ix.partitions[partition].writing.Unlock()
+
+	// An expiry reads the whole partition from the store, so it shares no transaction with other changes.
+	for {
+		n := slices.IndexFunc(changes, func(c Logged) bool { return c.Kind == change.Expired })
+		if n < 0 {
+			return ix.transact(partition, changes, next)
+		}
+		isExpiry := n == 0
+		n = max(n, 1)
+		checkpoint := next
+		if n < len(changes) {
+			// The epoch here is not known. It counts again from the next checkpoint on.
+			checkpoint = Checkpoint{TopicID: next.TopicID, Offset: changes[n].Offset, Epoch: -1}
+		}
+		var err error
+		if isExpiry {
+			err = ix.expire(partition, &changes[0], checkpoint)
+		} else {
+			err = ix.transact(partition, changes[:n], checkpoint)
+		}
+		if err != nil || n == len(changes) {
+			return err
+		}
+		changes = changes[n:]
+	}
 }
 
-func (ix *Index) transact(partition int32, changes []Logged, next Checkpoint) error {
+// begin starts a transaction, which the caller ends whether or not it commits.
+func (ix *Index) begin(partition int32, stamp int64) *transaction {
 	w := spareWrites.Get().(*writes)
-	defer spareWrites.Put(w)
 	w.batch.Reset()
 	w.cells.Reset()
 	w.metas.Reset()
-	tx := &transaction{
-		View: ix.view(), partition: partition, stamp: next.Offset, writes: w,
-		debts: ix.debts(partition), verbs: make(map[string]int),
+	return &transaction{
+		View: ix.view(), partition: partition, stamp: stamp, format: ix.Format(), writes: w,
+		debts: ix.outbox(partition).debts, verbs: make(map[string]int),
 	}
-	defer tx.close()
+}
+
+func (tx *transaction) end() {
+	tx.close()
+	spareWrites.Put(tx.writes)
+}
+
+// transact applies changes of which none is an expiry.
+func (ix *Index) transact(partition int32, changes []Logged, next Checkpoint) error {
+	tx := ix.begin(partition, next.Offset)
+	defer tx.end()
 
 	// The outcome doesn't depend on the order, so take one entity at a time,
 	// and one activity at a time within it. Each is then read and written once.
@@ -95,20 +128,29 @@ func (ix *Index) transact(partition int32, changes []Logged, next Checkpoint) er
 		for _, c := range run {
 			if c.Kind == change.Settled {
 				settled = max(settled, c.Before)
-			} else if err := tx.expire(c); err != nil {
-				return err
 			}
 		}
 	}
 	tx.settle(settled)
-	return tx.commit(next)
+	return tx.commit(&next)
 }
 
-func (tx *transaction) commit(next Checkpoint) error {
-	tx.batch.Put(appendSpace(tx.key[:0], tx.partition, spaceCheckpoint), next.append(tx.value[:0]))
+// commit writes the transaction, and with it the next checkpoint unless that is nil.
+func (tx *transaction) commit(next *Checkpoint) error {
+	p := &tx.ix.partitions[tx.partition]
+	applied := p.outbox.Load().applied
+	// A partition that starts out in a format has nothing to migrate.
+	startsMigrated := applied == 0 && tx.format > firstFormat
+	if startsMigrated {
+		markFormat(&tx.batch, tx.partition, tx.format)
+	}
+	if next != nil {
+		applied = next.Offset
+		tx.batch.Put(appendSpace(tx.key[:0], tx.partition, spaceCheckpoint), next.append(tx.value[:0]))
+	}
+	tx.storeDebt()
 	tx.batch.Append(&tx.metas)
 	tx.batch.Append(&tx.cells)
-	p := &tx.ix.partitions[tx.partition]
 	p.commits.Add(1)
 	defer p.commits.Add(1)
 	if err := tx.ix.store.Write(&tx.batch); err != nil {
@@ -117,7 +159,10 @@ func (tx *transaction) commit(next Checkpoint) error {
 	for _, publish := range tx.publish {
 		publish()
 	}
-	p.debts.Store(&tx.debts)
+	if startsMigrated {
+		p.format.Store(int64(tx.format))
+	}
+	p.outbox.Store(&outbox{debts: tx.debts, applied: applied})
 	tx.ix.metrics.addVerbs(tx.verbs)
 	return nil
 }

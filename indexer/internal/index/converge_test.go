@@ -30,6 +30,15 @@ type model struct {
 
 // input draws one input record, applies it to the model, and returns what the partitioner makes of it.
 func (m *model) input(t *rapid.T, version int64) []change.Change {
+	changes := m.content(t, version)
+	// Three inputs in a row come from one place, as when a source changes, and differ only in their digest.
+	for i := range changes {
+		changes[i].Version = change.Version{Time: version / 3, Digest: int32(version % 3)}
+	}
+	return changes
+}
+
+func (m *model) content(t *rapid.T, version int64) []change.Change {
 	actor, id := rapid.SampledFrom(names[:2]).Draw(t, "actor"), rapid.StringMatching("[1-3]").Draw(t, "id")
 	c := change.Change{Entity: actor, Activity: record.NewKey(actor, id), Version: change.Version{Time: version}}
 	switch n := rapid.IntRange(0, 19).Draw(t, "kind"); {
@@ -107,6 +116,7 @@ func TestReplicasConvergeWhateverTheOrder(t *testing.T) {
 			for _, name := range names {
 				b.DeletePrefix(appendSpace(nil, entity.Named(name).Partition, 0)[:2])
 			}
+			b.Delete(appendSpace(nil, wholeStore, spaceFormat))
 			must(t, stores[i].Write(&b))
 			return newReplica(t, tp, stores[i], rapid.IntRange(1, 100).Draw(t, "blob"), rapid.SampledFrom([]int64{0, 1 << 20}).Draw(t, "cache"))
 		}
@@ -122,6 +132,7 @@ func TestReplicasConvergeWhateverTheOrder(t *testing.T) {
 				must(t, err)
 			case step < 22:
 				r.settle()
+				must(t, r.Migrate(entity.Named(c.Entity).Partition))
 			case step < 29:
 				tp.compact()
 			case step < 30:
@@ -136,6 +147,7 @@ func TestReplicasConvergeWhateverTheOrder(t *testing.T) {
 		}
 		m.check(t, "the first replica", replicas[0])
 		m.check(t, "the second replica", replicas[1])
+		replicas[0].checkOrphansAreListed()
 
 		tp.compact()
 		m.checkNothingDeadIsKept(t, tp)

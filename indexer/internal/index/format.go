@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
@@ -11,30 +12,49 @@ import (
 	"github.com/tideline-feed/tideline/internal/record"
 )
 
-// FormatVersion is that of the keys and values in this package. It only rises,
-// and each rise comes with a migration in Adopt. A new Avro schema for entries
-// needs none: every blob names the schema it was written with.
-const FormatVersion = 1
+// The versions of the keys and values in this package. Each can read all that the ones before it wrote. A new Avro
+// schema for entries needs none: every blob names the schema it was written with.
+const (
+	firstFormat = 1
+	// In this format, versions can have digests, and partitions list their orphans.
+	formatWithOrphans = 2
+
+	// FormatVersion is the latest.
+	FormatVersion = formatWithOrphans
+)
+
+// readFormat reads a format version. Where none is stored, it is the first.
+func (ix *Index) readFormat(key []byte) (int, error) {
+	stored, err := ix.store.Get(key)
+	if err != nil {
+		return 0, err
+	}
+	version, err := strconv.Atoi(cmp.Or(stored, strconv.Itoa(firstFormat)))
+	if err != nil {
+		return 0, corrupt("format version", err)
+	}
+	return version, nil
+}
 
 func (ix *Index) openFormat() error {
-	stored, err := ix.store.Get(appendSpace(nil, wholeStore, spaceFormat))
+	version, err := ix.readFormat(appendSpace(nil, wholeStore, spaceFormat))
 	if err != nil {
 		return err
 	}
-	version, err := strconv.Atoi(cmp.Or(stored, strconv.Itoa(FormatVersion)))
-	if err != nil {
-		return corrupt("format version", err)
-	}
+	ix.format.Store(int64(version))
 	return ix.Adopt(version, []string{record.Schema})
 }
 
 // Format returns the format version of the store. No data in it is of a later one.
-func (ix *Index) Format() int { return FormatVersion }
+func (ix *Index) Format() int { return int(ix.format.Load()) }
 
 // Adopt makes ready to read data of a format version, whose blobs were written with the given schemas.
 func (ix *Index) Adopt(version int, written []string) error {
-	if version != FormatVersion {
+	if version > FormatVersion {
 		return fmt.Errorf("the index has format version %d and this release reads up to %d", version, FormatVersion)
+	}
+	if err := ix.RaiseFormat(version); err != nil {
+		return err
 	}
 	known, err := ix.Schemas()
 	if err != nil {
@@ -45,8 +65,10 @@ func (ix *Index) Adopt(version int, written []string) error {
 		return fmt.Errorf("the index holds entries that this release can't read: %w", err)
 	}
 	var b store.Batch
-	b.Put(appendSpace(nil, wholeStore, spaceFormat), []byte(strconv.Itoa(FormatVersion)))
 	for _, schema := range written {
+		if slices.Contains(known, schema) {
+			continue // A store must open without a write, as on a full disk.
+		}
 		alone, err := avro.NewVersions(schema)
 		if err != nil {
 			return err

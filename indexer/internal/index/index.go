@@ -9,6 +9,7 @@ package index
 import (
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -35,6 +36,9 @@ type Index struct {
 	schemas   atomic.Pointer[avro.Versions]
 	blobBytes int
 	metrics   *metrics
+	// format is the store's format version. It changes under raising.
+	format  atomic.Int64
+	raising sync.Mutex
 
 	// The fat caches hold entities that have something, and their decoded blobs.
 	// The skinny one holds the names of those that have nothing, so that however
@@ -49,10 +53,15 @@ type Index struct {
 }
 
 type partition struct {
+	// writing is held by whoever changes the partition's keys.
+	writing sync.Mutex
+	// generation counts the times that its keys have been replaced as a whole.
+	generation atomic.Uint64
+	// format is the version that it has been migrated to.
+	format atomic.Int64
 	// commits counts the starts and the ends of commits, so it is odd during one.
 	commits atomic.Uint64
-	// debts lists what is in the partition's outbox, oldest first. Nil is none.
-	debts atomic.Pointer[[]debt]
+	outbox  atomic.Pointer[outbox]
 }
 
 // ErrCorrupt reports stored data that can't be decoded.
@@ -74,12 +83,12 @@ func Open(s store.Store, config Config) (*Index, error) {
 	if err := ix.openFormat(); err != nil {
 		return nil, err
 	}
-	ix.metrics = newMetrics(config.Metrics, ix)
 	for p := range int32(entity.Partitions) {
-		if err := ix.loadDebts(p); err != nil {
+		if err := ix.loadPartition(p); err != nil {
 			return nil, err
 		}
 	}
+	ix.metrics = newMetrics(config.Metrics, ix)
 	return ix, nil
 }
 

@@ -210,9 +210,32 @@ func TestBlobsOfAnOlderSchemaAreRead(t *testing.T) {
 func TestALaterFormatIsRefused(t *testing.T) {
 	s := openStore(t)
 	var b store.Batch
-	b.Put(appendSpace(nil, wholeStore, spaceFormat), []byte("2"))
+	b.Put(appendSpace(nil, wholeStore, spaceFormat), fmt.Append(nil, FormatVersion+1))
 	must(t, s.Write(&b))
-	if _, err := Open(s, Config{}); err == nil || !strings.Contains(err.Error(), "format version 2") {
+	if _, err := Open(s, Config{}); err == nil || !strings.Contains(err.Error(), fmt.Sprint("format version ", FormatVersion+1)) {
 		t.Errorf("got %v", err)
 	}
+}
+
+// A slower replica's lower marker can replace a higher one when Kafka compacts. A partition that is loaded again then
+// owes what this node has written before.
+func TestAnOutboxCursorEndsWhenItsPartitionIsLoadedAgain(t *testing.T) {
+	r := newReplica(t, topic{}, openStore(t), 100, 0)
+	r.post(1)
+	r.topic.publish(change.Change{Kind: change.Deleted, Entity: "ann", Activity: record.NewKey("ann", "1")})
+	r.read(1)
+	var cursor OutboxCursor
+	expectOwed := func(want int) {
+		t.Helper()
+		owed, err := r.Owed(annsPartition, cursor, 10)
+		if err != nil || len(owed.FollowUps) != want {
+			t.Errorf("%d follow-ups are owed (%v), want %d", len(owed.FollowUps), err, want)
+		}
+		cursor = owed.Next
+	}
+	expectOwed(1)
+	expectOwed(0)
+	must(t, r.Drop(entity.Range(annsPartition, annsPartition+1)))
+	r.read(2)
+	expectOwed(1)
 }

@@ -14,18 +14,24 @@ import (
 // copied or dropped as a range. Then come a letter and the fields shown here.
 // Strings and blob numbers are in Avro's encoding, other numbers big-endian.
 const (
-	spaceActivity   = 'a' // entity, actor ("" if the entity), id → cell
-	spaceBlob       = 'b' // entity, verb, blob number → schema fingerprint, stamp, entries
-	spaceCheckpoint = 'c' // → topic id, next offset, leader epoch
-	spaceMeta       = 'm' // entity, verb, blob number → metadata; entity → features
-	spaceOutbox     = 'o' // offset → follow-ups
-	spaceRelation   = 'r' // entity, relation, target → version, ended
+	spaceActivity        = 'a' // entity, actor ("" if the entity), id → cell
+	spaceBlob            = 'b' // entity, verb, blob number → schema fingerprint, stamp, entries
+	spaceCheckpoint      = 'c' // → topic id, next offset, leader epoch
+	spaceOrphan          = 'e' // time of the last change, then as a cell's key → nothing (from format 2)
+	spaceMeta            = 'm' // entity, verb, blob number → metadata; entity → features
+	spaceOutbox          = 'o' // offset → follow-ups
+	spaceOutboxPart      = 'p' // offset, part → follow-ups
+	spaceRelation        = 'r' // entity, relation, target → version, ended
+	spacePartitionFormat = 'v' // → the format version that the partition is migrated to (from format 2)
 
 	// wholeStore stands in for the partition in keys that belong to none.
 	wholeStore  = 0xffff
 	spaceFormat = 'f' // → format version
 	spaceSchema = 's' // fingerprint → Avro schema
 )
+
+// spacePrefixSize is the length of what [appendSpace] appends.
+const spacePrefixSize = 3
 
 func appendSpace(dst []byte, partition int32, space byte) []byte {
 	return append(binary.BigEndian.AppendUint16(dst, uint16(partition)), space)
@@ -51,6 +57,12 @@ func appendRelationKey(dst []byte, e entity.Ref, relation change.Relation, targe
 	return append(append(appendEntityKey(dst, spaceRelation, e), byte(relation)), target...)
 }
 
-func outboxKey(partition int32, offset int64) []byte {
-	return binary.BigEndian.AppendUint64(appendSpace(nil, partition, spaceOutbox), uint64(offset))
+// outboxKey keeps the parts of an expiry in a space of their own, which the first release never looks at.
+// So they need no new format. To go back to that release in the middle of an expiry loses only some tombstones.
+func outboxKey(partition int32, d debt) []byte {
+	if d.part == 0 {
+		return binary.BigEndian.AppendUint64(appendSpace(nil, partition, spaceOutbox), uint64(d.end))
+	}
+	key := binary.BigEndian.AppendUint64(appendSpace(nil, partition, spaceOutboxPart), uint64(d.end))
+	return wire.AppendLong(key, d.part)
 }

@@ -61,6 +61,10 @@ func newMetrics(registerer prometheus.Registerer, ix *Index) *metrics {
 			Name: "tideline_index_cache_bytes", Help: "Weight of what a cache holds.", ConstLabels: prometheus.Labels{"cache": name},
 		}, func() float64 { return float64(weight()) })
 	}
+	factory.NewGaugeFunc(prometheus.GaugeOpts{
+		Name: "tideline_index_unmigrated_partitions",
+		Help: "Partitions that have yet to be migrated to the index's format.",
+	}, func() float64 { return float64(ix.Unmigrated().Len()) })
 	return m
 }
 

@@ -14,6 +14,10 @@ func partitionPrefix(p int32) []byte { return appendSpace(nil, p, 0)[:2] }
 
 // Drop removes all that the index has of some partitions.
 func (ix *Index) Drop(partitions entity.PartitionSet) error {
+	for p := range partitions.All() {
+		ix.partitions[p].writing.Lock()
+		defer ix.partitions[p].writing.Unlock()
+	}
 	var b store.Batch
 	errFound := errors.New("found")
 	for p := range partitions.All() {
@@ -35,12 +39,24 @@ func (ix *Index) Drop(partitions entity.PartitionSet) error {
 func (ix *Index) Reload(partitions entity.PartitionSet) error {
 	for p := range partitions.All() {
 		ix.partitions[p].commits.Add(2)
-		if err := ix.loadDebts(p); err != nil {
+		if err := ix.loadPartition(p); err != nil {
 			return err
 		}
+		// This comes last, so that no cursor of the new generation points into the old outbox.
+		ix.partitions[p].generation.Add(1)
 	}
 	ix.Uncache(partitions)
 	return nil
+}
+
+// loadPartition reads what the index keeps in memory of a partition.
+func (ix *Index) loadPartition(p int32) error {
+	version, err := ix.readFormat(appendSpace(nil, p, spacePartitionFormat))
+	if err != nil {
+		return err
+	}
+	ix.partitions[p].format.Store(int64(version))
+	return ix.loadOutbox(p)
 }
 
 // Uncache empties the caches of some partitions. It is safe at any time.
@@ -85,6 +101,8 @@ func (ix *Index) Dump(partition int32, use func(Checkpoint, Pairs) error) error 
 // Fill writes what Dump gave into an empty partition, which is then to be reloaded.
 // The checkpoint comes last: without one, a partition counts for nothing.
 func (ix *Index) Fill(partition int32, checkpoint Checkpoint, pairs Pairs) error {
+	ix.partitions[partition].writing.Lock()
+	defer ix.partitions[partition].writing.Unlock()
 	var b store.Batch
 	key, size := partitionPrefix(partition), 0
 	for pair, err := range pairs {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"math"
 	"os"
 	"slices"
 	"time"
@@ -122,13 +123,13 @@ func (r *replica) read(most int) (progress bool) {
 // settle writes the follow-ups.
 func (r *replica) settle() {
 	for _, p := range slices.Sorted(maps.Keys(r.topic)) {
-		followUps, before, err := r.Owed(p, 0, 1000)
+		owed, err := r.Owed(p, OutboxCursor{}, math.MaxInt)
 		must(r.t, err)
-		for _, f := range followUps {
+		for _, f := range owed.FollowUps {
 			r.topic.write(f.Partition, f.Key, f.Value)
 		}
-		if before > 0 {
-			r.topic.mark(p, change.Settled, before)
+		if owed.Settles > 0 {
+			r.topic.mark(p, change.Settled, owed.Settles)
 		}
 	}
 }
