@@ -3,107 +3,83 @@ package indexer
 import (
 	"context"
 	"fmt"
-	"math"
+	"sync"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-// maxFollowUps bounds one round of settling.
-const maxFollowUps = 1 << 16
-
-// A tender writes to the timelines topic what the index asks for: the follow-ups
-// in its outboxes, and the order to expire old activities. It never writes to
-// the store, which learns of both from the log, as every other replica does.
-type tender struct {
-	*Node
-	producer *kgo.Client
-	// sent is, by partition, how far the follow-ups have been written.
-	sent [entity.Partitions]index.OutboxCursor
-}
-
+// tend runs the work that keeps the log and the store in order, until the context ends. None of it is needed to
+// answer a read, so each part outlasts its errors.
 func (n *Node) tend(ctx context.Context) error {
-	producer, err := n.config.Kafka.Producer("indexer",
-		kgo.DefaultProduceTopic(n.topic), kgo.RecordPartitioner(kgo.ManualPartitioner()))
-	if err != nil {
-		return err
+	var running sync.WaitGroup
+	for _, task := range []func(context.Context, *logWriter){n.writeOutbox, n.orderExpiries, n.rollSegments} {
+		running.Go(func() {
+			log := &logWriter{cluster: n.config.Kafka, topic: n.topic}
+			defer log.close()
+			task(ctx, log)
+		})
 	}
-	defer producer.Close()
-	t := &tender{Node: n, producer: producer}
-
-	for nextSweep := n.config.Now(); err == nil; {
-		moved := n.progress.Changed()
-		if now := n.config.Now(); n.config.Retention > 0 && n.Ready() == nil && !now.Before(nextSweep) {
-			nextSweep = now.Add(min(max(n.config.Retention/10, time.Second), time.Hour))
-			err = t.sweep(ctx)
-		}
-		if err == nil {
-			err = t.settle(ctx)
-		}
-		select {
-		case <-moved:
-		case <-ctx.Done():
-			return nil
-		}
-	}
-	if ctx.Err() != nil {
-		return nil
-	}
-	return fmt.Errorf("write to %s: %w", n.topic, err)
-}
-
-// settle writes in three steps, each after Kafka has the one before. A version
-// must not be retired while it is the only evidence of a change that is owed.
-func (t *tender) settle(ctx context.Context) error {
-	var changes, tombstones, markers []*kgo.Record
-	// Most of what a node finds while it catches up is settled further down the log.
-	for p := range t.holding().following.All() {
-		room := maxFollowUps - len(changes) - len(tombstones)
-		if room <= 0 || !t.index.Owes(p, math.MaxInt64) {
-			continue
-		}
-		owed, err := t.index.Owed(p, t.sent[p], room)
-		if err != nil {
-			return err
-		}
-		t.sent[p] = owed.Next
-		for _, f := range owed.FollowUps {
-			if r := (&kgo.Record{Partition: f.Partition, Key: f.Key, Value: f.Value}); f.Value != nil {
-				changes = append(changes, r)
-			} else {
-				tombstones = append(tombstones, r)
-			}
-		}
-		if owed.Settles > 0 {
-			markers = append(markers, marker(p, change.Settled, owed.Settles))
-		}
-	}
-	for _, step := range [][]*kgo.Record{changes, tombstones, markers} {
-		if err := t.producer.ProduceSync(ctx, step...).FirstErr(); err != nil {
-			return err
-		}
-	}
-	t.metrics.followUps.Add(float64(len(changes) + len(tombstones)))
+	running.Go(func() { n.migrate(ctx) })
+	running.Wait()
 	return nil
 }
 
-func (t *tender) sweep(ctx context.Context) error {
-	var orders []*kgo.Record
-	cutoff := t.cutoff()
-	for p := range t.holding().following.All() {
-		due, err := t.index.HoldsOlder(p, cutoff)
+// outlast calls attempt until it succeeds or the context ends, and shows the trouble meanwhile.
+func (n *Node) outlast(ctx context.Context, cause string, attempt func() error) {
+	troubles := n.config.Kafka.Troubles()
+	err := kafka.Retry(ctx, func() error {
+		err := attempt()
+		if err != nil && ctx.Err() == nil {
+			troubles.Raise(cause, err)
+		}
+		return err
+	})
+	if err == nil {
+		troubles.Clear(cause)
+	}
+}
+
+// A logWriter writes to the timelines topic. An index node never writes such records to its store directly: it
+// learns of them from the log, as every other replica does.
+type logWriter struct {
+	cluster *kafka.Cluster
+	topic   string
+	// producer is nil until it is needed. One that has failed is replaced, since it may know an earlier topic.
+	producer *kgo.Client
+}
+
+// writeTimeout is how long Kafka may take before a write counts as failed, and is shown as a trouble.
+const writeTimeout = 30 * time.Second
+
+func (w *logWriter) write(ctx context.Context, records []*kgo.Record) (err error) {
+	if len(records) == 0 {
+		return nil
+	}
+	if w.producer == nil {
+		w.producer, err = w.cluster.Producer("indexer",
+			kgo.DefaultProduceTopic(w.topic), kgo.RecordPartitioner(kgo.ManualPartitioner()))
 		if err != nil {
 			return err
 		}
-		if due {
-			orders = append(orders, marker(p, change.Expired, cutoff))
-		}
 	}
-	return t.producer.ProduceSync(ctx, orders...).FirstErr()
+	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
+	defer cancel()
+	if err := w.producer.ProduceSync(ctx, records...).FirstErr(); err != nil {
+		w.close()
+		return fmt.Errorf("writes to %s fail (%w); check Kafka's health and this node's ACLs", w.topic, err)
+	}
+	return nil
+}
+
+func (w *logWriter) close() {
+	if w.producer != nil {
+		w.producer.Close()
+		w.producer = nil
+	}
 }
 
 // marker returns a change to a whole partition. It has no version, so each
