@@ -2,12 +2,14 @@ package input
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"regexp"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -19,6 +21,9 @@ var goType = regexp.MustCompile(` in type \S+| into \S+\.\S+`)
 func Document(data []byte, into any) error {
 	if err := CheckRecordSize(len(data)); err != nil {
 		return err
+	}
+	if json.Valid(data) {
+		data = escapeForYAML(data)
 	}
 	decoder := yaml.NewDecoder(bytes.NewReader(data))
 	decoder.KnownFields(true)
@@ -35,6 +40,17 @@ func Document(data []byte, into any) error {
 		return Refuse("", "a second document follows the first; send each by itself")
 	}
 	return nil
+}
+
+// onlyInJSON are the characters that a string of JSON may have as they are, and that YAML refuses or folds.
+var onlyInJSON = regexp.MustCompile(`[\x{7f}-\x{9f}\x{2028}\x{2029}\x{fffe}\x{ffff}]`)
+
+// escapeForYAML keeps a document that was stored or exported as JSON readable.
+func escapeForYAML(data []byte) []byte {
+	return onlyInJSON.ReplaceAllFunc(data, func(character []byte) []byte {
+		r, _ := utf8.DecodeRune(character)
+		return fmt.Appendf(nil, `\u%04x`, r)
+	})
 }
 
 var documentName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
