@@ -120,12 +120,13 @@ func version() string {
 
 // addClientFlags adds the flags of a command that talks to a server.
 func addClientFlags(cmd *cobra.Command, c *client.Client, asJSON *bool) {
+	c.HTTP = &http.Client{Transport: patientTransport{http.DefaultTransport}}
 	cmd.Flags().StringVar(&c.URL, "url", "http://"+defaultListen, "address of a Tideline server")
 	cmd.Flags().StringVar(&c.Token, "token", "", "an API `key`, or a viewer's token")
 	cmd.Flags().Func("tls-ca", "PEM `file` of an authority to trust", func(path string) error {
 		trust, err := secure.Files{CA: path}.Load()
 		if err == nil {
-			c.HTTP = &http.Client{Transport: transportWith(trust)}
+			c.HTTP = &http.Client{Transport: patientTransport{transportWith(trust)}}
 		}
 		return err
 	})
