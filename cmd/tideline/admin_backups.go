@@ -54,20 +54,25 @@ func (o *operator) backupCommand() *cobra.Command {
 
 func (o *operator) backupsCommand() *cobra.Command {
 	return o.command("backups", "List the backups", "backups", cobra.NoArgs, func(cmd *cobra.Command, _ []string) error {
-		return o.listBackups(cmd, nil, "")
+		_, err := o.listBackups(cmd, nil, "")
+		return err
 	}, "node")
 }
 
 func (o *operator) verifyCommand() *cobra.Command {
 	return o.command("verify [BACKUP]", "Read a backup, or all of them, and check every checksum", "verify", cobra.MaximumNArgs(1), func(cmd *cobra.Command, args []string) error {
-		return o.listBackups(cmd, url.Values{"verify": {"true"}, "id": args}, "ok")
+		listed, err := o.listBackups(cmd, url.Values{"verify": {"true"}, "id": args}, "ok")
+		if err == nil && listed == 0 {
+			return errors.New("there is no backup to verify; check the nodes' --backup, or make one with tideline admin backup")
+		}
+		return err
 	}, "node")
 }
 
-func (o *operator) listBackups(cmd *cobra.Command, values url.Values, sound string) error {
+func (o *operator) listBackups(cmd *cobra.Command, values url.Values, sound string) (listed int, _ error) {
 	nodes, err := o.nodes(cmd.Context(), withBackups, hasBackups)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	var backups []admin.Backup
 	err = fetchAndPrint(cmd, &o.client, o.asJSON, http.MethodPost, operationPath(nodes[0].Name, "backups", values), &backups, func(table *tabwriter.Writer) {
@@ -79,7 +84,7 @@ func (o *operator) listBackups(cmd *cobra.Command, values url.Values, sound stri
 	if err == nil && slices.ContainsFunc(backups, func(b admin.Backup) bool { return b.Fault != "" }) {
 		err = errors.New("some backups are of no use; a restore passes over them, and the next backup does not rest on them")
 	}
-	return err
+	return len(backups), err
 }
 
 func (o *operator) restoreCommand() *cobra.Command {
