@@ -83,7 +83,7 @@ func (d *documents) report(cmd *cobra.Command, name, outcome string) error {
 	if d.asJSON {
 		return printJSON(cmd.OutOrStdout(), map[string]string{d.name: name, "outcome": outcome})
 	}
-	_, err := fmt.Fprintf(cmd.OutOrStdout(), "The %s %s is %s.\n", d.name, name, outcome)
+	_, err := fmt.Fprintf(cmd.OutOrStdout(), "The %s %s is %s.\n", d.name, printable(name), outcome)
 	return err
 }
 
@@ -122,7 +122,7 @@ func (d *documents) show(cmd *cobra.Command, args []string) error {
 	if err := json.Indent(&indented, document, "", "  "); err != nil {
 		return err
 	}
-	_, err := fmt.Fprintln(cmd.OutOrStdout(), &indented)
+	_, err := fmt.Fprintln(printableJSON{cmd.OutOrStdout()}, &indented)
 	return err
 }
 

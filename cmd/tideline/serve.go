@@ -153,7 +153,7 @@ func (s *settings) check() error {
 func (s *settings) logger() *slog.Logger {
 	options := &slog.HandlerOptions{Level: s.logLevel}
 	if s.logFormat == "json" {
-		return slog.New(slog.NewJSONHandler(os.Stderr, options))
+		return slog.New(slog.NewJSONHandler(printableJSON{os.Stderr}, options))
 	}
 	return slog.New(slog.NewTextHandler(os.Stderr, options))
 }

@@ -1,0 +1,89 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"testing"
+	"time"
+)
+
+// unprintable are a C1 control, DEL, three marks that reorder text, and a line separator.
+const unprintable = "\u009b\u007f\u202e\u2066\u061c\u2028"
+
+func TestJSONOutputAndLogsEscapeWhatATerminalActsOn(t *testing.T) {
+	s := shared(t)
+	const (
+		text   = "é👩\u200d💻" + unprintable
+		viewer = "escaped:" + unprintable
+	)
+	s.post("follows", `{"follower":"`+viewer+`","entity":"escaped:ann"}`)
+	s.post("activities", `{"actor":"escaped:ann","id":"`+text+`","text":"`+text+`"}`)
+	s.call(http.StatusOK, "PUT", "/v1/models/escaped",
+		`{"description":"`+text+`","features":[{"name":"one","expr":"1","weight":1}]}`)
+	defer s.operateOn("model", "delete", "escaped")
+	until := time.Now().Add(time.Minute).Format(time.RFC3339)
+	s.call(http.StatusOK, "PUT", "/v1/traces/escaped", fmt.Sprintf(`{"viewer":"%s","until":%q}`, viewer, until))
+	defer s.status("DELETE", "/v1/traces/escaped", "")
+
+	for _, args := range [][]string{
+		{"feed", viewer, "--json"},
+		{"feed", viewer, "--json", "--all"},
+		{"feed", viewer},
+		{"admin", "timeline", "escaped:ann", "--json"},
+		{"model", "list", "--json"},
+		{"model", "show", "escaped"},
+		{"import", "activities", "-", "--dry-run", "--json"},
+	} {
+		stdout, stderr, code := command(t, `{"actor":"`+text+`"}`, append(args, "--url", s.URL)...)
+		if code != 0 || strings.ContainsAny(stdout+stderr, unprintable) {
+			t.Errorf("%q exited with %d, and printed %+q", args, code, stdout+stderr)
+		}
+		contains(t, stdout, "é👩\u200d💻"+`\u009b`)
+	}
+	shown := decode[struct{ Description string }](t, s.operateOn("model", "show", "escaped"))
+	equal(t, text, shown.Description)
+
+	must(t, s.Await(func() error {
+		s.page("/v1/feeds/" + url.PathEscape(viewer))
+		if !strings.Contains(s.Output(), `"viewer":"escaped:`) {
+			return errors.New("the trace is not in the log")
+		}
+		return nil
+	}))
+	contains(t, s.Output(), `"viewer":"escaped:\u009b\u007f\u202e\u2066\u061c\u2028"`)
+}
+
+// operateOn runs a command against the server, which must succeed, and returns what it printed.
+func (s *server) operateOn(args ...string) string {
+	s.t.Helper()
+	stdout, stderr, code := command(s.t, "", append(args, "--url", s.URL, "--token", s.Token)...)
+	if code != 0 {
+		s.t.Fatalf("%q exited with %d: %s", args, code, stderr)
+	}
+	return stdout
+}
+
+func TestVerifyFailsWithNoBackupsAndCommandsWaitOutARateLimit(t *testing.T) {
+	t.Parallel()
+	const key = "a-key-with-a-low-rate"
+	s := startServer(t, "--backup="+t.TempDir(), "--backup-every=0", "--api-keys=admin:"+key, "--api-key-rate=2",
+		"--cluster-key="+clusterKey).with(key)
+	for _, format := range []string{"--json=false", "--json"} {
+		_, stderr, code := command(t, "", "admin", "verify", format, "--url", s.URL, "--token", key)
+		equal(t, 1, code)
+		contains(t, stderr, "no backup", "tideline admin backup")
+	}
+
+	must(t, s.Await(func() error {
+		for range 20 {
+			if s.status("GET", "/v1/models", "") == http.StatusTooManyRequests {
+				return nil
+			}
+		}
+		return errors.New("no request was refused")
+	}))
+	equal(t, "[]\n", s.operateOn("admin", "backups", "--json"))
+}
