@@ -34,6 +34,10 @@ import (
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
+// unreachableAfter is how long a client may acknowledge nothing. With a stream's keep-alive before it and presence's
+// timeout after it, a member whose network has vanished is offline in about a minute.
+const unreachableAfter = 20 * time.Second
+
 // A process is the roles that one serve runs, and what they share.
 type process struct {
 	*settings
@@ -163,6 +167,7 @@ func (p *process) start(ctx context.Context) error {
 	}
 	p.address, p.url = listener.Addr().(*net.TCPAddr), p.urlOf(listener.Addr().String())
 	web.RegisterOperations(p.mux, p.metrics, p.ready)
+	listener = web.DropUnreachable(listener, unreachableAfter, p.log)
 	p.tasks = append(p.tasks, func(ctx context.Context) error {
 		return web.Serve(ctx, listener, p.tls.Server(), p.bodyTimeout, p.mux, p.log)
 	})
@@ -170,7 +175,9 @@ func (p *process) start(ctx context.Context) error {
 }
 
 func (p *process) listenOn(ctx context.Context, flag, address string) (net.Listener, error) {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	var config net.ListenConfig
+	config.SetMultipathTCP(false) // See web.DropUnreachable.
+	listener, err := config.Listen(ctx, "tcp", address)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("%s is in use; stop what listens there, or choose another %s", address, flag)
 	} else if err != nil {
