@@ -612,8 +612,29 @@ paths:
     get:
       operationId: readiness
       summary: Tell whether every role of the process can serve
+      description: >-
+        A node with the role broker stays ready while Kafka is away for all nodes, since its feeds are still right.
+        With `role`, the answer is that of those roles alone, whatever the cause.
+      parameters:
+        - name: role
+          in: query
+          description: A role to ask about, or several with commas between them. One that the node does not run gives 503.
+          schema: {type: array, items: {type: string}}
       responses:
-        "200": {$ref: "#/components/responses/OK"}
+        "200":
+          description: It can.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [status]
+                properties:
+                  status: {type: string, enum: [ok]}
+                  awaiting_kafka:
+                    type: object
+                    description: The roles that can't serve because Kafka is away, each with its reason.
+                    additionalProperties: {type: string}
+        "400": {$ref: "#/components/responses/Problem"}
         "503": {$ref: "#/components/responses/Problem"}
   /metrics:
     get:

@@ -76,7 +76,8 @@ func (p *process) startEvents(ctx context.Context) error {
 			Peers: p.peerURLs, Client: p.peerClient(p.peerKey), Decoder: p.decoder,
 			Tracker: p.tracker, Now: time.Now, Log: p.log.With("role", roleDispatcher), Metrics: p.metrics,
 		})
-		p.tasks, p.checks = append(p.tasks, d.Run), append(p.checks, d.Ready)
+		p.tasks = append(p.tasks, d.Run)
+		p.readiness.Add(roleDispatcher, d.Ready)
 		d.Register(p.mux)
 	}
 	var f *realtime.Frontend
@@ -90,7 +91,9 @@ func (p *process) startEvents(ctx context.Context) error {
 			return err
 		}
 		p.onStop(f.Close)
-		p.tasks, p.checks, p.drains = append(p.tasks, f.Run), append(p.checks, f.Ready), append(p.drains, f.Drain)
+		p.tasks = append(p.tasks, f.Run)
+		p.drains = append(p.drains, f.Drain)
+		p.readiness.Add(roleFrontend, f.Ready)
 	}
 	realtime.Register(p.mux, f, p.roster, p.peers)
 	return nil
@@ -103,7 +106,8 @@ func (p *process) startPresence(ctx context.Context) error {
 			Kafka: p.cluster, Roster: p.roster, Decoder: p.decoder, Interval: p.presenceInterval, Slack: p.presenceSlack,
 			Now: time.Now, Log: p.log.With("role", rolePresence), Metrics: p.metrics,
 		})
-		p.tasks, p.checks = append(p.tasks, node.Run), append(p.checks, node.Ready)
+		p.tasks = append(p.tasks, node.Run)
+		p.readiness.Add(rolePresence, node.Ready)
 	}
 	return presence.Register(ctx, p.mux, node, p.cluster, p.roster, p.peers)
 }
@@ -117,7 +121,8 @@ func (p *process) startLatency(context.Context) error {
 			Kafka: p.cluster, Roster: p.roster, Decoder: p.decoder, Flows: flows, Timeout: p.flowTimeout, StateBytes: p.budget.joins,
 			Now: time.Now, Log: p.log.With("role", roleLatency), Metrics: p.metrics,
 		})
-		p.tasks, p.checks = append(p.tasks, node.Run), append(p.checks, node.Ready)
+		p.tasks = append(p.tasks, node.Run)
+		p.readiness.Add(roleLatency, node.Ready)
 	}
 	latency.Register(p.mux, node, p.roster, p.peers)
 	return nil

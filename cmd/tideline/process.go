@@ -24,6 +24,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/catalog"
 	"github.com/tideline-feed/tideline/internal/ingest"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/readiness"
 	"github.com/tideline-feed/tideline/internal/registry"
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/route"
@@ -51,6 +52,8 @@ type process struct {
 	address  *net.TCPAddr
 	url      string
 
+	readiness *readiness.Checks
+
 	roster  *roster.Roster
 	catalog *catalog.Catalog
 	decoder *registry.Decoder
@@ -65,7 +68,6 @@ type process struct {
 	operations admin.Operations
 
 	tasks  []func(context.Context) error // Run side by side until one fails.
-	checks []func() error                // All pass while the process is ready.
 	drains []func(context.Context)       // Run side by side when the process is told to stop, while the tasks go on.
 	stops  []func() error                // Run last to first, once the tasks have ended.
 }
@@ -109,6 +111,7 @@ func (p *process) run(ctx context.Context) error {
 	case <-running.Done():
 	case <-ctx.Done():
 		p.log.Info("stopping")
+		p.readiness.Stop()
 		if !errors.Is(context.Cause(ctx), errInterrupted) {
 			p.drain(running)
 		}
@@ -166,7 +169,8 @@ func (p *process) start(ctx context.Context) error {
 		return err
 	}
 	p.address, p.url = listener.Addr().(*net.TCPAddr), p.urlOf(listener.Addr().String())
-	web.RegisterOperations(p.mux, p.metrics, p.ready)
+	web.RegisterOperations(p.mux, p.metrics)
+	p.startReadiness()
 	listener = web.DropUnreachable(listener, unreachableAfter, p.log)
 	p.tasks = append(p.tasks, func(ctx context.Context) error {
 		return web.Serve(ctx, listener, p.tls.Server(), p.bodyTimeout, p.mux, p.log)
@@ -187,11 +191,17 @@ func (p *process) listenOn(ctx context.Context, flag, address string) (net.Liste
 	return listener, nil
 }
 
-func (p *process) ready() error {
-	for _, check := range p.checks {
-		if err := check(); err != nil {
-			return err
-		}
-	}
-	return nil
+func (p *process) startReadiness() {
+	p.readiness = readiness.New(readiness.Config{
+		Roles:       p.roles,
+		AllRoles:    allRoles,
+		ServesFeeds: p.has(roleBroker),
+		// The roster is made later, and these are first called once the tasks run.
+		Beats:  func() int64 { return p.roster.Beats() },
+		CutOff: func(ctx context.Context) bool { return readiness.CutOff(ctx, p.peers, p.name, p.roster.Nodes()) },
+		Now:    time.Now,
+		Log:    p.log,
+	})
+	p.readiness.Register(p.mux)
+	p.tasks = append(p.tasks, p.readiness.Run)
 }

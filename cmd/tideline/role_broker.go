@@ -21,7 +21,7 @@ func (p *process) startRouting(context.Context) (err error) {
 }
 
 func (p *process) startBroker(context.Context) error {
-	p.checks = append(p.checks, p.router.Ready)
+	p.readiness.Add(roleBroker, p.router.Ready)
 	p.writer.Register(p.mux)
 	b, err := broker.New(broker.Config{
 		Index: p.router, Kafka: p.cluster, Roster: p.roster, Catalog: p.catalog, Watches: p.watches, Journal: p.journal, MaxQueries: p.maxQueries,

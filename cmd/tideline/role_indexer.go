@@ -22,7 +22,7 @@ func (p *process) startIndexer(ctx context.Context) error {
 	}
 	p.stops = append(p.stops, node.Close)
 	p.tasks = append(p.tasks, node.Run)
-	p.checks = append(p.checks, node.Ready)
+	p.readiness.Add(roleIndexer, node.Ready)
 	p.drains = append(p.drains, node.HandOver)
 	p.replica, p.operations = node, node.Operations()
 	route.Serve(p.mux, node, p.journal)

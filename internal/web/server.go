@@ -71,17 +71,10 @@ func Serve(ctx context.Context, listener net.Listener, secure *tls.Config, timeo
 }
 
 // RegisterOperations adds the routes that every node has, whatever its roles.
-func RegisterOperations(mux *Mux, metrics prometheus.Gatherer, ready func() error) {
-	ok := func(w http.ResponseWriter, _ *http.Request) error {
+func RegisterOperations(mux *Mux, metrics prometheus.Gatherer) {
+	mux.Handle("GET /healthz", func(w http.ResponseWriter, _ *http.Request) error {
 		WriteJSON(w, http.StatusOK, map[string]string{"status": "ok"})
 		return nil
-	}
-	mux.Handle("GET /healthz", ok)
-	mux.Handle("GET /readyz", func(w http.ResponseWriter, r *http.Request) error {
-		if err := ready(); err != nil {
-			return NewProblem(http.StatusServiceUnavailable, "%v", err)
-		}
-		return ok(w, r)
 	})
 	exposition := promhttp.HandlerFor(metrics, promhttp.HandlerOpts{})
 	mux.Handle("GET /metrics", func(w http.ResponseWriter, r *http.Request) error {

@@ -1,0 +1,117 @@
+package readiness
+
+import (
+	"context"
+	"time"
+)
+
+// While Kafka is away, a broker's feeds are still right, but live delivery stops and the roles that run on a consumer
+// group lose their partitions. That happens on every node at once. If /readyz failed for it, a load balancer would
+// drop them all, and turn an outage of writes into an outage of reads.
+//
+// So a failing check is excused if Kafka's absence explains it and no other node can do better:
+//
+//   - The node's own heartbeats have stopped coming back from Kafka, or have only just started again.
+//   - The check passed until then. A role that was stuck before, or never was ready, has another problem.
+//   - No other node says that it has had Kafka meanwhile. If one does, this node is cut off, and should be dropped.
+//
+// It is tempting to end the excuse when the heartbeats return. But groups take some seconds to form again and
+// delivery to go round, and all nodes would be dropped then instead.
+const (
+	// awayAfter is how long no heartbeat must have come back. It is well below the time in which delivery counts as stuck.
+	awayAfter = 3 * time.Second
+	// recovery is how long the roles get once Kafka is back.
+	recovery = 45 * time.Second
+	// askEvery is the time between questions to the other nodes, while Kafka is away.
+	askEvery = 5 * time.Second
+)
+
+// An outage is what a node knows of the last time that Kafka was away.
+type outage struct {
+	beats int64
+	// heard is when beats last rose.
+	heard time.Time
+	// began is when Kafka was last heard before it went, and lastAway when it was last seen to be away. Both are zero
+	// until the first outage. One that starts during the recovery from another continues it.
+	began, lastAway time.Time
+	// cutOff is what the other nodes said at the time asked.
+	cutOff bool
+	asked  time.Time
+}
+
+// note takes the count of heartbeats, and reports whether Kafka is away.
+func (o *outage) note(beats int64, now time.Time) (away bool) {
+	if beats != o.beats || o.heard.IsZero() {
+		o.beats = beats
+		o.heard = now
+	}
+	if now.Sub(o.heard) < awayAfter {
+		return false
+	}
+	if !o.lasts(now) {
+		o.began = o.heard
+		o.cutOff = false
+	}
+	o.lastAway = now
+	return true
+}
+
+func (o *outage) lasts(now time.Time) bool { return now.Sub(o.lastAway) < recovery }
+
+func (c *Checks) excuses(check *check) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// A check can fail at the very moment that Kafka goes, which is before its last heartbeat is noted.
+	passedBefore := c.outage.began.Sub(check.passed) <= awayAfter
+	return c.outage.lasts(c.config.Now()) && passedBefore && !c.outage.cutOff && !c.stopping
+}
+
+// Run watches for outages until the context ends.
+func (c *Checks) Run(ctx context.Context) error {
+	if !c.config.ServesFeeds {
+		return nil
+	}
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+			c.observe(ctx)
+		}
+	}
+}
+
+func (c *Checks) observe(ctx context.Context) {
+	now := c.config.Now()
+	for _, check := range c.checks {
+		if check.ready() == nil {
+			c.mu.Lock()
+			check.passed = now
+			c.mu.Unlock()
+		}
+	}
+
+	c.mu.Lock()
+	away := c.outage.note(c.config.Beats(), now)
+	due := now.Sub(c.outage.asked) >= askEvery
+	c.mu.Unlock()
+	if away && due {
+		c.askOthers(ctx, now)
+	}
+}
+
+func (c *Checks) askOthers(ctx context.Context, now time.Time) {
+	ctx, cancel := context.WithTimeout(ctx, askEvery)
+	defer cancel()
+	cutOff := c.config.CutOff(ctx)
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if cutOff && !c.outage.cutOff {
+		c.config.Log.Warn("other nodes reach Kafka and this one does not; check its network and its login")
+	}
+	c.outage.cutOff = cutOff
+	c.outage.asked = now
+}

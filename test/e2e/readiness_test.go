@@ -1,0 +1,34 @@
+package e2e
+
+import (
+	"errors"
+	"net/http"
+	"testing"
+
+	"github.com/tideline-feed/tideline/internal/testbed"
+)
+
+func TestFeedsStayReachableWhileKafkaIsAway(t *testing.T) {
+	t.Parallel()
+	// This Kafka is the test's own, even where the others share one.
+	kafka, err := testbed.Serve(binary, "serve", "--roles=kafka", "--data="+t.TempDir())
+	must(t, err)
+	defer kafka.Kill()
+	s := newServer(t)
+	s.flags = []string{"--kafka=" + kafka.Kafka}
+	s.start()
+	defer s.Kill()
+	s.follow("viewer", "ann")
+	s.post("activities", `{"id":"1","actor":"ann"}`)
+
+	kafka.Kill()
+	must(t, s.Await(func() error {
+		if s.status("GET", "/readyz?role=frontend", "") == http.StatusOK {
+			return errors.New("delivery is not stuck yet")
+		}
+		return nil
+	}))
+	contains(t, s.call(http.StatusOK, "GET", "/readyz", ""), "awaiting_kafka", "no dispatcher delivers")
+	s.call(http.StatusOK, "GET", "/readyz?role=broker", "")
+	s.expect("/v1/feeds/viewer", "1")
+}
