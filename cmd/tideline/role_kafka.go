@@ -5,6 +5,7 @@ import (
 	"net/url"
 	"path/filepath"
 
+	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/embedded"
 )
 
@@ -14,7 +15,16 @@ func (p *process) startKafka(ctx context.Context) error {
 		return err
 	}
 	config := embedded.Config{
-		Dir: filepath.Join(p.data, "kafka"), Listener: listener, TLS: p.tls.Server(), Login: p.kafka.Login, Sync: p.kafkaSync, Log: p.log.With("role", roleKafka),
+		Dir:      filepath.Join(p.data, "kafka"),
+		Listener: listener,
+		TLS:      p.tls.Server(),
+		Login:    p.kafka.Login,
+		Sync:     p.kafkaSync,
+		Reserve:  int64(p.minFreeDisk),
+		// A node that can't announce itself never gets ready, and can't tell the others of its trouble.
+		Essential: p.kafka.Prefix + kafka.Nodes,
+		Log:       p.log.With("role", roleKafka),
+		Troubles:  p.troubles,
 	}
 	if advertised, err := url.Parse(p.advertise); err == nil && beyondLoopback(p.kafkaListen) {
 		config.Advertise = advertised.Hostname()

@@ -2,95 +2,207 @@ package embedded
 
 import (
 	"errors"
-	"io/fs"
-	"os"
-	"path/filepath"
-	"time"
+	"hash/maphash"
+	"sort"
 )
 
-const compactEvery = 24 * time.Hour
+const (
+	// maxKeys bounds the keys that a compaction has in memory, at about 50 bytes each.
+	maxKeys = 400_000
 
-// compactIfDue goes by a file's time, so that restarts don't put compaction off for ever.
-func (b *Broker) compactIfDue(now time.Time) error {
-	stamp := filepath.Join(b.config.Dir, "compacted")
-	last, err := os.Stat(stamp)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-	case err != nil:
-		return err
-	case now.Sub(last.ModTime()) < compactEvery:
-		return nil
-	default:
-		if err := b.Compact(); err != nil {
-			return err
-		}
-	}
-	return os.WriteFile(stamp, nil, 0o600)
-}
+	// kfake keeps 72 bytes in memory for each batch, and a write over HTTP is a batch of its own. So compaction also
+	// packs the batches that hold under smallBatchBytes, in a segment that it can rid of minMerges batches that way.
+	smallBatchBytes = packBytes / 4
+	minMerges       = 64
+)
 
-// Compact compacts the topics and applies their retention. The broker answers
-// nobody meanwhile.
+// A compaction finds the records that a partition of a compacted topic no longer needs.
 //
-// kfake deletes a partition's files before it writes the new ones, so a crash
-// in between would lose the partition. Hard links keep the old files until it
-// is done. To go back to them loses nothing that was acknowledged, because
-// nothing is from the moment they are made.
-func (b *Broker) Compact() error {
-	b.answering.Lock()
-	defer b.answering.Unlock()
-	if err := b.prepareUndo(); err != nil {
-		b.config.Log.Warn("not compacting: could not link the log's files", "err", err)
-		return os.RemoveAll(b.scratchDir())
-	}
-	b.cluster.Compact()
-	if err := os.Rename(b.undoDir(), b.scratchDir()); err != nil {
-		return err
-	}
-	return errors.Join(syncDir(b.config.Dir), os.RemoveAll(b.scratchDir()))
+// Those are the records that a later one of the same key replaces, the records of aborted transactions, and old
+// tombstones. The partition's last record always stays, so a reader can reach its end. Records with no key stay, and
+// so does everything from the first open transaction on.
+//
+// Records are numbered in the order in which they are read, and each takes one bit. Offsets would not do: a
+// partition can have had any number of those.
+type compaction struct {
+	cleaning  *cleaning
+	partition *partition
+	// Only the batches that end after start, and no later than stable, are looked at.
+	start  int64
+	stable int64
+	// Tombstones before this offset go.
+	tombstones int64
+	// packs is false for a topic that also expires, where a packed batch would keep old records beside new ones.
+	packs   bool
+	aborted map[int64][]transaction // By producer.
+	seeds   [2]maphash.Seed
+
+	dropped []uint64 // A bit for each record.
+	// firsts has the number of each segment's first record, and merges the batches that packing would rid it of.
+	firsts []int
+	merges []int
+	// unreadable counts the batches whose records can't be decoded. They stay as they are.
+	unreadable int
 }
 
-// The undo folder only ever appears and disappears by a rename, so it is whole or absent.
-func (b *Broker) undoDir() string    { return filepath.Join(b.config.Dir, "before-compaction") }
-func (b *Broker) scratchDir() string { return filepath.Join(b.config.Dir, "scratch") }
+func (c *cleaning) compact(t topic, p *partition, start, tombstones int64) (*compaction, error) {
+	co := &compaction{
+		cleaning:   c,
+		partition:  p,
+		start:      start,
+		stable:     p.stable(),
+		tombstones: min(tombstones, p.end-1),
+		packs:      !t.expires(),
+		aborted:    make(map[int64][]transaction),
+		seeds:      [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
+	}
+	for _, aborted := range p.aborted {
+		co.aborted[aborted.Producer] = append(co.aborted[aborted.Producer], aborted)
+	}
+	return co, co.markShare(1, 0)
+}
 
-func (b *Broker) prepareUndo() error {
-	err := fs.WalkDir(os.DirFS(b.logDir()), ".", func(path string, entry fs.DirEntry, err error) error {
-		switch {
-		case err != nil:
-			return err
-		case entry.IsDir():
-			return os.Mkdir(filepath.Join(b.scratchDir(), path), 0o700)
-		default:
-			return os.Link(filepath.Join(b.logDir(), path), filepath.Join(b.scratchDir(), path))
+var errTooManyKeys = errors.New("too many keys")
+
+// markShare marks what goes of the keys whose hash leaves a remainder when divided by shares. If they don't fit in
+// memory it takes each half in turn. What it had marked until then is right all the same.
+func (co *compaction) markShare(shares, remainder uint64) error {
+	latest := make(map[[2]uint64]int)
+	err := co.eachRecord(func(b *batch, r record, number int) error {
+		if co.isAborted(b) {
+			co.drop(number)
+			return nil
 		}
-	})
-	if err != nil {
-		return err
-	}
-	return os.Rename(b.scratchDir(), b.undoDir())
-}
-
-// undoCompaction goes back to the log as it was before a compaction that did not finish.
-func (b *Broker) undoCompaction() error {
-	if err := os.RemoveAll(b.scratchDir()); err != nil {
-		return err
-	}
-	if _, err := os.Stat(b.undoDir()); errors.Is(err, fs.ErrNotExist) {
+		hash := [2]uint64{maphash.Bytes(co.seeds[0], r.key), maphash.Bytes(co.seeds[1], r.key)}
+		if r.key == nil || hash[0]%shares != remainder {
+			return nil
+		}
+		if earlier, isKnown := latest[hash]; isKnown {
+			co.drop(earlier)
+		}
+		latest[hash] = number
+		if len(latest) > co.cleaning.maxKeys {
+			return errTooManyKeys
+		}
+		if r.tombstone && r.offset < co.tombstones {
+			co.drop(number)
+		}
 		return nil
-	} else if err != nil {
+	})
+	if !errors.Is(err, errTooManyKeys) {
 		return err
 	}
-	b.config.Log.Warn("undoing a compaction that was cut short")
-	if err := os.RemoveAll(b.logDir()); err != nil {
+	if err := co.markShare(2*shares, remainder); err != nil {
 		return err
 	}
-	return os.Rename(b.undoDir(), b.logDir())
+	return co.markShare(2*shares, remainder+shares)
 }
 
-func syncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
+// eachRecord numbers the records, and takes note of the segments on its way.
+func (co *compaction) eachRecord(visit func(b *batch, r record, number int) error) error {
+	p := co.partition
+	co.firsts = make([]int, len(p.segments)+1)
+	co.merges = make([]int, len(p.segments))
+	co.unreadable = 0
+	number := 0
+	for i, s := range p.segments {
+		if err := co.cleaning.interrupted(); err != nil {
+			return err
+		}
+		followsSmall := false
+		_, err := co.cleaning.scanner.scan(p.segmentPath(s.base), s.sound, func(b *batch) error {
+			records, isSmall := co.read(b)
+			if isSmall && followsSmall {
+				co.merges[i]++
+			}
+			followsSmall = isSmall
+			for _, r := range records {
+				if err := visit(b, r, number); err != nil {
+					return err
+				}
+				number++
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		co.firsts[i+1] = number
 	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return nil
+}
+
+// read returns the records of a batch, or none if it is to be left alone, and whether it is worth packing.
+func (co *compaction) read(b *batch) (records []record, isSmall bool) {
+	if b.isMarker() || b.end() <= co.start || b.end() > co.stable {
+		return nil, false
+	}
+	records, size, err := decode(b)
+	if err != nil {
+		co.unreadable++
+		return nil, false
+	}
+	return records, co.packs && !b.inTransaction() && size < smallBatchBytes
+}
+
+func (co *compaction) isAborted(b *batch) bool {
+	if !b.inTransaction() {
+		return false
+	}
+	aborted := co.aborted[b.ProducerID]
+	i := sort.Search(len(aborted), func(i int) bool { return aborted[i].Last > b.FirstOffset })
+	return i < len(aborted) && aborted[i].First <= b.FirstOffset
+}
+
+func (co *compaction) drop(number int) {
+	for number/64 >= len(co.dropped) {
+		co.dropped = append(co.dropped, 0)
+	}
+	co.dropped[number/64] |= 1 << (number % 64)
+}
+
+// dropsAny reports whether any record goes, from one number up to another.
+func (co *compaction) dropsAny(from, to int) bool {
+	for number := from; number < to && number/64 < len(co.dropped); number++ {
+		if co.dropped[number/64]&(1<<(number%64)) != 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// changes reports whether the partition's i-th segment is worth writing again.
+func (co *compaction) changes(i int) bool {
+	return co.merges[i] >= minMerges || co.dropsAny(co.firsts[i], co.firsts[i+1])
+}
+
+// filter returns a function that takes the batches of the i-th segment in order, and writes what stays of them.
+func (co *compaction) filter(i int, out *packer) func(*batch) error {
+	next := co.firsts[i]
+	return func(b *batch) error {
+		records, isSmall := co.read(b)
+		first := next
+		next += len(records)
+		if !isSmall && !co.dropsAny(first, next) {
+			return out.copy(b)
+		}
+		staysApart := b.inTransaction() || !co.packs
+		if staysApart {
+			if err := out.flush(); err != nil {
+				return err
+			}
+		}
+		for j, r := range records {
+			if co.dropsAny(first+j, first+j+1) {
+				continue
+			}
+			if err := out.add(b, r); err != nil {
+				return err
+			}
+		}
+		if staysApart {
+			return out.flush()
+		}
+		return nil
+	}
 }

@@ -1,27 +1,30 @@
 // Package embedded runs a one-node Kafka broker inside the process.
 //
-// The broker is franz-go's kfake with a data folder. What it has acknowledged
-// survives the death of the process and, with Config.Sync, a loss of power.
+// The protocol, the consumer groups and the appending of records are those of franz-go's kfake. That is a library for
+// tests, and here it holds people's only copy, so this package does everything else that touches its files:
+//
+//   - a recovery checks and mends the folder before kfake loads it, and a turnstile bounds the memory of that load;
+//   - a guard refuses the requests that there is no room for, or that kfake would get wrong;
+//   - a run ends, with nothing more acknowledged, as soon as one of kfake's writes fails;
+//   - a cleaning takes the place of kfake's compaction and retention.
+//
+// What the broker has acknowledged survives a full disk, the death of the process and, with Config.Sync, a loss of
+// power. The files stay in kfake's format, so that any release can open them.
 package embedded
 
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
-	"math"
 	"net"
 	"os"
-	"path/filepath"
-	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kfake"
-
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/trouble"
 )
 
 // Config says where the broker keeps its data and where it listens.
@@ -35,126 +38,81 @@ type Config struct {
 	Login kafka.Login
 	// Sync makes the broker sync every write to disk before it acknowledges it.
 	Sync bool
-	Log  *slog.Logger
+	// Reserve is the free space below which the broker refuses records. It is brought within 4 to 64 MiB.
+	Reserve int64
+	// Essential names a topic of small records that may use the reserve.
+	Essential string
+	Log       *slog.Logger
+	// Troubles is the node's board. If it is nil, troubles are only logged.
+	Troubles *trouble.Board
 }
 
 // A Broker is a running embedded broker.
 type Broker struct {
-	config  Config
-	cluster *kfake.Cluster
-	// answering is held while the broker compacts, to keep its answers in.
-	answering sync.RWMutex
+	config Config
+	folder folder
+	disk   *disk
+	conns  chan net.Conn
+
+	// resting is set while the broker refuses all writes because one has failed. failures wakes watchFailures.
+	resting  atomic.Bool
+	failures chan error
+
+	closing    context.Context
+	startClose context.CancelFunc
+	background sync.WaitGroup
+
+	// mu is held by whoever stops or starts kfake, and for the whole of a cleaning.
+	mu sync.Mutex
+	// run is nil while kfake is stopped. ends is where the partitions ended when it last started.
+	run  *run
+	ends map[partitionID]int64
 }
 
 // Start loads the data folder and serves on the listener, which it takes over.
 func Start(config Config) (*Broker, error) {
-	b := &Broker{config: config}
-	if err := b.undoCompaction(); err != nil {
-		return nil, fmt.Errorf("recover %s: %w", config.Dir, err)
-	}
-	// kfake would put the users of its last run in place of the config's.
-	if err := os.Remove(filepath.Join(b.logDir(), "sasl.json")); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	options := []kfake.Opt{
-		kfake.NumBrokers(1),
-		kfake.ClusterID("tideline"),
-		kfake.DataDir(b.logDir()),
-		kfake.ListenFn(func(string, string) (net.Listener, error) {
-			return gatedListener{config.Listener, config.Advertise, &b.answering}, nil
-		}),
-		kfake.WithLogger(logger{config.Log}),
-		// kfake must never compact by itself: see Compact.
-		kfake.BrokerConfigs(map[string]string{
-			"log.cleaner.backoff.ms": strconv.FormatInt(math.MaxInt64/int64(time.Millisecond)/2, 10),
-		}),
-	}
-	if config.Sync {
-		options = append(options, kfake.SyncWrites())
-	}
-	if config.TLS != nil {
-		options = append(options, kfake.TLS(config.TLS))
-	}
-	if login := config.Login; login.User != "" {
-		options = append(options, kfake.EnableSASL(), kfake.Superuser(login.Mechanism, login.User, login.Password))
-	}
-	var err error
-	if b.cluster, err = kfake.NewCluster(options...); err != nil {
-		return nil, fmt.Errorf("start the embedded broker in %s: %w", config.Dir, err)
-	}
-	return b, nil
+	return start(config, newDisk(folder(config.Dir), config.Reserve))
 }
 
-func (b *Broker) logDir() string { return filepath.Join(b.config.Dir, "log") }
+func start(config Config, disk *disk) (*Broker, error) {
+	if config.Troubles == nil {
+		config.Troubles = trouble.NewBoard(config.Log, time.Now, nil)
+	}
+	b := &Broker{
+		config:   config,
+		folder:   folder(config.Dir),
+		disk:     disk,
+		conns:    make(chan net.Conn),
+		failures: make(chan error, 1),
+	}
+	err := os.MkdirAll(config.Dir, 0o750)
+	if err == nil {
+		err = b.startRun()
+	}
+	if isOutOfRoom(err) {
+		err = fmt.Errorf("%w; free a few megabytes outside that folder, and start again", err)
+	}
+	if err != nil {
+		_ = config.Listener.Close()
+		return nil, fmt.Errorf("start the embedded broker in %s: %w", config.Dir, err)
+	}
+	b.closing, b.startClose = context.WithCancel(context.Background())
+	b.showTroubles()
+	b.background.Go(b.accept)
+	b.background.Go(b.watchDisk)
+	b.background.Go(b.watchFailures)
+	return b, nil
+}
 
 // Addr returns the address that clients connect to.
 func (b *Broker) Addr() string { return b.config.Listener.Addr().String() }
 
-// Run compacts the topics once a day, until the context ends.
-func (b *Broker) Run(ctx context.Context) error {
-	ticker := time.NewTicker(10 * time.Minute)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case now := <-ticker.C:
-			if err := b.compactIfDue(now); err != nil {
-				return fmt.Errorf("compact %s: %w", b.config.Dir, err)
-			}
-		}
-	}
-}
-
 // Close saves the broker's state and stops it.
-func (b *Broker) Close() { b.cluster.Close() }
-
-type logger struct{ log *slog.Logger }
-
-func (l logger) Logf(level kfake.LogLevel, format string, args ...any) {
-	if level <= kfake.LogLevelWarn {
-		l.log.Warn(fmt.Sprintf(format, args...))
-	}
-}
-
-// A gatedListener's connections write nothing while the gate is locked.
-type gatedListener struct {
-	net.Listener
-	host string
-	gate *sync.RWMutex
-}
-
-// Addr is what kfake advertises.
-func (l gatedListener) Addr() net.Addr {
-	if l.host == "" {
-		return l.Listener.Addr()
-	}
-	_, port, _ := net.SplitHostPort(l.Listener.Addr().String())
-	return address(net.JoinHostPort(l.host, port))
-}
-
-type address string
-
-func (address) Network() string  { return "tcp" }
-func (a address) String() string { return string(a) }
-
-func (l gatedListener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	return gatedConn{conn, l.gate}, nil
-}
-
-type gatedConn struct {
-	net.Conn
-	gate *sync.RWMutex
-}
-
-func (c gatedConn) Write(b []byte) (int, error) {
-	// An answer that passed the gate was made before it shut, so the write
-	// needs no lock, and a client that doesn't read can't hold the gate open.
-	c.gate.RLock()
-	c.gate.RUnlock() //nolint:staticcheck // Passing is the point.
-	return c.Conn.Write(b)
+func (b *Broker) Close() {
+	b.startClose()
+	_ = b.config.Listener.Close() // Its owner may have closed it already.
+	b.background.Wait()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	_ = b.stopRun() // A failure has been shown, and the next start recovers from it.
 }
