@@ -173,10 +173,17 @@ func (w *Writer) write(ctx context.Context, records []*kgo.Record, wait waiting)
 	if len(records) == 0 {
 		return nil
 	}
+	if w.diskIsFull() {
+		return web.NewProblem(http.StatusServiceUnavailable,
+			"Kafka's disk is full, so nothing was written; send the records again once it has room")
+	}
 	// A canceled record would fail other requests' records in the same batch.
 	producing, cancel := context.WithTimeout(context.WithoutCancel(ctx), produceTimeout)
 	defer cancel()
 	if err := w.producer.ProduceSync(producing, records...).FirstErr(); err != nil {
+		if w.diskIsFull() {
+			err = errors.New("its disk is full")
+		}
 		return web.NewProblem(http.StatusServiceUnavailable,
 			"Kafka did not confirm every record (%v); send them again, which adds nothing to those that have an id", err)
 	}
@@ -189,5 +196,17 @@ func (w *Writer) write(ctx context.Context, records []*kgo.Record, wait waiting)
 	}
 	return wait.until(ctx, func(ctx context.Context) error {
 		return w.awaitReadable(ctx, map[string]kafka.Offsets{records[0].Topic: ends})
+	})
+}
+
+// diskIsFull reports whether an embedded broker, on this node or another, refuses writes for lack of room.
+// The producer would try again until its time ran out, and then not know why.
+func (w *Writer) diskIsFull() bool {
+	if w.config.Kafka.Troubles().Raised()[kafka.TroubleDiskFull] != "" {
+		return true
+	}
+	return slices.ContainsFunc(w.config.Roster.Nodes(), func(n roster.Node) bool {
+		isOther := n.Name != w.config.Roster.Name() // What this node last announced may be out of date.
+		return isOther && !n.Silent && n.Troubles[kafka.TroubleDiskFull] != ""
 	})
 }
