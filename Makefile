@@ -2,19 +2,24 @@
 
 GO ?= go
 GOLANGCI_LINT := v2.15.0
+APIDIFF := v0.0.0-20261014143641-f0251eb4aa3e
+OASDIFF := v1.39.0
+# The release that test-upgrade starts from, and compares with.
+RELEASE := aa42c46
 
 # Worked out once, and only by the targets that need it.
 ENGINE ?= $(eval ENGINE := $$(shell scripts/engine))$(ENGINE)
 TAGS = $(filter rocksdb,$(ENGINE))
 TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 30m -parallel 3 $(if $(RACE),-race) $(TESTFLAGS)
 # Tests that need more than Go are behind these tags, each with a target of its own.
-TEST_TAGS := fault clients
+TEST_TAGS := fault clients upgrade
 PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
 PACKAGES ?= ./...
 LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
+DIFF_TOOLS := .cache/diff-$(APIDIFF)-$(OASDIFF)
 PROMTOOL := $(or $(shell command -v promtool),.cache/prometheus/usr/bin/promtool)
 
-.PHONY: build run install dist test test-kafka test-fault test-clients test-browser test-docker test-alerts test-dist bench lint lint-others clean help
+.PHONY: build run install dist test test-kafka test-fault test-upgrade test-clients test-browser test-docker test-alerts test-dist bench lint lint-others clean help
 
 build: ## Build bin/tideline
 	$(GO) build -tags '$(TAGS)' -o bin/tideline ./cmd/tideline
@@ -37,6 +42,11 @@ test-kafka: .cache/kafka/fetched ## Run the end-to-end tests on Apache Kafka
 
 test-fault: .cache/kafka/fetched ## Break a cluster on three Kafka brokers; TESTFLAGS='-seed 7 -rounds 5' for more
 	TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' $(GO) test -tags '$(TAGS) fault' -count=1 -timeout 2h -v ./test/fault $(TESTFLAGS)
+
+test-upgrade: .cache/kafka/fetched .cache/release-$(RELEASE)/fetched $(DIFF_TOOLS)/installed ## Upgrade a cluster of the last release, and compare the API with its
+	$(GO) build -C .cache/release-$(RELEASE) -buildvcs=false -tags '$(TAGS)' -o bin/tideline ./cmd/tideline
+	PATH='$(CURDIR)/$(DIFF_TOOLS)':"$$PATH" TEST_RELEASE='$(CURDIR)/.cache/release-$(RELEASE)' TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' \
+		$(GO) test -tags '$(TAGS) upgrade' -count=1 -timeout 30m ./test/upgrade $(TESTFLAGS)
 
 test-clients: .cache/kafka/fetched .cache/java/fetched .cache/python/fetched ## Run kcat, Python and Java producers on a secured Kafka
 	@scripts/need kcat:kcat
@@ -85,6 +95,17 @@ help:
 
 $(LINTER):
 	GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT)
+
+$(DIFF_TOOLS)/installed:
+	GOBIN='$(CURDIR)/$(@D)' $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF)
+	GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/oasdiff/oasdiff@$(OASDIFF)
+	@touch $@
+
+.cache/release-$(RELEASE)/fetched:
+	@git cat-file -e '$(RELEASE)^{commit}' || { echo 'This needs the history back to $(RELEASE); try git fetch --unshallow.' >&2; exit 1; }
+	rm -rf $(@D) && mkdir -p $(@D)
+	git archive $(RELEASE) | tar -x -C $(@D)
+	@touch $@
 
 .cache/kafka/fetched: test/kafka/pom.xml
 .cache/java/fetched: examples/java/pom.xml

@@ -62,6 +62,10 @@ func newMetrics(registerer prometheus.Registerer, ix *Index) *metrics {
 		}, func() float64 { return float64(weight()) })
 	}
 	factory.NewGaugeFunc(prometheus.GaugeOpts{
+		Name: "tideline_index_format",
+		Help: "The format version of this node's index.",
+	}, func() float64 { return float64(ix.Format()) })
+	factory.NewGaugeFunc(prometheus.GaugeOpts{
 		Name: "tideline_index_unmigrated_partitions",
 		Help: "Partitions that have yet to be migrated to the index's format.",
 	}, func() float64 { return float64(ix.Unmigrated().Len()) })
