@@ -13,6 +13,8 @@ type budget struct {
 	// room that garbage, connections and Kafka's buffers need beside them.
 	heap                  int64
 	cache, history, joins int64
+	// fetch is for one poll of a consumer. Three consumers can meet a backlog at once, and each holds two polls.
+	fetch int64
 	// store is outside Go's heap in either engine.
 	store int64
 }
@@ -23,6 +25,7 @@ func newBudget(s *settings) (b budget) {
 	if b.heap = rest * 90 / 100; s.has(roleIndexer) {
 		b.heap, b.store = rest*72/100, rest*18/100
 	}
+	b.fetch = min(b.heap/24, 128<<20)
 	// The roles that keep state share five eighths of the heap, by weight.
 	weight := func(role string, w int64) int64 {
 		if !s.has(role) {

@@ -45,6 +45,7 @@ func (p *process) startRoles(ctx context.Context) error {
 func (p *process) joinCluster(ctx context.Context) (err error) {
 	p.kafka.Log = p.log
 	p.kafka.Troubles = p.troubles
+	p.kafka.FetchBytes = p.budget.fetch
 	if p.cluster, err = kafka.Connect(ctx, p.kafka); err != nil {
 		return err
 	}

@@ -33,6 +33,8 @@ type Config struct {
 	Log   *slog.Logger
 	// Troubles is the node's board. If it is nil, troubles are only logged.
 	Troubles *trouble.Board
+	// FetchBytes bounds the memory that one poll of a consumer takes. As much again may be fetched ahead.
+	FetchBytes int64
 }
 
 // A Cluster is a Kafka that has answered.
@@ -40,6 +42,8 @@ type Cluster struct {
 	config Config
 	client *kgo.Client
 	admin  *kadm.Client
+	// decompressor refuses a batch of more than maxBatchBytes.
+	decompressor kgo.Decompressor
 }
 
 // connectTimeout lets a Kafka that was started together with us come up.
@@ -50,8 +54,9 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 	if config.Troubles == nil {
 		config.Troubles = trouble.NewBoard(config.Log, time.Now, nil)
 	}
+	config.FetchBytes = cmp.Or(config.FetchBytes, defaultFetchBytes)
 	c := &Cluster{config: config}
-	client, err := c.newClient("admin")
+	client, err := c.newClient("admin", kgo.MaxDecompressBatchBytes(maxBatchBytes))
 	if err != nil {
 		return nil, err
 	}
@@ -74,6 +79,8 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 		return nil, err
 	}
 	c.client, c.admin = client, kadm.NewClient(client)
+	// The library exports no bounded decompressor, but a client has one.
+	c.decompressor = client.OptValue(kgo.WithDecompressor).(kgo.Decompressor)
 	return c, nil
 }
 
@@ -97,42 +104,28 @@ func (c *Cluster) newClient(role string, options ...kgo.Opt) (*kgo.Client, error
 	}, options)...)
 }
 
-// Producer returns an idempotent producer. It retries for as long as the
-// record's context lasts, and sets no delivery timeout: that one counts from
-// the record's timestamp, which need not be recent.
-func (c *Cluster) Producer(role string, options ...kgo.Opt) (*kgo.Client, error) {
-	return c.newClient(role, append([]kgo.Opt{
-		kgo.ProducerBatchCompression(kgo.SnappyCompression()),
-		// A caller that gives up must get its goroutine back, and a repeat harms nothing here.
-		kgo.AllowIdempotentProduceCancellation(),
-		kgo.MaxBufferedRecords(1 << 17),
-		kgo.MaxBufferedBytes(32 << 20),
-		kgo.UnknownTopicRetries(30),
-	}, options...)...)
-}
-
 // Consumer returns a consumer that never sees an aborted record. It does see
 // transaction markers, which [IsMarker] tells: they take up offsets, and a
 // position that skipped them would never reach the end of the log.
+//
+// One poll holds about Config.FetchBytes at most, however well the records compress.
 func (c *Cluster) Consumer(role string, options ...kgo.Opt) (*kgo.Client, error) {
+	return c.consumer(role, c.config.FetchBytes, options...)
+}
+
+func (c *Cluster) consumer(role string, fetchBytes int64, options ...kgo.Opt) (*kgo.Client, error) {
+	bound := &inflater{decompressor: c.decompressor, limit: fetchBytes, brokers: make(map[int32]bool)}
 	return c.newClient(role, append([]kgo.Opt{
 		kgo.FetchIsolationLevel(kgo.ReadCommitted()),
 		kgo.KeepControlRecords(),
-		// Fetch limits count compressed bytes, and a response grows several times over when decoded.
-		kgo.FetchMaxBytes(8 << 20),
-		kgo.MaxConcurrentFetches(8),
-		kgo.MaxDecompressBatchBytes(64 << 20),
+		kgo.FetchMaxBytes(maxFetchRequest),
+		kgo.FetchMaxPartitionBytes(maxPartitionRequest),
+		kgo.MaxConcurrentFetches(maxFetches),
+		kgo.WithDecompressor(bound),
+		kgo.WithHooks(bound),
 		// A partition that is added while a fetch waits is not read until that fetch returns.
 		kgo.FetchMaxWait(500 * time.Millisecond),
 	}, options...)...)
-}
-
-// FlushAndClose gives Kafka a moment to take what a producer still has.
-func FlushAndClose(producer *kgo.Client) {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-	defer cancel()
-	_ = producer.Flush(ctx) // What is left fails when it closes.
-	producer.Close()
 }
 
 // IsMarker reports whether r only marks the end of a transaction.

@@ -155,7 +155,7 @@ func (c *Cluster) SkipHole(ctx context.Context, topic string, partition int32, f
 		}
 	}
 	options := kgo.ProcessFetchPartitionOpts{KeepControlRecords: true, Offset: from, Topic: topic, Partition: partition}
-	decoded, next := kgo.ProcessFetchPartition(options, fetched, kgo.DefaultDecompressor(), nil)
+	decoded, next := kgo.ProcessFetchPartition(options, fetched, c.decompressor, nil)
 	switch {
 	case decoded.Err != nil:
 		return from
