@@ -55,7 +55,7 @@ type partitioner struct {
 	records     *prometheus.CounterVec
 }
 
-// Run works until the context ends or Kafka refuses what it writes.
+// Run works until the context ends. While Kafka refuses what it writes, it raises a trouble and tries again.
 func Run(ctx context.Context, config Config) error {
 	p := &partitioner{
 		Config: config,
@@ -82,7 +82,14 @@ func Run(ctx context.Context, config Config) error {
 	patterns := p.patterns()
 	p.Roster.Describe(func(self *roster.Node) { self.Inputs = patterns })
 	// Under its own name, a partitioner that comes back from a crash gets its partitions at once.
-	group, err := p.Kafka.Join(kafka.PartitionerGroup, p.Roster.Name(), patterns, p.Metrics)
+	group, err := p.Kafka.Join(kafka.Membership{
+		Group:      kafka.PartitionerGroup,
+		Instance:   p.Roster.Name(),
+		Topics:     patterns,
+		Output:     p.Kafka.Name(kafka.Timelines),
+		Idempotent: true,
+		Metrics:    p.Metrics,
+	})
 	if err != nil {
 		return err
 	}
@@ -97,12 +104,14 @@ func Run(ctx context.Context, config Config) error {
 
 // republish returns once Kafka has all that the records turn into.
 func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error {
-	out := publisher{ctx: ctx, client: p.producer, tracker: p.Tracker}
+	timelines := p.Kafka.Name(kafka.Timelines)
+	out := publisher{ctx: ctx, client: p.producer, tracker: p.Tracker, maxBytes: p.Kafka.MaxRecordBytes(timelines)}
 	var refusals []kafka.Refusal
+	accepted := make(map[string]int) // By topic.
 	now, publish := p.Now(), out.publish
 	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
 		usual := p.readingOf(fetched.Topic)
-		accepted := p.records.WithLabelValues(fetched.Topic, "accepted")
+		count := 0
 		for _, r := range fetched.Records {
 			as := usual
 			if topic := kafka.ReplayedFrom(r); topic != "" && usual.kind != "" {
@@ -111,17 +120,29 @@ func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error 
 			if kafka.IsMarker(r) || as.kind == "" && as.sources == nil {
 				continue
 			}
-			if err := p.translate(ctx, as, r, now, publish); err != nil {
+			out.oversized = 0
+			err := p.translate(ctx, as, r, now, publish)
+			if err == nil && out.oversized > 0 {
+				err = kafka.ErrTooLarge(timelines, out.oversized)
+			}
+			if err != nil {
 				refusals = append(refusals, kafka.Refusal{Record: r, Reason: err})
-				p.records.WithLabelValues(r.Topic, "refused").Inc()
 			} else {
-				accepted.Inc()
+				count++
 			}
 		}
+		accepted[fetched.Topic] += count
 	})
 	// A wait for a schema that was cut short has refused nothing.
 	if err := cmp.Or(ctx.Err(), out.flush()); err != nil {
-		return fmt.Errorf("write to %s: %w", p.Kafka.Name(kafka.Timelines), err)
+		return fmt.Errorf("write to %s: %w", timelines, err)
+	}
+	// Records count only now, since those of a poll that fails come again.
+	for topic, count := range accepted {
+		p.records.WithLabelValues(topic, "accepted").Add(float64(count))
+	}
+	for _, refusal := range refusals {
+		p.records.WithLabelValues(refusal.Record.Topic, "refused").Inc()
 	}
 	if len(refusals) == 0 {
 		return nil
@@ -138,6 +159,8 @@ type publisher struct {
 	client  *kgo.Client
 	tracker *track.Tracker
 	results kgo.FirstErrPromise
+	// maxBytes is the largest change that Kafka takes, and oversized the size of one that was left out for that.
+	maxBytes, oversized int
 	// Records and their bytes are cut from these, since a poll's all die together.
 	records []kgo.Record
 	bytes   []byte
@@ -154,6 +177,10 @@ func (p *publisher) publish(c *change.Change) {
 	b := c.AppendKey(p.bytes)
 	keySize := len(b)
 	b = c.AppendValue(b)
+	if len(b) > p.maxBytes {
+		p.oversized = len(b)
+		return
+	}
 	p.bytes = b[len(b):]
 	p.records = append(p.records, kgo.Record{Partition: Partition(c.Entity), Key: b[:keySize], Value: b[keySize:]})
 	p.client.Produce(p.ctx, &p.records[len(p.records)-1], p.results.Promise())

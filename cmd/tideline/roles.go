@@ -32,6 +32,7 @@ func (p *process) startRoles(ctx context.Context) error {
 		{"", p.startPresence},
 		{"", p.startLatency},
 		{"", p.startAdmin},
+		{"", p.startMonitor},
 	} {
 		if step.role == "" || p.has(step.role) {
 			if err := step.start(ctx); err != nil {

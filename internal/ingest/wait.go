@@ -90,7 +90,7 @@ func (w *Writer) sync(rw http.ResponseWriter, r *http.Request) error {
 func (w *Writer) awaitReadable(ctx context.Context, inputs map[string]kafka.Offsets) error {
 	cluster := w.config.Kafka
 	for topic, ends := range inputs {
-		if err := cluster.AwaitCommitted(ctx, cluster.Name(kafka.PartitionerGroup), topic, ends); err != nil {
+		if err := cluster.AwaitRead(ctx, cluster.Name(kafka.PartitionerGroup), topic, ends); err != nil {
 			return err
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -44,6 +45,9 @@ type Cluster struct {
 	admin  *kadm.Client
 	// decompressor refuses a batch of more than maxBatchBytes.
 	decompressor kgo.Decompressor
+	// messageLimits has the max.message.bytes of our topics. It does not change after [Cluster.EnsureTopics].
+	messageLimits map[string]int
+	lost          *prometheus.CounterVec
 }
 
 // connectTimeout lets a Kafka that was started together with us come up.
@@ -55,7 +59,7 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 		config.Troubles = trouble.NewBoard(config.Log, time.Now, nil)
 	}
 	config.FetchBytes = cmp.Or(config.FetchBytes, defaultFetchBytes)
-	c := &Cluster{config: config}
+	c := &Cluster{config: config, lost: newLossCounter()}
 	client, err := c.newClient("admin", kgo.MaxDecompressBatchBytes(maxBatchBytes))
 	if err != nil {
 		return nil, err

@@ -37,20 +37,20 @@ const truncatedBytes = 4 << 10
 
 // A DeadLetterWriter writes refused records to the dead-letter topic.
 type DeadLetterWriter struct {
-	client *kgo.Client
+	cluster *Cluster
+	client  *kgo.Client
 }
 
 // DeadLetterWriter returns a writer, which the caller closes.
 func (c *Cluster) DeadLetterWriter(role string) (*DeadLetterWriter, error) {
-	client, err := c.Producer(role+"-deadletters",
-		kgo.DefaultProduceTopic(c.Name(DeadLetters)), kgo.ProducerBatchMaxBytes(MaxDeadLetterBytes))
-	return &DeadLetterWriter{client}, err
+	client, err := c.Producer(role+"-deadletters", kgo.DefaultProduceTopic(c.Name(DeadLetters)))
+	return &DeadLetterWriter{c, client}, err
 }
 
 // Close releases the writer's connections.
 func (w *DeadLetterWriter) Close() { w.client.Close() }
 
-// Write returns once Kafka has a dead letter for each refusal.
+// Write returns once Kafka has a dead letter for each refusal. It fails only if the context ends.
 func (w *DeadLetterWriter) Write(ctx context.Context, refusals []Refusal) error {
 	letters := make([]*kgo.Record, len(refusals))
 	for i, refusal := range refusals {
@@ -65,10 +65,13 @@ func (w *DeadLetterWriter) Write(ctx context.Context, refusals []Refusal) error 
 		if !failed[letters[i]] {
 			continue
 		}
-		err := w.client.ProduceSync(ctx, refusal.letter()).FirstErr()
-		if errors.Is(err, kerr.MessageTooLarge) {
-			err = w.client.ProduceSync(ctx, refusal.truncatedLetter()).FirstErr()
-		}
+		err := w.cluster.Outlast(ctx, "dead_letters", "writing to "+w.cluster.Name(DeadLetters), func() error {
+			err := w.client.ProduceSync(ctx, refusal.letter()).FirstErr()
+			if errors.Is(err, kerr.MessageTooLarge) {
+				err = w.client.ProduceSync(ctx, refusal.truncatedLetter()).FirstErr()
+			}
+			return err
+		})
 		if err != nil {
 			return fmt.Errorf("write a dead letter: %w", err)
 		}

@@ -24,6 +24,8 @@ import (
 const (
 	// defaultFetchBytes is Config.FetchBytes if that is not set.
 	defaultFetchBytes = 32 << 20
+	// lightShare divides that for the consumers of which a node has dozens, each with a partition or two.
+	lightShare = 16
 	// maxBatchBytes is the most that one batch may inflate to. A larger one can't be read.
 	maxBatchBytes = 64 << 20
 	// recordOverhead is the memory that a fetched record takes besides its bytes.

@@ -25,17 +25,64 @@ func (c *Cluster) Assignee(group, instance, topic string, options ...kgo.Opt) (*
 }
 
 // Commit commits offsets as a member, so Kafka refuses them from one that has been put out.
-func Commit(ctx context.Context, member *kgo.Client, topic string, offsets Offsets) (err error) {
+func Commit(ctx context.Context, member *kgo.Client, topic string, offsets Offsets) error {
+	commits := make(map[place]Resumption, len(offsets))
+	for partition, offset := range offsets {
+		commits[place{topic, partition}] = Resumption{From: offset, Read: BookmarkAt(offset)}
+	}
+	return commit(ctx, member, commits)
+}
+
+// A Resumption is a commit with its bookmark. A reader that restores its state by
+// reading some records again has its successor start from before where it has read to.
+type Resumption struct {
+	From int64
+	Read Bookmark
+}
+
+// CommitResumptions is [Commit] with bookmarks, by partition.
+func CommitResumptions(ctx context.Context, member *kgo.Client, topic string, all map[int32]Resumption) error {
+	commits := make(map[place]Resumption, len(all))
+	for partition, resumption := range all {
+		commits[place{topic, partition}] = resumption
+	}
+	return commit(ctx, member, commits)
+}
+
+// Resumption returns what a group has committed for a partition. If it has no commit, that is offset zero.
+func (c *Cluster) Resumption(ctx context.Context, group, topic string, partition int32) (Resumption, error) {
+	commits, err := c.fetchCommits(ctx, group)
+	committed, ok := commits.Lookup(topic, partition)
+	if err := cmp.Or(err, committed.Err); err != nil || !ok || committed.At < 0 {
+		return Resumption{Read: BookmarkAt(0)}, err
+	}
+	read, ok := parseBookmark(committed.Metadata)
+	if !ok {
+		read = BookmarkAt(committed.At)
+	}
+	return Resumption{From: committed.At, Read: read}, nil
+}
+
+func commit(ctx context.Context, member *kgo.Client, commits map[place]Resumption) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, stopTimeout)
 	defer cancel()
-	partitions := make(map[int32]kgo.EpochOffset)
-	for p, offset := range offsets {
-		partitions[p] = kgo.EpochOffset{Epoch: -1, Offset: offset}
+	offsets := make(map[string]map[int32]kgo.EpochOffset)
+	for at, resumption := range commits {
+		offset := kgo.EpochOffset{Epoch: -1, Offset: resumption.From}
+		if resumption.From == resumption.Read.Next {
+			offset.Epoch = resumption.Read.epoch
+		}
+		setOffset(offsets, at, offset)
 	}
-	if len(partitions) == 0 {
+	ctx = kgo.PreCommitFnContext(ctx, func(request *kmsg.OffsetCommitRequest) error {
+		for _, t := range request.Topics {
+			for i, p := range t.Partitions {
+				t.Partitions[i].Metadata = new(commits[place{t.Topic, p.Partition}].Read.metadata())
+			}
+		}
 		return nil
-	}
-	member.CommitOffsetsSync(ctx, map[string]map[int32]kgo.EpochOffset{topic: partitions},
+	})
+	member.CommitOffsetsSync(ctx, offsets,
 		func(_ *kgo.Client, _ *kmsg.OffsetCommitRequest, response *kmsg.OffsetCommitResponse, failed error) {
 			for i := 0; failed == nil && i < len(response.Topics); i++ {
 				for _, p := range response.Topics[i].Partitions {
@@ -45,6 +92,20 @@ func Commit(ctx context.Context, member *kgo.Client, topic string, offsets Offse
 			err = failed
 		})
 	return err
+}
+
+func setOffset(offsets map[string]map[int32]kgo.EpochOffset, at place, offset kgo.EpochOffset) {
+	if offsets[at.topic] == nil {
+		offsets[at.topic] = make(map[int32]kgo.EpochOffset)
+	}
+	offsets[at.topic][at.partition] = offset
+}
+
+// Resubscribe makes a member take up a topic that has been created anew. The
+// client would otherwise hold on to the id of the deleted one for ever.
+func Resubscribe(member *kgo.Client, topic string) {
+	member.PurgeTopicsFromConsuming(topic)
+	member.AddConsumeTopics(topic) // A member that subscribes by pattern finds the topic by itself.
 }
 
 // Leave takes a static member out of its group. Its client only stops; the request that leaves is ours to send.

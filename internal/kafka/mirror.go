@@ -7,104 +7,163 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/cespare/xxhash/v2"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/internal/notify"
 )
 
 // A Mirror keeps a node's copy of a small compacted topic, of which it uses the first partition alone.
+//
+// If Kafka loses records of the topic, the copy is made anew from what is left. To keep what was lost
+// is tempting, but a node that started later would lack it, and the two would differ for good.
 type Mirror struct {
-	cluster  *Cluster
-	topic    string
-	apply    func(*kgo.Record)
-	consumer *kgo.Client
+	cluster      *Cluster
+	short, topic string
+	apply        func(*kgo.Record)
+	// replace makes the copy that of these records. It is nil for a topic whose past is of no interest.
+	replace  func([]*kgo.Record)
+	follower *Follower
 	producer *kgo.Client
 	position atomic.Int64
 	moved    notify.Signal
+	// doubted counts the requests to check the copy against the topic, and checked those that have been met.
+	doubted, checked atomic.Int64
 }
 
-// Mirror returns once apply has been called with each record that the topic
-// holds now, tombstones included. [Mirror.Run] goes on from there.
+// Mirror returns once apply has been called with the last record of each key in the topic, tombstones included.
+// [Mirror.Run] goes on from there. If Kafka loses records, apply gets the last that is left of each key that
+// this changes, or a tombstone if none is left.
 func (c *Cluster) Mirror(ctx context.Context, short string, apply func(*kgo.Record)) (*Mirror, error) {
-	return c.mirror(ctx, short, kgo.NewOffset().AtStart(), apply)
+	values := &valueSums{apply: apply, sums: make(map[string]uint64)}
+	return c.Ledger(ctx, short, values.note, values.replace)
 }
 
-// Tail is [Cluster.Mirror] for a topic whose past is of no interest.
-func (c *Cluster) Tail(ctx context.Context, short string, apply func(*kgo.Record)) (*Mirror, error) {
-	ends, err := c.AwaitEnds(ctx, c.Name(short))
+// Ledger is [Cluster.Mirror] for a copy that depends on the order of all records.
+// It calls replace with the whole topic, at the start and whenever Kafka has lost records.
+func (c *Cluster) Ledger(
+	ctx context.Context, short string, apply func(*kgo.Record), replace func([]*kgo.Record),
+) (*Mirror, error) {
+	m := &Mirror{cluster: c, short: short, topic: c.Name(short), apply: apply, replace: replace}
+	if err := m.load(ctx); err != nil {
+		return nil, err
+	}
+	var err error
+	m.producer, err = c.Producer(short,
+		kgo.DefaultProduceTopic(m.topic), kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerLinger(0))
 	if err != nil {
+		m.follower.Close()
 		return nil, err
-	}
-	return c.mirror(ctx, short, kgo.NewOffset().At(ends[0]), apply)
-}
-
-func (c *Cluster) mirror(ctx context.Context, short string, from kgo.Offset, apply func(*kgo.Record)) (_ *Mirror, err error) {
-	m := &Mirror{cluster: c, topic: c.Name(short), apply: apply}
-	m.position.Store(max(from.EpochOffset().Offset, 0))
-	if m.producer, err = c.Producer(short, kgo.DefaultProduceTopic(m.topic), kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerLinger(0)); err != nil {
-		return nil, err
-	}
-	m.consumer, err = c.Consumer(short, kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()),
-		kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{m.topic: {0: from}}))
-	if err != nil {
-		m.producer.Close()
-		return nil, err
-	}
-	if err := m.catchUp(ctx); err != nil {
-		m.Close()
-		return nil, fmt.Errorf("read %s: %w", m.topic, err)
 	}
 	return m, nil
 }
 
-func (m *Mirror) catchUp(ctx context.Context) error {
-	ends, err := m.cluster.AwaitEnds(ctx, m.topic)
-	for err == nil && m.position.Load() < ends[0] {
-		before := m.position.Load()
-		brief, cancel := context.WithTimeout(ctx, stall)
-		err = errors.Join(m.poll(brief), ctx.Err())
-		cancel()
-		if m.position.Load() == before {
-			m.position.Store(m.cluster.SkipHole(ctx, m.topic, 0, before))
-		}
-	}
-	return err
+// Tail is [Cluster.Mirror] for a topic whose past is of no interest.
+func (c *Cluster) Tail(ctx context.Context, short string, apply func(*kgo.Record)) (*Mirror, error) {
+	return c.Ledger(ctx, short, apply, nil)
 }
 
-// Run applies new records until the context ends.
-func (m *Mirror) Run(ctx context.Context) (err error) {
-	for err == nil && ctx.Err() == nil {
-		err = m.poll(ctx)
+// load makes the copy that of the topic as it is now, and follows the topic from there.
+func (m *Mirror) load(ctx context.Context) error {
+	ends, err := m.cluster.AwaitEnds(ctx, m.topic)
+	if err != nil {
+		return err
 	}
-	return err
+	from := BookmarkAt(ends[0])
+	if m.replace != nil {
+		var records []*kgo.Record
+		err := m.cluster.Read(ctx, m.topic, Offsets{0: 0}, ends, func(r *kgo.Record) error {
+			records = append(records, r)
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		m.replace(records)
+		if n := len(records); n > 0 && records[n-1].Offset+1 == ends[0] {
+			from = BookmarkAfter(records[n-1])
+		}
+	}
+	follower, err := m.cluster.Follow(m.short, m.topic, 0, from)
+	if err != nil {
+		return err
+	}
+	if m.follower != nil {
+		m.follower.Close()
+	}
+	m.follower = follower
+	m.position.Store(ends[0])
+	return nil
+}
+
+// Run applies new records until the context ends. While it can't read the topic, the copy stays as it is.
+func (m *Mirror) Run(ctx context.Context) error {
+	for ctx.Err() == nil {
+		doubted := m.doubted.Load()
+		if doubted > m.checked.Load() {
+			m.follower.Doubt()
+		}
+		if err := m.poll(ctx); err == nil {
+			m.cluster.Troubles().Clear(m.cause())
+		} else if ctx.Err() == nil {
+			m.reload(ctx, err)
+		}
+		if m.follower.doubts == 0 {
+			m.checked.Store(doubted)
+		}
+		m.moved.Announce()
+	}
+	return nil
 }
 
 func (m *Mirror) poll(ctx context.Context) error {
-	fetches := m.consumer.PollFetches(ctx)
-	for r := range fetches.RecordsAll() {
+	records, err := m.follower.Poll(ctx, pollTimeout)
+	for _, r := range records {
 		if !IsMarker(r) {
 			m.apply(r)
 		}
 		m.position.Store(r.Offset + 1)
 	}
-	m.moved.Announce()
-	switch err := fetches.Err(); {
-	case errors.Is(err, kerr.UnknownTopicID):
-		return errDeleted(m.topic, err)
-	case err != nil && ctx.Err() == nil:
-		m.cluster.config.Log.Warn("fetch failed", "topic", m.topic, "err", err)
+	return err
+}
+
+func (m *Mirror) cause() string { return "mirror_" + m.short }
+
+// reload starts afresh after the follower has failed.
+func (m *Mirror) reload(ctx context.Context, failure error) {
+	loss, isLoss := errors.AsType[*Loss](failure)
+	switch {
+	case !isLoss:
+		m.cluster.Troubles().Raise(m.cause(), failure)
+		pause := Backoff{Max: time.Second, next: time.Second}
+		_ = pause.Wait(ctx) // What follows looks at the context.
+	case loss.Reused && m.replace != nil:
+		m.cluster.ReportLoss(m.short, loss)
+	default:
+		m.cluster.config.Log.Warn("going on from where the topic is now", "reason", loss)
 	}
-	return nil
+	// It fails only when the context ends.
+	_ = m.cluster.Outlast(ctx, m.cause(), "reading "+m.topic, func() error { return m.load(ctx) })
+}
+
+// awaitPosition returns once the copy has come as far as an offset that Kafka gave out when the copy was at another.
+// If that is lower, Kafka may have lost records, and the position counts only once it has been checked.
+func (m *Mirror) awaitPosition(ctx context.Context, wanted, before int64) error {
+	var doubted int64
+	if wanted < before {
+		doubted = m.doubted.Add(1)
+	}
+	return m.moved.Await(ctx, func() bool { return m.checked.Load() >= doubted && m.position.Load() >= wanted })
 }
 
 // Sync returns once this node's copy has all that the topic holds now. [Mirror.Run] must be running.
 func (m *Mirror) Sync(ctx context.Context) error {
+	before := m.position.Load()
 	ends, err := m.cluster.AwaitEnds(ctx, m.topic)
 	if err != nil {
 		return err
 	}
-	return m.moved.Await(ctx, func() bool { return m.position.Load() >= ends[0] })
+	return m.awaitPosition(ctx, ends[0], before)
 }
 
 // writeTimeout is how long Kafka may be away before a write to a mirror fails.
@@ -114,15 +173,50 @@ const writeTimeout = 15 * time.Second
 func (m *Mirror) Write(ctx context.Context, key string, value []byte) error {
 	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
+	before := m.position.Load()
 	r := &kgo.Record{Key: []byte(key), Value: value}
 	if err := m.producer.ProduceSync(ctx, r).FirstErr(); err != nil {
 		return fmt.Errorf("write to %s: %w", m.topic, err)
 	}
-	return m.moved.Await(ctx, func() bool { return m.position.Load() > r.Offset })
+	return m.awaitPosition(ctx, r.Offset+1, before+1)
 }
 
 // Close releases the mirror's connections.
 func (m *Mirror) Close() {
-	m.consumer.Close()
+	m.follower.Close()
 	m.producer.Close()
+}
+
+// valueSums remembers a hash of each key's value, so that a copy can be told just what a loss has changed.
+type valueSums struct {
+	apply func(*kgo.Record)
+	sums  map[string]uint64
+}
+
+func (v *valueSums) note(r *kgo.Record) {
+	if r.Value == nil {
+		delete(v.sums, string(r.Key))
+	} else {
+		v.sums[string(r.Key)] = xxhash.Sum64(r.Value)
+	}
+	v.apply(r)
+}
+
+func (v *valueSums) replace(records []*kgo.Record) {
+	last := make(map[string]*kgo.Record)
+	for _, r := range records {
+		last[string(r.Key)] = r
+	}
+	for key := range v.sums {
+		if last[key] == nil {
+			v.note(&kgo.Record{Key: []byte(key)})
+		}
+	}
+	for _, r := range records {
+		sum, known := v.sums[string(r.Key)]
+		unchanged := known && r.Value != nil && sum == xxhash.Sum64(r.Value)
+		if last[string(r.Key)] == r && !unchanged {
+			v.note(r)
+		}
+	}
 }

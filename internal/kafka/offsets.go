@@ -6,12 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
-	"github.com/twmb/franz-go/pkg/kgo"
-	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
 // Offsets holds, for partitions of one topic, the offset that comes next.
@@ -19,12 +18,12 @@ type Offsets map[int32]int64
 
 // Starts returns where each partition of a topic starts, which need not be at zero.
 func (c *Cluster) Starts(ctx context.Context, topic string) (Offsets, error) {
-	return list(ctx, topic, c.admin.ListStartOffsets)
+	return c.list(ctx, topic, c.admin.ListStartOffsets)
 }
 
 // Ends returns where each partition of a topic ends.
 func (c *Cluster) Ends(ctx context.Context, topic string) (Offsets, error) {
-	return list(ctx, topic, c.admin.ListEndOffsets)
+	return c.list(ctx, topic, c.admin.ListEndOffsets)
 }
 
 // Bounds returns both.
@@ -45,6 +44,12 @@ func (c *Cluster) Committed(ctx context.Context, group, topic string) (Offsets, 
 		}
 	}
 	return offsets, err
+}
+
+// CommittedTopics returns the topics in which a consumer group has commits.
+func (c *Cluster) CommittedTopics(ctx context.Context, group string) ([]string, error) {
+	commits, err := c.fetchCommits(ctx, group)
+	return slices.Sorted(maps.Keys(commits)), err
 }
 
 // Trim deletes a partition's records before an offset.
@@ -69,17 +74,39 @@ func (c *Cluster) Progress(ctx context.Context, group string, patterns []string)
 	if err != nil {
 		return 0, 0, err
 	}
-	committed, _ := c.admin.FetchOffsets(ctx, group) // A group that doesn't exist has read nothing.
+	committed, err := c.fetchCommits(ctx, group)
+	if err != nil {
+		return 0, 0, err
+	}
 	for _, topic := range topics {
 		starts, ends, err := c.Bounds(ctx, topic)
 		if err != nil {
 			return 0, 0, err
 		}
 		for p, end := range ends {
-			total, lag = total+end, lag+max(end-max(starts[p], committed[topic][p].At), 0)
+			total += end
+			lag += unread(starts[p], end, committed[topic][p].At)
 		}
 	}
 	return total, lag, nil
+}
+
+// unread returns how many offsets of a log a group has yet to read. A commit
+// beyond the end was made in a log that Kafka has lost, and says nothing of this one.
+func unread(start, end, committed int64) int64 {
+	if committed > end {
+		return end - start
+	}
+	return end - max(start, committed)
+}
+
+// fetchCommits returns a consumer group's commits. A group that doesn't exist has none.
+func (c *Cluster) fetchCommits(ctx context.Context, group string) (kadm.OffsetResponses, error) {
+	commits, err := c.admin.FetchOffsets(ctx, group)
+	if err != nil && !errors.Is(err, kerr.GroupIDNotFound) {
+		return nil, fmt.Errorf("fetch the offsets of %s: %w", group, err)
+	}
+	return commits, nil
 }
 
 // AwaitEnds is [Cluster.Ends], but waits out a change of leader.
@@ -91,8 +118,9 @@ func (c *Cluster) AwaitEnds(ctx context.Context, topic string) (ends Offsets, _ 
 	return ends, err
 }
 
-func list(ctx context.Context, topic string, ask func(context.Context, ...string) (kadm.ListedOffsets, error)) (Offsets, error) {
+func (c *Cluster) list(ctx context.Context, topic string, ask func(context.Context, ...string) (kadm.ListedOffsets, error)) (Offsets, error) {
 	listed, err := ask(ctx, topic)
+	maps.DeleteFunc(listed[topic], func(partition int32, _ kadm.ListedOffset) bool { return !c.uses(topic, partition) })
 	if err == nil {
 		err = listed.Error()
 	}
@@ -141,50 +169,67 @@ func (c *Cluster) AwaitCommitted(ctx context.Context, group, topic string, ends 
 	return nil
 }
 
+// AwaitRead is [Cluster.AwaitCommitted] for a caller that must not be wrong. It believes a commit only
+// if its bookmark fits the log, since one from before Kafka lost a tail is ahead of records that nobody has read.
+func (c *Cluster) AwaitRead(ctx context.Context, group, topic string, ends Offsets) error {
+	pending := maps.Clone(ends)
+	backoff := Backoff{Max: stall, next: 20 * time.Millisecond}
+	for {
+		if err := c.AwaitCommitted(ctx, group, topic, pending); err != nil {
+			return err
+		}
+		c.dropRead(ctx, group, topic, pending)
+		if len(pending) == 0 {
+			return nil
+		}
+		if err := backoff.Wait(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// dropRead removes the partitions that a group is known to have read up to their offsets. What Kafka won't say stays.
+func (c *Cluster) dropRead(ctx context.Context, group, topic string, pending Offsets) {
+	maps.DeleteFunc(pending, func(_ int32, end int64) bool { return end == 0 })
+	if len(pending) == 0 {
+		return
+	}
+	commits, errCommits := c.fetchCommits(ctx, group)
+	described, errTopic := c.describe(ctx, topic)
+	if errCommits != nil || errTopic != nil {
+		return
+	}
+	maps.DeleteFunc(pending, func(partition int32, end int64) bool {
+		commit := commits[topic][partition]
+		mark := committedBookmark(max(commit.At, 0), commit.LeaderEpoch, commit.Metadata)
+		if mark.Next < end && c.SkipHole(ctx, topic, partition, mark.Next) < end {
+			return false // The group has gone back meanwhile.
+		}
+		loss, err := c.logOf(described, partition).compare(ctx, mark, false)
+		return err == nil && (loss == nil || !loss.Reused)
+	})
+}
+
 // SkipHole returns from, or a later offset if Kafka has no record from there
 // up to it. Retention and compaction leave such holes, at the end of a log
 // too, and a consumer that is handed no record can't tell one from a delay.
 func (c *Cluster) SkipHole(ctx context.Context, topic string, partition int32, from int64) int64 {
-	fetched, err := c.fetchOneBatch(ctx, topic, partition, from)
+	described, err := c.describe(ctx, topic)
 	if err != nil {
 		return from
 	}
-	if errors.Is(kerr.ErrorForCode(fetched.ErrorCode), kerr.OffsetOutOfRange) {
-		if starts, err := c.Starts(ctx, topic); err == nil && starts[partition] > from {
-			return c.SkipHole(ctx, topic, partition, starts[partition])
+	log := c.logOf(described, partition)
+	for {
+		found, next, err := log.recordFrom(ctx, from)
+		if errors.Is(err, kerr.OffsetOutOfRange) {
+			next, err = log.offsetAt(ctx, earliest)
 		}
+		switch {
+		case found != nil:
+			return found.Offset
+		case err != nil || next <= from:
+			return from
+		}
+		from = next
 	}
-	options := kgo.ProcessFetchPartitionOpts{KeepControlRecords: true, Offset: from, Topic: topic, Partition: partition}
-	decoded, next := kgo.ProcessFetchPartition(options, fetched, c.decompressor, nil)
-	switch {
-	case decoded.Err != nil:
-		return from
-	case len(decoded.Records) > 0:
-		return decoded.Records[0].Offset
-	case next > from:
-		return c.SkipHole(ctx, topic, partition, next)
-	default:
-		return from
-	}
-}
-
-func (c *Cluster) fetchOneBatch(ctx context.Context, topic string, partition int32, offset int64) (*kmsg.FetchResponseTopicPartition, error) {
-	details, err := c.admin.ListTopics(ctx, topic)
-	if err != nil {
-		return nil, err
-	}
-	p := kmsg.NewFetchRequestTopicPartition()
-	p.Partition, p.FetchOffset, p.PartitionMaxBytes = partition, offset, 1 // Kafka always sends one whole batch.
-	t := kmsg.NewFetchRequestTopic()
-	t.Topic, t.TopicID, t.Partitions = topic, details[topic].ID, []kmsg.FetchRequestTopicPartition{p}
-	request := kmsg.NewPtrFetchRequest()
-	request.Topics = []kmsg.FetchRequestTopic{t}
-	response, err := request.RequestWith(ctx, c.client.Broker(int(details[topic].Partitions[partition].Leader)))
-	if err != nil {
-		return nil, err
-	}
-	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
-		return nil, fmt.Errorf("fetch %s/%d: error code %d", topic, partition, response.ErrorCode)
-	}
-	return &response.Topics[0].Partitions[0], nil
 }

@@ -2,6 +2,8 @@ package kafka
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -9,6 +11,7 @@ import (
 )
 
 // Read visits the records of some partitions from one offset up to another, in order within each.
+// It fails if Kafka refuses the read, or loses the records meanwhile.
 func (c *Cluster) Read(ctx context.Context, topic string, from, to Offsets, visit func(*kgo.Record) error) error {
 	pending, offsets := make(Offsets), make(map[int32]kgo.Offset)
 	for p, offset := range from {
@@ -19,7 +22,9 @@ func (c *Cluster) Read(ctx context.Context, topic string, from, to Offsets, visi
 	if len(pending) == 0 {
 		return nil
 	}
-	client, err := c.Consumer("read", kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{topic: offsets}), kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()))
+	client, err := c.consumer("read", c.config.FetchBytes/lightShare,
+		kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{topic: offsets}),
+		kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()))
 	if err != nil {
 		return err
 	}
@@ -33,6 +38,9 @@ func (c *Cluster) Read(ctx context.Context, topic string, from, to Offsets, visi
 		brief, cancel := context.WithTimeout(ctx, time.Second)
 		fetches := client.PollFetches(brief)
 		cancel()
+		if err := readFailure(fetches); err != nil {
+			return fmt.Errorf("read %s: %w", topic, err)
+		}
 		for r := range fetches.RecordsAll() {
 			if r.Offset < to[r.Partition] && !IsMarker(r) {
 				if err := visit(r); err != nil {
@@ -48,6 +56,22 @@ func (c *Cluster) Read(ctx context.Context, topic string, from, to Offsets, visi
 		}
 	}
 	return ctx.Err()
+}
+
+// readFailure returns the error of a poll that has one, but for a timeout, or a log whose start has moved on.
+func readFailure(fetches kgo.Fetches) error {
+	for _, failure := range fetches.Errors() {
+		reset, isReset := errors.AsType[*kgo.ErrDataLoss](failure.Err)
+		if !isTimeout(failure.Err) && (!isReset || reset.ResetTo < reset.ConsumedTo) {
+			return failure.Err
+		}
+	}
+	return nil
+}
+
+// isTimeout reports whether a poll's error only says that its context has ended.
+func isTimeout(err error) bool {
+	return errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
 }
 
 // Latest returns the last few records of each topic that fits a pattern, oldest first.

@@ -100,7 +100,7 @@ var topicSpecs = []topicSpec{
 func millis(d time.Duration) *string { return new(strconv.FormatInt(d.Milliseconds(), 10)) }
 
 // EnsureTopics creates the topics that are missing, waits until all can be
-// read, and refuses a timelines topic of the wrong shape.
+// read, and refuses a timelines topic that has too few partitions.
 func (c *Cluster) EnsureTopics(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 3*time.Minute)
 	defer cancel()
@@ -121,12 +121,11 @@ func (c *Cluster) EnsureTopics(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if spec.name == Timelines && len(ends) != entity.Partitions {
-			return fmt.Errorf("topic %s has %d partitions and must have %d; delete it, or choose another --topic-prefix",
-				name, len(ends), entity.Partitions)
+		if spec.name == Timelines && len(ends) < entity.Partitions {
+			return c.errTooFewPartitions(len(ends))
 		}
 	}
-	c.warnUnlessCompacted(ctx, c.Name(Timelines))
+	c.readConfigs(ctx)
 	return nil
 }
 
@@ -144,19 +143,22 @@ func (c *Cluster) create(ctx context.Context, spec topicSpec) error {
 	return nil
 }
 
-func (c *Cluster) warnUnlessCompacted(ctx context.Context, topic string) {
-	described, err := c.admin.DescribeTopicConfigs(ctx, topic)
-	if err != nil {
-		c.config.Log.Warn("could not check the topic's cleanup.policy", "topic", topic, "err", err)
+func (c *Cluster) ownTopics() []string {
+	names := make([]string, len(topicSpecs))
+	for i, spec := range topicSpecs {
+		names[i] = c.Name(spec.name)
 	}
-	for _, resource := range described {
-		for _, config := range resource.Configs {
-			if config.Key == "cleanup.policy" && config.MaybeValue() != "compact" {
-				c.config.Log.Warn("set cleanup.policy=compact, or Kafka will delete what an index is rebuilt from",
-					"topic", topic, "cleanup.policy", config.MaybeValue())
-			}
+	return names
+}
+
+// compacts reports whether a topic is one of ours from which Kafka removes only what has been replaced.
+func (c *Cluster) compacts(topic string) bool {
+	for _, spec := range topicSpecs {
+		if policy := spec.configs["cleanup.policy"]; policy != nil && c.Name(spec.name) == topic {
+			return *policy == "compact"
 		}
 	}
+	return false
 }
 
 // TopicID returns the id of a topic, which tells it from an earlier one of the same name.
@@ -169,8 +171,4 @@ func (c *Cluster) TopicID(ctx context.Context, topic string) ([16]byte, error) {
 		return kadm.TopicID{}, fmt.Errorf("describe topic %s: %w", topic, err)
 	}
 	return details[topic].ID, nil
-}
-
-func errDeleted(topic string, err error) error {
-	return fmt.Errorf("topic %s was deleted; start again to create it anew: %w", topic, err)
 }

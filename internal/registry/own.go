@@ -27,13 +27,27 @@ type Own struct {
 // Open returns once it holds what has been registered so far.
 func Open(ctx context.Context, cluster *kafka.Cluster, log *slog.Logger) (o *Own, err error) {
 	o = &Own{ledger: newLedger()}
-	o.Mirror, err = cluster.Mirror(ctx, kafka.Schemas, func(r *kgo.Record) {
-		o.mu.Lock()
-		defer o.mu.Unlock()
-		if err := o.apply(string(r.Key), r.Value); err != nil {
+	take := func(l *ledger, r *kgo.Record) {
+		if err := l.apply(string(r.Key), r.Value); err != nil {
 			log.Error("passing over a record of the schemas topic that is not valid", "offset", r.Offset, "err", err)
 		}
-	})
+	}
+	apply := func(r *kgo.Record) {
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		take(&o.ledger, r)
+	}
+	// Ids follow from the order of all claims, so nodes agree on them only if each has the claims that Kafka has.
+	replace := func(records []*kgo.Record) {
+		fresh := newLedger()
+		for _, r := range records {
+			take(&fresh, r)
+		}
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		o.ledger = fresh
+	}
+	o.Mirror, err = cluster.Ledger(ctx, kafka.Schemas, apply, replace)
 	return o, err
 }
 

@@ -93,7 +93,7 @@ func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 	if s.Timed != "" {
 		defer clock.watch(ctx, s.Site, s.Timed)()
 	}
-	group, err := s.Kafka.Join(s.Group, s.Roster.Name(), topics, s.Metrics)
+	group, err := s.Kafka.Join(kafka.Membership{Group: s.Group, Instance: s.Roster.Name(), Topics: topics, Metrics: s.Metrics})
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,286 @@
+package kafka
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kfake"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+// A reader is a member of the group g that remembers what it has handled.
+type reader struct {
+	*rig
+	stop func()
+
+	mu      sync.Mutex
+	handled []string
+	refusal error // What its handler returns.
+}
+
+func (r *rig) join(m Membership) *reader {
+	m.Group, m.Instance, m.Metrics = "g", "i", prometheus.NewRegistry()
+	group, err := r.Join(m)
+	r.must(err)
+	ctx, cancel := context.WithCancel(r.t.Context())
+	member := &reader{rig: r}
+	var running sync.WaitGroup
+	running.Go(func() {
+		defer group.Leave()
+		for ctx.Err() == nil {
+			if err := group.Process(ctx, 1000, member.handle); err != nil {
+				r.t.Errorf("the member has ended: %v", err)
+				return
+			}
+		}
+	})
+	member.stop = func() {
+		cancel()
+		running.Wait()
+	}
+	r.t.Cleanup(member.stop)
+	return member
+}
+
+func (r *reader) handle(_ context.Context, fetches kgo.Fetches) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.refusal != nil {
+		return r.refusal
+	}
+	for record := range fetches.RecordsAll() {
+		r.handled = append(r.handled, string(record.Value))
+	}
+	return nil
+}
+
+func (r *reader) refuse(err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.refusal = err
+}
+
+// drain waits as a caller of /v1/sync does, and returns what has been handled since the last call.
+func (r *reader) drain(topic string) []string {
+	r.t.Helper()
+	ends, err := r.AwaitEnds(r.context(), topic)
+	r.must(err)
+	r.must(r.AwaitRead(r.context(), "g", topic, ends))
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	handled := r.handled
+	r.handled = nil
+	return handled
+}
+
+func (r *reader) expect(topic string, want ...string) {
+	r.t.Helper()
+	if got := r.drain(topic); !slices.Equal(got, want) {
+		r.t.Fatalf("handled %q, want %q", got, want)
+	}
+}
+
+func (r *rig) expectLosses(want float64) {
+	r.t.Helper()
+	if got := r.losses(); got != want {
+		r.t.Fatalf("%v offsets are reported as lost, want %v", got, want)
+	}
+}
+
+var readsT = Membership{Topics: []string{"t"}, Idempotent: true}
+
+func TestRecordsAtReusedOffsetsAreRead(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		refill  int
+		running bool
+	}{
+		"a commit beyond the end":               {refill: 5},
+		"a commit that the log has grown up to": {refill: 20},
+		"a commit that the log has grown past":  {refill: 25},
+		"a running member beyond the end":       {refill: 5, running: true},
+		"a running member that is grown up to":  {refill: 20, running: true},
+		"a running member that is grown past":   {refill: 25, running: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, kfake.SeedTopics(1, "t"))
+			r.send("t", "kept")
+			loseTail := r.mark("t")
+			r.send("t", numbered("lost", 20)...)
+			member := r.join(readsT)
+			member.drain("t")
+			if !c.running {
+				member.stop()
+			}
+			fresh := numbered("new", c.refill)
+			loseTail(fresh...)
+			if !c.running {
+				brief, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+				defer cancel()
+				if r.AwaitRead(brief, "g", "t", Offsets{0: 2}) == nil {
+					t.Fatal("a record counts as read that nobody has read")
+				}
+				member = r.join(readsT)
+			}
+			member.expect("t", append([]string{"kept"}, fresh...)...)
+			r.expectLosses(20)
+		})
+	}
+}
+
+func TestACommitWithNoBookmarkIsTakenUpUnlessItIsBeyondTheEnd(t *testing.T) {
+	t.Parallel()
+	for commit, want := range map[int64][]string{2: {"c"}, 50: {"a", "b", "c"}} {
+		r := newRig(t, kfake.SeedTopics(1, "t"))
+		r.send("t", "a", "b", "c")
+		var offsets kadm.Offsets
+		offsets.Add(kadm.Offset{Topic: "t", At: commit, Metadata: "a member's id"})
+		r.must(r.admin.CommitAllOffsets(r.context(), "g", offsets))
+		_, lag, err := r.Progress(r.context(), "g", []string{"t"})
+		r.must(err)
+		if lag != int64(len(want)) {
+			t.Errorf("with a commit of %d the lag is %d, want %d", commit, lag, len(want))
+		}
+		r.join(readsT).expect("t", want...)
+		if reported := r.losses() > 0; reported != (commit == 50) {
+			t.Errorf("with a commit of %d, %v offsets are reported as lost", commit, r.losses())
+		}
+	}
+}
+
+func TestAGroupThatIsNotIdempotentGoesBackOnlyNearToALoss(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, kfake.SeedTopics(1, "t"))
+	r.write([]*kgo.Record{{Topic: "t", Value: []byte("old"), Timestamp: time.Now().Add(-time.Hour)}})
+	loseTail := r.mark("t")
+	r.send("t", "lost")
+	member := r.join(Membership{Topics: []string{"t"}})
+	member.expect("t", "old", "lost")
+	loseTail("new", "newer")
+	member.expect("t", "new", "newer")
+}
+
+func TestANewLeaderTellsExactlyWhereToGoOn(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, kfake.SeedTopics(1, "t"))
+	r.send("t", "kept")
+	loseTail := r.mark("t")
+	r.send("t", "lost", "lost too")
+	member := r.join(readsT)
+	member.drain("t")
+	member.stop()
+	loseTail()
+	r.must(r.broker.MoveTopicPartition("t", 0, 0))
+	r.send("t", "a", "b", "c")
+	r.join(readsT).expect("t", "a", "b", "c")
+	r.expectLosses(2)
+}
+
+func TestCompactionAndRestartsAreNoLoss(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.must(r.create(r.context(), topicSpec{"t", 1, compacted}))
+	r.send("t", "a", "a", "b")
+	member := r.join(readsT)
+	member.expect("t", "a", "a", "b")
+	r.send("t", "c", "d")
+	member.expect("t", "c", "d")
+	member.stop()
+	r.send("t", "d", "e") // The first replaces the bookmark's record.
+	r.broker.Compact()
+	member = r.join(readsT)
+	member.expect("t", "d", "e")
+	r.restart(func() {})
+	r.send("t", "f")
+	member.expect("t", "f")
+	r.expectLosses(0)
+}
+
+func TestATopicThatIsCreatedAnewIsReadFromItsStart(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		pattern string
+		options []kfake.Opt
+	}{
+		"by name":           {pattern: "t"},
+		"by pattern":        {pattern: "t*"},
+		"without topic ids": {pattern: "t", options: []kfake.Opt{withoutTopicIDs}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, append(c.options, kfake.SeedTopics(1, "t", "t2"))...)
+			r.send("t", numbered("old", 20)...)
+			member := r.join(Membership{Topics: []string{c.pattern, "t2"}})
+			member.drain("t")
+			deleted := time.Now()
+			r.must(r.broker.DeleteTopic("t"))
+			r.send("t2", "meanwhile")
+			member.expect("t2", "meanwhile")
+			r.await("as long as a real broker takes", func() bool { return time.Since(deleted) > quietGap })
+			r.must(r.broker.CreateTopic("t", 1, nil))
+			r.send("t", numbered("new", 25)...)
+			member.expect("t", numbered("new", 25)...)
+		})
+	}
+}
+
+func TestRecordsThatExpireAlongWithTheCommitsAreReported(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		topic     string
+		hasOutput bool
+		want      float64
+	}{
+		"our own topic":                    {topic: Follows, want: 3},
+		"a team's topic, after an outage":  {topic: "orders", hasOutput: true, want: 3},
+		"a team's topic, in a new cluster": {topic: "orders"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, kfake.SeedTopics(1, c.topic, "out"))
+			if c.hasOutput {
+				r.send("out", "written earlier")
+			}
+			r.send(c.topic, "a", "b", "c", "left")
+			r.must(r.broker.DeleteRecords(c.topic, 0, 3))
+			m := Membership{Topics: []string{c.topic}, Output: "out"}
+			member := r.join(m)
+			member.expect(c.topic, "left")
+			member.stop()
+			r.send(c.topic, "next")
+			r.join(m).expect(c.topic, "next")
+			r.expectLosses(c.want)
+			if !strings.Contains(r.output.String(), "topic="+c.topic) {
+				t.Error("the log says nothing")
+			}
+		})
+	}
+}
+
+func TestAGroupOutlastsAHandlerThatFailsAndAReadThatIsDenied(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, kfake.SeedTopics(1, "t"))
+	member := r.join(readsT)
+	member.refuse(errors.Join(errors.New("write"), kerr.TopicAuthorizationFailed))
+	r.send("t", "a", "b")
+	r.await("the trouble", func() bool { return strings.Contains(r.trouble("stalled_g"), "check the ACLs") })
+	member.refuse(nil)
+	member.expect("t", "a", "b")
+
+	denial := r.broker.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.Fetch}, Err: kerr.TopicAuthorizationFailed, Count: -1})
+	r.await("the trouble", func() bool { return strings.Contains(r.trouble("stalled_g"), "read t/0") })
+	r.send("t", "c")
+	denial.Remove()
+	member.expect("t", "c")
+	r.await("its end", func() bool { return r.trouble("stalled_g") == "" })
+}

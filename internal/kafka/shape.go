@@ -1,0 +1,94 @@
+package kafka
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+
+	"github.com/tideline-feed/tideline/internal/entity"
+)
+
+// uses reports whether Tideline reads a partition. Kafka lets anyone add partitions to the timelines topic, and
+// nobody take them away. No entity maps to them, so this package hides them from its callers.
+func (c *Cluster) uses(topic string, partition int32) bool {
+	return partition < entity.Partitions || topic != c.Name(Timelines)
+}
+
+func (c *Cluster) errTooFewPartitions(have int) error {
+	return fmt.Errorf("topic %s has %d partitions and must have %d; add the rest, or choose another --topic-prefix",
+		c.Name(Timelines), have, entity.Partitions)
+}
+
+// recreateAfter is how long one of our topics may be missing before we create it.
+// Whoever deleted it may be about to create it with settings of their own.
+const recreateAfter = 10 * time.Second
+
+// A TopicWatch notices what is done to Tideline's own topics while it runs.
+type TopicWatch struct {
+	cluster *Cluster
+	missing map[string]time.Time // Since when, by topic.
+}
+
+// TopicWatch returns a watch that has not looked yet.
+func (c *Cluster) TopicWatch() *TopicWatch {
+	return &TopicWatch{cluster: c, missing: make(map[string]time.Time)}
+}
+
+// Look creates the topics that have been deleted, and raises a trouble for what only an operator can mend.
+// It leaves the timelines topic to the operator, since the indexes may have the only copy of what it held.
+func (w *TopicWatch) Look(ctx context.Context, now time.Time) error {
+	c := w.cluster
+	details, err := c.admin.ListTopics(ctx, c.ownTopics()...)
+	if err != nil {
+		return fmt.Errorf("list topics: %w", err)
+	}
+	var faults []string
+	for _, spec := range topicSpecs {
+		name := c.Name(spec.name)
+		if !errors.Is(details[name].Err, kerr.UnknownTopicOrPartition) {
+			delete(w.missing, name)
+			continue
+		}
+		if w.missing[name].IsZero() {
+			w.missing[name] = now
+		}
+		switch {
+		case spec.name == Timelines:
+			faults = append(faults, fmt.Sprintf(
+				"topic %s has been deleted; keep the index nodes' data folders, and restart a node to create it", name))
+		case now.Sub(w.missing[name]) >= recreateAfter:
+			c.config.Log.Warn("creating a topic that has been deleted", "topic", name)
+			if err := c.create(ctx, spec); err != nil {
+				faults = append(faults, fmt.Sprintf("topic %s has been deleted; create it, as this failed: %v", name, err))
+			}
+		}
+	}
+	if len(faults) > 0 {
+		c.Troubles().Raise("topic_missing", errors.New(strings.Join(faults, "; ")))
+	} else {
+		c.Troubles().Clear("topic_missing")
+	}
+	if timelines := details[c.Name(Timelines)]; timelines.Err == nil {
+		c.checkPartitionCount(len(timelines.Partitions))
+	}
+	return nil
+}
+
+func (c *Cluster) checkPartitionCount(have int) {
+	const cause = "timelines_partitions"
+	switch {
+	case have < entity.Partitions:
+		c.Troubles().Raise(cause, c.errTooFewPartitions(have))
+	case have > entity.Partitions:
+		c.Troubles().Raise(cause, fmt.Errorf(
+			"topic %s has %d partitions, and Tideline uses only the first %d; nothing is lost, so keep the topic as it "+
+				"is, stop whatever adds partitions to it, and silence this cause, since Kafka can't remove them",
+			c.Name(Timelines), have, entity.Partitions))
+	default:
+		c.Troubles().Clear(cause)
+	}
+}
