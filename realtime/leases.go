@@ -59,7 +59,11 @@ type round struct {
 func (f *Frontend) writeLeases(ctx context.Context, probing bool) error {
 	batch, rounds, now := f.config.Events.NewBatch(), make([]round, len(f.partitions)), f.config.Now()
 	var saves int64
-	f.locked(func() { saves = f.saveChanges(batch) })
+	var before place
+	f.locked(func() {
+		saves = f.saveChanges(batch)
+		before = f.now()
+	})
 	for i := range rounds {
 		var leases []live.Lease
 		f.locked(func() { leases, rounds[i] = f.partitions[i].collect(probing) })
@@ -68,11 +72,15 @@ func (f *Frontend) writeLeases(ctx context.Context, probing bool) error {
 			batch.AddTo(int32(i), keyed.Origin{}, lease.Append(nil))
 		}
 	}
-	if err := f.config.Events.Write(ctx, batch); err != nil {
+	// Nothing else is written meanwhile, and to write the whole batch again leaves the same subscriptions.
+	err := f.config.Kafka.Outlast(ctx, "subscriptions", "writing subscriptions", func() error {
+		return f.config.Events.Write(ctx, batch)
+	})
+	if err != nil {
 		return err
 	}
 	ends := make(map[int32]int64)
-	for _, r := range batch.Records {
+	for _, r := range batch.Records() {
 		ends[r.Partition] = keyed.PositionOf(r.Offset + 1)
 	}
 	f.locked(func() {
@@ -82,9 +90,14 @@ func (f *Frontend) writeLeases(ctx context.Context, probing bool) error {
 			for _, t := range rounds[i].added {
 				t.liveAt = end
 			}
-			if rounds[i].reset {
+			switch {
+			case rounds[i].reset:
 				f.skip(i, end)
-				p.reset = false
+				p.startAfresh(end)
+			case end <= before.positions[i]:
+				f.config.Log.Warn("Kafka has lost events that this frontend had, so its clients are told to reset",
+					"partition", i)
+				f.askReset(i)
 			}
 			if p.awaited.position == 0 {
 				p.awaited = receipt{now, end}
@@ -93,6 +106,22 @@ func (f *Frontend) writeLeases(ctx context.Context, probing bool) error {
 		f.progress.Announce()
 	})
 	return nil
+}
+
+// askReset has a partition's topics listed again, and its events go on from there. It needs the lock.
+func (f *Frontend) askReset(partition int32) {
+	f.partitions[partition].renew = true
+	f.partitions[partition].reset = true
+	f.hurryLeases()
+}
+
+// startAfresh ends a reset. If Kafka has lost the tail of the partition, positions from before may lie beyond the new one.
+func (p *partition) startAfresh(position int64) {
+	p.reset = false
+	p.awaited = receipt{}
+	for _, t := range p.topics {
+		t.liveAt = min(t.liveAt, position)
+	}
 }
 
 // collect takes the partition's pending changes.

@@ -56,7 +56,7 @@ func (f *Frontend) listen(ctx context.Context, partition int32) {
 			})
 			if errors.Is(err, live.ErrGone) {
 				f.config.Log.Warn("events were lost to this frontend, so its clients are told to reset", "partition", partition)
-				f.locked(func() { p.renew, p.reset = true, true; f.hurryLeases() })
+				f.locked(func() { f.askReset(partition) })
 			} else if !heard {
 				return err
 			}

@@ -57,7 +57,7 @@ func (d *Dispatcher) awaitReadable(ctx context.Context, fetches kgo.Fetches) boo
 }
 
 func (d *Dispatcher) translateChange(in *processor.Input) error {
-	if in.Value == nil || d.config.Now().Sub(in.Timestamp) > d.retention() {
+	if in.Value == nil || d.config.Now().Sub(in.Time) > d.retention() {
 		return nil
 	}
 	c, err := change.Decode(in.Key, in.Value)

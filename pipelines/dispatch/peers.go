@@ -28,11 +28,17 @@ const peerPath = "/internal/v1/peer-events"
 // forward sends a peer all that is published here.
 func (d *Dispatcher) forward(ctx context.Context, url string) error {
 	events := d.config.Kafka.Name(kafka.Events)
+	var warned time.Time
 	shuffle := processor.Shuffle{
 		Site: d.site, Group: fmt.Sprintf("peer.%08x", uint32(xxhash.Sum64String(url))), Sink: peer{d, strings.TrimSuffix(url, "/")}, Timed: events,
 		Translate: func(in *processor.Input) error {
-			if d.config.Now().Sub(in.Arrival) < d.retention() {
+			switch now := d.config.Now(); {
+			case now.Sub(in.Arrival) < d.retention():
 				_ = d.translate(in) // The local shuffle writes the dead letter.
+			case now.Sub(warned) >= time.Minute:
+				warned = now
+				d.config.Log.Warn("passing over events that have waited too long to be of use to a peer",
+					"peer", url, "partition", in.Partition, "offset", in.Offset, "older_than", d.retention())
 			}
 			return nil
 		},
@@ -45,10 +51,12 @@ type peer struct {
 	url string
 }
 
+func (peer) Topic() string { return "" }
+
 func (peer) NewBatch() *keyed.Batch { return keyed.NewBatch("", 1) }
 
 func (p peer) Write(ctx context.Context, b *keyed.Batch) error {
-	for _, r := range b.Records {
+	for _, r := range b.Records() {
 		warned := false
 		err := kafka.Retry(ctx, func() error {
 			brief, cancel := context.WithTimeout(ctx, 20*time.Second)
@@ -74,8 +82,12 @@ func RegisterPeering(mux *web.Mux, events *keyed.Writer) {
 		if err != nil {
 			return err
 		}
+		items, err := keyed.Items(&kgo.Record{Value: body})
+		if err != nil {
+			return input.Refuse("", "the events can't be read: %v", err)
+		}
 		batch := events.NewBatch()
-		for item := range keyed.Items(&kgo.Record{Value: body}) {
+		for _, item := range items {
 			e, ok := live.ReadEvent(item.Data)
 			if !ok || input.CheckTopic("topic", e.Topic) != nil || input.CheckRecordSize(len(e.Data)) != nil || strings.ContainsAny(e.Data, "\r\n") {
 				return input.Refuse("", "an item is not an event")

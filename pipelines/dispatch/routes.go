@@ -15,15 +15,14 @@ func (d *Dispatcher) Register(mux *web.Mux) {
 	mux.Handle("POST "+live.HistoryPath, d.history)
 }
 
-// at calls use with a partition's table, once that has come as far as a position.
-func (d *Dispatcher) at(partition int32, position int64, use func(*table) error) error {
-	var err error = web.NewProblem(http.StatusMisdirectedRequest, "this node has not got that far in the partition")
-	d.runner.With(partition, func(t *table) {
-		if t.position >= position {
-			err = use(t)
-		}
-	})
-	if errors.Is(err, live.ErrGone) {
+// at calls use with a partition's table, and turns its error into an answer.
+func (d *Dispatcher) at(partition int32, use func(*table) error) error {
+	err := errNotYet
+	d.runner.With(partition, func(t *table) { err = use(t) })
+	switch {
+	case errors.Is(err, errNotYet):
+		return web.NewProblem(http.StatusMisdirectedRequest, "%v", err)
+	case errors.Is(err, live.ErrGone):
 		return web.NewProblem(http.StatusGone, "%v", err)
 	}
 	return err
@@ -35,8 +34,8 @@ func (d *Dispatcher) history(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	var frame live.Frame
-	err := d.at(ask.Partition, ask.To, func(t *table) (err error) {
-		frame.Events, err = t.replay(&ask)
+	err := d.at(ask.Partition, func(t *table) (err error) {
+		frame.Events, err = t.missed(&ask)
 		return err
 	})
 	if err == nil {
@@ -52,7 +51,7 @@ func (d *Dispatcher) stream(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	var s *stream
-	if err := d.at(ask.Partition, ask.From, func(t *table) (err error) { s, err = t.attach(ask.Frontend, ask.From); return err }); err != nil {
+	if err := d.at(ask.Partition, func(t *table) (err error) { s, err = t.attach(ask.Frontend, ask.From); return err }); err != nil {
 		return err
 	}
 	defer d.runner.With(ask.Partition, func(t *table) { t.detach(ask.Frontend, s) })

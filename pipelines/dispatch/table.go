@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -25,6 +26,11 @@ type table struct {
 	// dispatched is told of each new event that goes to any frontend, and watched of each subscription to a live feed.
 	dispatched func(*live.Event)
 	watched    func()
+
+	// reused is the position up to which others may have been sent events that Kafka has since lost, or 0.
+	// The table doubts their positions until it has been running for as long as events are kept.
+	reused  int64
+	started time.Time
 
 	fresh, position int64
 	marks           keyed.Marks
@@ -56,15 +62,16 @@ func newTable(start processor.Start, retention time.Duration, budget int) *table
 		history: newHistory(keyed.PositionOf(start.From)), retention: retention, budget: budget,
 		dispatched: func(*live.Event) {}, watched: func() {},
 		fresh: keyed.PositionOf(start.End), marks: make(keyed.Marks), lookback: processor.Lookback{Span: retention},
+		reused:    keyed.PositionOf(start.Reused),
 		frontends: make(map[string]*frontend), topics: make(map[string][]*frontend),
 	}
 }
 
-func (*table) Restore(*kgo.Record, time.Time) {}
+func (*table) Restore(*kgo.Record, time.Time) error { return nil }
 
-func (t *table) Step(item keyed.Item, now time.Time) {
+func (t *table) Step(item keyed.Item, now time.Time) error {
 	if !t.marks.Fresh(item.Origin) {
-		return
+		return nil
 	}
 	if e, ok := live.ReadEvent(item.Data); ok {
 		placed, listeners := live.Placed{Position: item.Position, Item: item.Data}, t.topics[e.Topic]
@@ -77,7 +84,10 @@ func (t *table) Step(item keyed.Item, now time.Time) {
 		}
 	} else if lease, ok := live.ReadLease(item.Data); ok {
 		t.apply(lease, keyed.OffsetOf(item.Position), now)
+	} else {
+		return errors.New("an item is neither an event nor a lease")
 	}
+	return nil
 }
 
 func (f *frontend) send(e live.Placed) {
@@ -138,6 +148,12 @@ func (t *table) unsubscribe(f *frontend, topic string) {
 
 func (t *table) Settle(m processor.Moment) processor.Output {
 	t.position = keyed.PositionOf(m.Offset)
+	if t.started.IsZero() {
+		t.started = m.Now
+	}
+	if m.Now.Sub(t.started) > t.retention {
+		t.reused = 0
+	}
 	t.evict(m.Now.Add(-t.retention), t.budget)
 	keep := t.lookback.Offset(m)
 	for name, f := range t.frontends {
@@ -160,9 +176,31 @@ func (t *table) Settle(m processor.Moment) processor.Output {
 	return processor.Output{Keep: keep}
 }
 
-// attach starts a frontend's stream at a position that the table has reached.
+// errNotYet reports a position that the table has yet to reach.
+var errNotYet = errors.New("this node has not got that far in the partition")
+
+// missed returns the events that a client has missed.
+func (t *table) missed(r *live.Request) ([]live.Placed, error) {
+	switch {
+	case t.position < r.To:
+		return nil, errNotYet
+	case t.reused > 0 && r.Since == 0 && r.From <= t.reused:
+		return nil, live.ErrGone
+	}
+	return t.replay(r)
+}
+
+// attach starts a frontend's stream at a position.
 func (t *table) attach(name string, from int64) (*stream, error) {
 	f := t.frontends[name]
+	// After a loss, a frontend's position may be that of other events. Told that they are gone, it resets
+	// its clients, lists its topics again and asks from there, so a new list shows that it can be believed.
+	if t.reused > 0 && (f == nil || f.whole < keyed.OffsetOf(t.fresh)) {
+		return nil, live.ErrGone
+	}
+	if t.position < from {
+		return nil, errNotYet
+	}
 	if f == nil || f.whole < 0 || from < t.floor {
 		return nil, live.ErrGone
 	}

@@ -2,8 +2,7 @@ package latency
 
 import (
 	"encoding/json"
-	"maps"
-	"slices"
+	"fmt"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -33,16 +32,22 @@ const (
 
 const (
 	checkpointEvery = time.Second
-	chunkBytes      = 512 << 10
-	maxChunks       = 16
+	// recordBytes is the size at which a record of a checkpoint is closed. With
+	// one more event, or one delta that is larger, it still fits the least that Kafka may allow.
+	recordBytes = 128 << 10
+	// maxChunks is how many records of events make a checkpoint due early.
+	maxChunks = 64
 )
 
 // A journal is a join's part in its changelog.
 type journal struct {
 	deltasTopic string
+	recordBytes int
 	// offset is that of the input at the last checkpoint, and written when that was.
 	offset  int64
 	written time.Time
+	// outdated is set if that checkpoint has another offset, and so must be replaced.
+	outdated bool
 	// chunks are the events since, and latest their latest deadline.
 	chunks [][]byte
 	latest int64
@@ -50,14 +55,14 @@ type journal struct {
 	needed []need
 
 	// partial is a checkpoint that is being restored. unsent are the deltas of the last, which may not have gone out.
-	partial []*kgo.Record
+	partial []part
 	unsent  []*kgo.Record
 }
 
 type need struct{ offset, until int64 }
 
 func (j *journal) note(encoded string, deadline int64) {
-	if n := len(j.chunks); n == 0 || len(j.chunks[n-1]) >= chunkBytes {
+	if n := len(j.chunks); n == 0 || len(j.chunks[n-1]) >= j.recordBytes {
 		j.chunks = append(j.chunks, nil)
 	}
 	last := &j.chunks[len(j.chunks)-1]
@@ -71,7 +76,7 @@ func (j *join) Settle(m processor.Moment) processor.Output {
 		return out
 	}
 	// Keys are judged only here, so that a restore can do it at the same points.
-	if judged := j.sweep(m.Horizon.UnixMicro()); !judged && m.Offset <= j.offset {
+	if judged := j.sweep(m.Horizon.UnixMicro()); !judged && !j.outdated && m.Offset <= j.offset {
 		return out
 	}
 	add := func(kind int64, content []byte) {
@@ -82,20 +87,21 @@ func (j *join) Settle(m processor.Moment) processor.Output {
 	for _, chunk := range j.chunks {
 		add(eventsRecord, chunk)
 	}
-	deltas := keyed.NewBatch(j.deltasTopic, 1)
+	deltas := keyed.NewBatch(j.deltasTopic, 1).Within(j.recordBytes)
 	for at, counted := range j.counted {
-		text, _ := json.Marshal(delta{at, j.partition, m.ChangelogEnd + 1, counted}) // Its numbers are finite.
+		d := delta{slot: at, Partition: j.start.Partition, Sequence: m.ChangelogEnd + 1, Written: j.now, Tallies: counted}
+		text, _ := json.Marshal(d) // Its numbers are finite.
 		deltas.AddTo(0, keyed.Origin{}, text)
 	}
-	for _, r := range deltas.Records {
+	out.Then = deltas.Records()
+	for _, r := range out.Then {
 		add(deltasRecord, r.Value)
 	}
 	j.offset, j.written = max(j.offset, m.Offset), m.Now
-	add(commitRecord, wire.AppendArray(wire.AppendLong(wire.AppendLong(nil, j.offset), j.swept), slices.Collect(maps.Keys(j.marks)), func(b []byte, source uint64) []byte {
-		return wire.AppendLong(wire.AppendLong(b, int64(source)), j.marks[source])
-	}))
+	j.outdated = false
+	add(commitRecord, j.marks.Append(wire.AppendLong(wire.AppendLong(nil, j.offset), j.swept)))
 	clear(j.counted)
-	out.Then, out.Keep, out.Trim = deltas.Records, j.offset, j.committed(m.ChangelogEnd)
+	out.Keep, out.Trim = j.offset, j.committed(m.ChangelogEnd)
 	return out
 }
 
@@ -108,50 +114,71 @@ func (j *join) committed(offset int64) int64 {
 	return j.needed[0].offset
 }
 
-func openRecord(r *kgo.Record) (in wire.Reader, index int64, kind int, valid bool) {
-	if len(r.Value) == 0 || r.Value[0] != checkpointFormat {
-		return in, 0, 0, false
-	}
-	in = wire.NewReader(string(r.Value[1:]))
-	meant, index, kind := in.Long(), in.Long(), in.Index(recordKinds)
-	return in, index, kind, meant == r.Offset && !in.Failed()
+// A part is one record of a checkpoint.
+type part struct {
+	// offset is where it is, and meant where its writer expected it to be.
+	offset, meant int64
+	index         int64
+	kind          int
+	content       string
 }
 
-func (j *join) Restore(r *kgo.Record, _ time.Time) {
-	_, index, kind, valid := openRecord(r)
-	if index == 0 || !valid {
+func openPart(r *kgo.Record) (part, error) {
+	if err := keyed.CheckFormat(r.Value, checkpointFormat); err != nil {
+		return part{}, err
+	}
+	in := wire.NewReader(string(r.Value[1:]))
+	p := part{offset: r.Offset, meant: in.Long(), index: in.Long(), kind: in.Index(recordKinds)}
+	if in.Failed() {
+		return part{}, fmt.Errorf("it is not a part of a checkpoint: %w", wire.ErrMalformed)
+	}
+	p.content = in.Rest()
+	return p, nil
+}
+
+func (j *join) Restore(r *kgo.Record, _ time.Time) error {
+	p, err := openPart(r)
+	valid := err == nil && p.offset == p.meant
+	if p.index == 0 || !valid {
 		j.partial = nil
 	}
-	if !valid || index != int64(len(j.partial)) {
-		return
+	if !valid || p.index != int64(len(j.partial)) {
+		return err
 	}
-	if j.partial = append(j.partial, r); kind != commitRecord {
-		return
+	j.partial = append(j.partial, p)
+	if p.kind != commitRecord {
+		return nil
 	}
 	j.unsent = nil
-	for _, part := range j.partial {
-		j.replay(part)
+	for _, p := range j.partial {
+		if damage := j.replay(p); damage != nil {
+			err = fmt.Errorf("the checkpoint that it ends is damaged at offset %d: %w", p.offset, damage)
+		}
 	}
-	j.committed(j.partial[0].Offset)
+	j.committed(j.partial[0].offset)
 	j.partial = nil
+	return err
 }
 
-func (j *join) replay(r *kgo.Record) {
-	switch in, _, kind, _ := openRecord(r); kind {
+func (j *join) replay(p part) error {
+	in := wire.NewReader(p.content)
+	switch p.kind {
 	case eventsRecord:
 		for in.Rest() != "" {
 			deadline, e := in.Long(), readEvent(&in)
+			if in.Failed() {
+				break
+			}
 			j.take(&e, deadline)
 			j.latest = max(j.latest, deadline)
 		}
 	case deltasRecord:
-		j.unsent = append(j.unsent, &kgo.Record{Topic: j.deltasTopic, Value: []byte(in.Rest())})
+		j.unsent = append(j.unsent, &kgo.Record{Topic: j.deltasTopic, Value: []byte(p.content)})
+		return nil
 	default:
 		j.offset, j.swept = in.Long(), in.Long()
-		for left := int64(0); in.More(&left); {
-			source := uint64(in.Long())
-			j.marks[source] = in.Long()
-		}
+		j.marks.Read(&in)
 		j.sweep(j.swept)
 	}
+	return in.End()
 }

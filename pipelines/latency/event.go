@@ -62,7 +62,7 @@ func joinDimensions(start, end string) string {
 
 func (n *Node) translate(in *processor.Input) error {
 	own := in.Topic == n.config.Kafka.Name(kafka.Tracking)
-	if !own && (in.Value == nil || n.config.Now().Sub(in.Timestamp) > kept) {
+	if !own && (in.Value == nil || n.config.Now().Sub(in.Time) > kept) {
 		return nil // A team's topic has tombstones, and a past, for reasons of its own.
 	}
 	data, err := in.JSON()
@@ -113,7 +113,7 @@ func read(s *flow.Source, data []byte) (t schemas.Tracking, err error) {
 func (n *Node) emit(in *processor.Input, t *schemas.Tracking) {
 	e := event{
 		flow: t.Flow, key: xxhash.Sum64String(t.Flow)*31 + xxhash.Sum64String(t.Key), end: t.Stage == schemas.End,
-		time: cmp.Or(t.Time, in.Timestamp).UnixMicro(), timeout: n.config.Timeout.Microseconds(), dimensions: encodeDimensions(t.Dimensions),
+		time: cmp.Or(t.Time, in.Time).UnixMicro(), timeout: n.config.Timeout.Microseconds(), dimensions: encodeDimensions(t.Dimensions),
 	}
 	f, declared := n.config.Flows.Get(t.Flow)
 	if declared && f.Timeout != 0 {

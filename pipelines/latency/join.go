@@ -1,6 +1,7 @@
 package latency
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/tideline-feed/tideline/internal/keyed"
 	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
 // A join is the processor of one partition. It pairs each start with its ends, whichever comes first.
@@ -16,9 +18,9 @@ import (
 // is also how long a repeat is known for one. All keys that are due in the same
 // tenth of a second share a bucket.
 type join struct {
-	partition int32
-	capacity  int
-	pairs     map[uint64]pair
+	start    processor.Start
+	capacity int
+	pairs    map[uint64]pair
 	// early holds the ends that came before their start, by key.
 	early   map[uint64][]mention
 	buckets map[int64][]uint64
@@ -56,21 +58,23 @@ type series struct {
 
 const bucketWidth = int64(100 * time.Millisecond / time.Microsecond)
 
-func newJoin(partition int32, capacity int, declared func(string) bool) *join {
+func newJoin(start processor.Start, capacity int, declared func(string) bool) *join {
 	return &join{
-		partition: partition, capacity: capacity, declared: declared, pairs: make(map[uint64]pair), early: make(map[uint64][]mention),
+		start: start, capacity: capacity, declared: declared, pairs: make(map[uint64]pair), early: make(map[uint64][]mention),
 		buckets: make(map[int64][]uint64), marks: make(keyed.Marks), flows: make(map[string]bool),
+		journal: journal{recordBytes: recordBytes},
 	}
 }
 
-func (j *join) Step(item keyed.Item, now time.Time) {
-	if j.begin(now); keyed.OffsetOf(item.Position) < j.offset || !j.marks.Fresh(item.Origin) {
-		return
+func (j *join) Step(item keyed.Item, now time.Time) error {
+	j.begin(now)
+	if keyed.OffsetOf(item.Position) < j.offset || !j.marks.Fresh(item.Origin) {
+		return nil
 	}
 	r := wire.NewReader(item.Data)
 	e := readEvent(&r)
-	if r.End() != nil {
-		return
+	if err := r.End(); err != nil {
+		return fmt.Errorf("an item is not a tracking event: %w", err)
 	}
 	deadline := j.pairs[e.key].deadline
 	if deadline == 0 {
@@ -78,12 +82,21 @@ func (j *join) Step(item keyed.Item, now time.Time) {
 	}
 	j.note(item.Data, deadline)
 	j.take(&e, deadline)
+	return nil
 }
 
 // begin ends the restore, if it has not ended.
 func (j *join) begin(now time.Time) {
-	if j.now = now.UnixMicro(); j.counted == nil {
-		j.counted = make(map[slot]tallies)
+	j.now = now.UnixMicro()
+	if j.counted != nil {
+		return
+	}
+	j.counted = make(map[slot]tallies)
+	// If Kafka has lost items, or has a new topic and so no commit, the checkpoint's offset
+	// may lie beyond items that are new. The marks alone then tell which have been counted.
+	if j.offset > j.start.From && (j.start.Reused > 0 || j.start.From == 0 || j.offset > j.start.End) {
+		j.offset = j.start.From
+		j.outdated = true
 	}
 }
 

@@ -21,7 +21,7 @@ const timeout = time.Minute
 // A stage is one partition of a pipeline, with its topics in memory.
 type stage struct {
 	processor.Processor
-	make            func() processor.Processor
+	make            func(processor.Start) processor.Processor
 	input           []keyed.Item
 	changelog       []*kgo.Record
 	read, keep, end int64
@@ -29,9 +29,9 @@ type stage struct {
 }
 
 func (s *stage) restart(now time.Time) {
-	s.Processor, s.read, s.end = s.make(), s.keep, int64(len(s.changelog))
+	s.Processor, s.read, s.end = s.make(processor.Start{From: s.keep, End: int64(len(s.input))}), s.keep, int64(len(s.changelog))
 	for _, r := range s.changelog[s.trim:] {
-		s.Restore(r, now)
+		mustRead(s.Restore(r, now))
 	}
 }
 
@@ -49,7 +49,7 @@ func (s *stage) log(records []*kgo.Record) {
 // step does what the runtime does, and crashes after so many of its writes.
 func (s *stage) step(now time.Time, writes int) (then []*kgo.Record) {
 	for ; s.read < int64(len(s.input)); s.read++ {
-		s.Step(s.input[s.read], now)
+		mustRead(s.Step(s.input[s.read], now))
 	}
 	out := s.Settle(processor.Moment{Now: now, Horizon: now, Offset: s.read, ChangelogEnd: s.end})
 	s.log(out.Changes[:min(writes, len(out.Changes))])
@@ -72,10 +72,13 @@ func newPipeline(capacity int) *pipeline {
 	p := &pipeline{now: time.Unix(1e9, 0)}
 	declared := func(flow string) bool { return flow == "declared" }
 	for i := range p.joins {
-		p.joins[i].make = func() processor.Processor { return newJoin(int32(i), capacity, declared) }
+		p.joins[i].make = func(start processor.Start) processor.Processor {
+			start.Partition = int32(i)
+			return newJoin(start, capacity, declared)
+		}
 		p.joins[i].restart(p.now)
 	}
-	p.summaries.make = func() processor.Processor { return newSummaries(declared) }
+	p.summaries.make = func(processor.Start) processor.Processor { return newSummaries(declared) }
 	p.summaries.restart(p.now)
 	return p
 }
@@ -86,13 +89,22 @@ func (p *pipeline) send(e event) {
 	p.joins[e.key%3].append(keyed.Item{Origin: keyed.Origin{Source: 1, Sequence: p.sequence}, Data: string(e.append(nil))})
 }
 
+// mustRead fails a test, from wherever it is called, in which a processor can't read what another wrote.
+func mustRead(err error) {
+	if err != nil {
+		panic(err)
+	}
+}
+
 func never() int { return math.MaxInt }
 
 func (p *pipeline) advance(d time.Duration, writes func() int) {
 	p.now = p.now.Add(d)
 	for i := range p.joins {
 		for _, r := range p.joins[i].step(p.now, writes()) {
-			for item := range keyed.Items(r) {
+			items, err := keyed.Items(r)
+			mustRead(err)
+			for _, item := range items {
 				p.summaries.append(item)
 			}
 		}

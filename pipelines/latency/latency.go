@@ -62,7 +62,10 @@ func New(config Config) *Node {
 		Site: n.site, Group: "latency", Input: kafka.TrackingByKey, Changelog: kafka.LatencyJoins, Tick: checkpointEvery / 2,
 		Upstream: &processor.Upstream{Group: kafka.Tracking, Topics: n.topics},
 		New: func(start processor.Start) *join {
-			j := newJoin(start.Partition, int(config.StateBytes)/pairBytes/n.partitions, declared)
+			j := newJoin(start, int(config.StateBytes)/pairBytes/n.partitions, declared)
+			j.recordBytes = min(j.recordBytes,
+				config.Kafka.MaxRecordBytes(config.Kafka.Name(kafka.LatencyJoins))/2,
+				config.Kafka.MaxRecordBytes(config.Kafka.Name(kafka.LatencyDeltas)))
 			j.deltasTopic = config.Kafka.Name(kafka.LatencyDeltas)
 			return j
 		},

@@ -2,6 +2,8 @@ package latency
 
 import (
 	"encoding/json"
+	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -22,6 +24,26 @@ type summary struct {
 	// Tallies are by dimensions. Applied has the last delta taken from each partition, so that none counts twice.
 	Tallies tallies         `json:"tallies"`
 	Applied map[int32]int64 `json:"applied"`
+	// Written has the time of the latest of them, if they had one.
+	Written map[int32]int64 `json:"written,omitempty"`
+}
+
+// isNew reports whether a delta has yet to be taken under a mark, and notes that it has been.
+func (s *summary) isNew(mark int32, d *delta) bool {
+	latest, timed := s.Written[mark]
+	if d.Sequence <= s.Applied[mark] && (!timed || d.Written <= latest) {
+		return false
+	}
+	s.Applied[mark] = d.Sequence
+	if d.Written == 0 {
+		delete(s.Written, mark)
+		return true
+	}
+	if s.Written == nil {
+		s.Written = make(map[int32]int64)
+	}
+	s.Written[mark] = max(latest, d.Written)
+	return true
 }
 
 func (s *summary) key() []byte { return []byte(s.Flow + "/" + s.Start.Format(time.RFC3339)) }
@@ -49,16 +71,30 @@ func (ss *summaries) put(s *summary) {
 	ss.flows[s.Flow][s.Start.UnixMicro()] = s
 }
 
-func (ss *summaries) Restore(r *kgo.Record, now time.Time) {
-	if s := new(summary); json.Unmarshal(r.Value, s) == nil && s.Tallies != nil && s.Applied != nil && now.Sub(s.End) <= kept {
+func (ss *summaries) Restore(r *kgo.Record, now time.Time) error {
+	if r.Value == nil {
+		return nil
+	}
+	s := new(summary)
+	if err := json.Unmarshal(r.Value, s); err != nil {
+		return fmt.Errorf("it is not a summary: %w", err)
+	}
+	if !s.Tallies.whole() || s.Applied == nil {
+		return errors.New("it is not a summary: it lacks tallies, or the deltas that were applied")
+	}
+	if now.Sub(s.End) <= kept {
 		ss.put(s)
 	}
+	return nil
 }
 
-func (ss *summaries) Step(item keyed.Item, _ time.Time) {
+func (ss *summaries) Step(item keyed.Item, _ time.Time) error {
 	var d delta
-	if json.Unmarshal([]byte(item.Data), &d) != nil {
-		return
+	if err := json.Unmarshal([]byte(item.Data), &d); err != nil {
+		return fmt.Errorf("an item is not a delta: %w", err)
+	}
+	if !d.Tallies.whole() || d.Sequence <= 0 {
+		return errors.New("an item is not a delta: it lacks tallies, or a sequence")
 	}
 	mark, flow := d.Partition, d.Flow
 	if ss.flows[flow] == nil && len(ss.flows) >= maxFlows && !ss.declared(flow) {
@@ -71,12 +107,13 @@ func (ss *summaries) Step(item keyed.Item, _ time.Time) {
 		s = &summary{Flow: flow, Start: start, End: start.Add(window), Tallies: make(tallies), Applied: make(map[int32]int64)}
 		ss.put(s)
 	}
-	if d.Sequence > s.Applied[mark] {
-		s.Applied[mark], ss.changed[s] = d.Sequence, true
+	if s.isNew(mark, &d) {
+		ss.changed[s] = true
 		for _, dimensions := range slices.Sorted(maps.Keys(d.Tallies)) {
 			s.Tallies.of(dimensions).add(d.Tallies[dimensions])
 		}
 	}
+	return nil
 }
 
 func (ss *summaries) Settle(m processor.Moment) (out processor.Output) {

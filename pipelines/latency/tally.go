@@ -109,6 +109,16 @@ func (ts tallies) of(dimensions string) *tally {
 	return ts[dimensions]
 }
 
+// whole reports whether tallies that were read from JSON are there, and none of them is null.
+func (ts tallies) whole() bool {
+	for _, t := range ts {
+		if t == nil {
+			return false
+		}
+	}
+	return ts != nil
+}
+
 // A slot is one window of one flow.
 type slot struct {
 	Flow  string `json:"flow"`
@@ -121,7 +131,9 @@ func windowOf(microseconds int64) int64 { return microseconds - microseconds%win
 type delta struct {
 	slot
 	Partition int32 `json:"partition"`
-	// Sequence rises with each checkpoint.
+	// Sequence rises with each checkpoint, unless Kafka loses some: it comes from an offset of the changelog.
+	// Written, if it is not zero, is the checkpoint's time, which tells a new delta from a repeat even then.
 	Sequence int64   `json:"sequence"`
+	Written  int64   `json:"written,omitempty"`
 	Tallies  tallies `json:"tallies"`
 }

@@ -2,6 +2,8 @@ package presence
 
 import (
 	"encoding/json"
+	"errors"
+	"fmt"
 	"strings"
 	"time"
 
@@ -152,13 +154,20 @@ func (ms *members) forget(i int32) {
 	ms.all[i], ms.free = member{}, append(ms.free, i)
 }
 
-func (ms *members) Restore(r *kgo.Record, _ time.Time) {
-	i := ms.find(string(r.Key))
-	var c change
-	if json.Unmarshal(r.Value, &c) != nil {
-		ms.forget(i)
-		return
+func (ms *members) Restore(r *kgo.Record, _ time.Time) error {
+	if r.Value == nil {
+		ms.forget(ms.find(string(r.Key)))
+		return nil
 	}
+	// What can't be read leaves the member as they were, so that it does not undo a choice to hide.
+	var c change
+	if err := json.Unmarshal(r.Value, &c); err != nil {
+		return fmt.Errorf("it is not a change of presence: %w", err)
+	}
+	if c.Member != string(r.Key) {
+		return errors.New("it is not a change of presence: its member is not its key")
+	}
+	i := ms.find(c.Member)
 	m, list := &ms.all[i], absentList
 	if c.LastSeen != nil {
 		m.seen = c.LastSeen.UnixMilli()
@@ -170,13 +179,14 @@ func (ms *members) Restore(r *kgo.Record, _ time.Time) {
 		list = connectedList
 	}
 	ms.moveTo(i, list)
+	return nil
 }
 
-func (ms *members) Step(item keyed.Item, now time.Time) {
+func (ms *members) Step(item keyed.Item, now time.Time) error {
 	r := wire.NewReader(item.Data)
 	s := signal{r.Text(), action(r.Index(int(actions))), r.Long()}
-	if r.End() != nil {
-		return
+	if err := r.End(); err != nil {
+		return fmt.Errorf("an item is not a heartbeat: %w", err)
 	}
 	i := ms.find(s.member)
 	m := &ms.all[i]
@@ -198,6 +208,7 @@ func (ms *members) Step(item keyed.Item, now time.Time) {
 		m.seen = s.at
 		ms.moveTo(i, absentList)
 	}
+	return nil
 }
 
 func (ms *members) publish(m *member, quiet bool) {

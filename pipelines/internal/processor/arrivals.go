@@ -70,6 +70,8 @@ func (a *arrivals) of(r *kgo.Record, now time.Time) time.Time {
 		latest = looks[first].ended
 	}
 	switch {
+	case !hasTimestamp(r):
+		return latest
 	case first == 0 && r.Timestamp.After(latest.Add(time.Minute)):
 		return time.Unix(0, 0) // It was there before we looked, and its clock is no guide to how long.
 	case r.Timestamp.After(latest):

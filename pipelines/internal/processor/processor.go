@@ -15,11 +15,14 @@ import (
 )
 
 // A Processor holds the state of one partition. Its methods are never called at the same time.
+//
+// Restore and Step return an error for what they can't read. The runtime reports that and goes on,
+// unless it is [keyed.ErrLaterFormat]: then the partition waits for a release that can read it.
 type Processor interface {
 	// Restore takes each record of its changelog, before anything else.
-	Restore(record *kgo.Record, now time.Time)
+	Restore(record *kgo.Record, now time.Time) error
 	// Step takes the next item. After a restart, those from Output.Keep on come again.
-	Step(item keyed.Item, now time.Time)
+	Step(item keyed.Item, now time.Time) error
 	// Settle is called after each run of items, and at least once a tick.
 	Settle(Moment) Output
 }
@@ -29,6 +32,9 @@ type Start struct {
 	Partition int32
 	// From is the offset of its first item. Those from End on are new to the cluster.
 	From, End int64
+	// Reused is zero unless Kafka has lost the tail of the input. It is then
+	// the offset before which others may remember items that are no longer there.
+	Reused int64
 }
 
 // A Moment is the time and the place of a call to Settle.

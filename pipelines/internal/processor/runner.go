@@ -5,9 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
@@ -30,12 +33,19 @@ type Runner[P Processor] struct {
 	Tick     time.Duration
 	New      func(Start) P
 
-	producer *kgo.Client
-	sounder  sounder
+	producer   *kgo.Client
+	sounder    sounder
+	unreadable *prometheus.CounterVec
 
 	mu     sync.RWMutex
 	joined bool
 	tasks  map[int32]*task[P]
+
+	// notesMu guards what tasks say of their partitions.
+	notesMu sync.Mutex
+	// progress outlives a task, since Kafka may lose the commit along with the records.
+	progress map[int32]kafka.Resumption
+	troubles map[int32]error
 }
 
 // Run works until the context ends.
@@ -47,6 +57,13 @@ func (r *Runner[P]) Run(ctx context.Context) (err error) {
 		return err
 	}
 	defer r.producer.Close()
+	r.progress = make(map[int32]kafka.Resumption)
+	r.troubles = make(map[int32]error)
+	r.unreadable = promauto.With(r.Metrics).NewCounterVec(prometheus.CounterOpts{
+		Name:        "tideline_pipeline_unreadable_total",
+		Help:        "Stray or damaged records and items in Tideline's own topics, which a processor has passed over.",
+		ConstLabels: prometheus.Labels{"group": r.Group},
+	}, []string{"topic"})
 	ctx, cancel := context.WithCancel(ctx)
 	var sounding sync.WaitGroup
 	defer sounding.Wait()
@@ -84,7 +101,7 @@ func (r *Runner[P]) checkTopics(ctx context.Context) error {
 }
 
 func (r *Runner[P]) keepCommitting(ctx context.Context, member *kgo.Client) error {
-	var committed kafka.Offsets
+	var committed map[int32]kafka.Resumption
 	for ctx.Err() == nil {
 		brief, cancel := context.WithTimeout(ctx, time.Second)
 		err := member.PollFetches(brief).Err()
@@ -92,17 +109,54 @@ func (r *Runner[P]) keepCommitting(ctx context.Context, member *kgo.Client) erro
 		if errors.Is(err, kerr.FencedInstanceID) {
 			return kafka.ErrFenced(r.Kafka.Name(r.Group), r.Roster.Name())
 		}
-		offsets := make(kafka.Offsets)
+		commits := make(map[int32]kafka.Resumption)
 		r.each(func(t *task[P]) {
-			if keep := t.keep.Load(); keep > 0 {
-				offsets[t.partition] = keep
+			if t.stepped.Load() {
+				commits[t.partition] = r.progressOf(t.partition)
 			}
 		})
-		if !maps.Equal(offsets, committed) && kafka.Commit(ctx, member, r.sounder.topic, offsets) == nil {
-			committed = offsets
+		if maps.Equal(commits, committed) {
+			continue
+		}
+		switch err := kafka.CommitResumptions(ctx, member, r.sounder.topic, commits); {
+		case err == nil:
+			committed = commits
+		case errors.Is(err, kerr.UnknownTopicID):
+			kafka.Resubscribe(member, r.sounder.topic)
 		}
 	}
 	return nil
+}
+
+func (r *Runner[P]) setProgress(partition int32, progress kafka.Resumption) {
+	r.notesMu.Lock()
+	defer r.notesMu.Unlock()
+	r.progress[partition] = progress
+}
+
+func (r *Runner[P]) progressOf(partition int32) kafka.Resumption {
+	r.notesMu.Lock()
+	defer r.notesMu.Unlock()
+	return r.progress[partition]
+}
+
+// setTrouble says why a partition has no processor, or with nil that this is over. The node shows the first of them.
+func (r *Runner[P]) setTrouble(partition int32, err error) {
+	r.notesMu.Lock()
+	defer r.notesMu.Unlock()
+	if err != nil {
+		r.troubles[partition] = err
+	} else {
+		delete(r.troubles, partition)
+	}
+	cause := kafka.Cause("restoring", r.Group)
+	if len(r.troubles) == 0 {
+		r.Kafka.Troubles().Clear(cause)
+		return
+	}
+	first := slices.Min(slices.Collect(maps.Keys(r.troubles)))
+	r.Kafka.Troubles().Raise(cause,
+		fmt.Errorf("the group %s can't run partition %d: %w", r.Kafka.Name(r.Group), first, r.troubles[first]))
 }
 
 func (r *Runner[P]) start(ctx context.Context, partitions []int32) {

@@ -1,6 +1,7 @@
 package processor
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync/atomic"
@@ -30,6 +31,8 @@ type Site struct {
 
 // A Sink takes what a shuffle makes.
 type Sink interface {
+	// Topic is the one that it writes, or empty if that is not in our Kafka.
+	Topic() string
 	NewBatch() *keyed.Batch
 	Write(context.Context, *keyed.Batch) error
 }
@@ -37,15 +40,23 @@ type Sink interface {
 // An Input is a record on its way through a shuffle.
 type Input struct {
 	*kgo.Record
+	// Time is the record's timestamp or, if it has none, about when it arrived.
+	Time time.Time
 	// Arrival is about when Kafka got it, by our clock, if the shuffle is timed.
-	Arrival time.Time
-	Origin  keyed.Origin
-	batch   *keyed.Batch
-	decode  func([]byte) ([]byte, error)
+	Arrival  time.Time
+	Origin   keyed.Origin
+	batch    *keyed.Batch
+	decode   func([]byte) ([]byte, error)
+	tooLarge error
 }
 
 // Emit adds an item for a key's partition. One record may give up to 256.
+// If the sink has no room for the item, the record is refused.
 func (in *Input) Emit(key string, data []byte) {
+	if err := in.batch.Check(data); err != nil {
+		in.tooLarge = err
+		return
+	}
 	in.batch.Add(key, in.Origin, data)
 	in.Origin.Sequence++
 }
@@ -93,7 +104,13 @@ func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 	if s.Timed != "" {
 		defer clock.watch(ctx, s.Site, s.Timed)()
 	}
-	group, err := s.Kafka.Join(kafka.Membership{Group: s.Group, Instance: s.Roster.Name(), Topics: topics, Metrics: s.Metrics})
+	group, err := s.Kafka.Join(kafka.Membership{
+		Group:    s.Group,
+		Instance: s.Roster.Name(),
+		Topics:   topics,
+		Output:   s.Sink.Topic(),
+		Metrics:  s.Metrics,
+	})
 	if err != nil {
 		return err
 	}
@@ -103,16 +120,7 @@ func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 			if s.Admit != nil && !s.Admit(ctx, fetches) {
 				return ctx.Err()
 			}
-			s.busy.Store(s.Now().UnixNano())
-			defer s.busy.Store(0)
-			batch, refusals := s.translate(ctx, fetches, clock)
-			if ctx.Err() != nil { // A wait for a schema that was cut short has refused nothing.
-				return ctx.Err()
-			}
-			if err := s.Sink.Write(ctx, batch); err != nil {
-				return err
-			}
-			return deadLetters.Write(ctx, refusals)
+			return s.copy(ctx, fetches, clock, deadLetters)
 		})
 	}
 	if ctx.Err() != nil {
@@ -121,8 +129,27 @@ func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 	return err
 }
 
-func (s *Shuffle) translate(ctx context.Context, fetches kgo.Fetches, clock *arrivals) (_ *keyed.Batch, refusals []kafka.Refusal) {
-	in, now, count := &Input{batch: s.Sink.NewBatch()}, s.Now(), 0
+// copy returns once Kafka has all that the records turn into.
+func (s *Shuffle) copy(ctx context.Context, fetches kgo.Fetches, clock *arrivals, letters *kafka.DeadLetterWriter) error {
+	s.busy.Store(s.Now().UnixNano())
+	defer s.busy.Store(0)
+	batch, accepted, refusals := s.translate(ctx, fetches, clock)
+	if ctx.Err() != nil { // A wait for a schema that was cut short has refused nothing.
+		return ctx.Err()
+	}
+	if err := s.Sink.Write(ctx, batch); err != nil {
+		return err
+	}
+	s.records.WithLabelValues("accepted").Add(float64(accepted))
+	s.records.WithLabelValues("refused").Add(float64(len(refusals)))
+	return letters.Write(ctx, refusals)
+}
+
+func (s *Shuffle) translate(
+	ctx context.Context, fetches kgo.Fetches, clock *arrivals,
+) (_ *keyed.Batch, accepted int, refusals []kafka.Refusal) {
+	now := s.Now()
+	in := &Input{batch: s.Sink.NewBatch()}
 	in.decode = func(value []byte) ([]byte, error) { return s.Decoder.JSON(ctx, value) }
 	fetches.EachTopic(func(t kgo.FetchTopic) {
 		// The topic's id keeps one that is created anew from looking like repeats of the old.
@@ -131,18 +158,38 @@ func (s *Shuffle) translate(ctx context.Context, fetches kgo.Fetches, clock *arr
 			if kafka.IsMarker(r) {
 				continue
 			}
-			in.Record, in.Origin, count = r, keyed.Origin{Source: source + uint64(r.Partition), Sequence: r.Offset << 8}, count+1
+			in.Record = r
+			in.Origin = keyed.Origin{Source: source + uint64(r.Partition), Sequence: r.Offset << 8, Stamp: stampOf(r, now)}
+			in.Arrival = now
 			if r.Topic == s.Timed {
 				in.Arrival = clock.of(r, now)
 			}
-			if err := s.Translate(in); err != nil {
+			in.Time = r.Timestamp
+			if !hasTimestamp(r) {
+				in.Time = in.Arrival
+			}
+			in.tooLarge = nil
+			err := s.Translate(in)
+			if err := cmp.Or(err, in.tooLarge); err != nil {
 				refusals = append(refusals, kafka.Refusal{Record: r, Reason: err})
+			} else {
+				accepted++
 			}
 		}
 	})
-	s.records.WithLabelValues("accepted").Add(float64(count - len(refusals)))
-	s.records.WithLabelValues("refused").Add(float64(len(refusals)))
-	return in.batch, refusals
+	return in.batch, accepted, refusals
+}
+
+// hasTimestamp is false for Kafka's -1, and for the 0 that some producers leave in its place.
+func hasTimestamp(r *kgo.Record) bool { return r.Timestamp.UnixMilli() > 0 }
+
+func stampOf(r *kgo.Record, now time.Time) keyed.Stamp {
+	stamp := keyed.Stamp{Time: max(r.Timestamp.UnixMilli(), 1), Epoch: int64(max(r.LeaderEpoch, 0))}
+	// A time far ahead would hide every reuse of an offset until then.
+	if r.Timestamp.After(now.Add(input.MaxFuture)) {
+		stamp.Time = 1
+	}
+	return stamp
 }
 
 // Stuck reports whether the sink has held up one poll for a long time.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,15 +22,20 @@ type task[P Processor] struct {
 	cancel    func()
 	running   sync.WaitGroup
 	ready     atomic.Bool
-	keep      atomic.Int64
+	// stepped is set once the runner has this task's progress, and not that of an earlier one.
+	stepped atomic.Bool
 
 	mu        sync.Mutex
 	processor P
 
+	// read is the furthest that any of the partition's processors is known to have read.
+	read     kafka.Bookmark
 	moment   Moment
 	awaited  *sounding // The oldest that the partition has yet to reach.
 	trimmed  int64
 	lastTrim time.Time
+	// warned is when the task last logged something that it could not read.
+	warned time.Time
 }
 
 var (
@@ -41,63 +47,131 @@ func startTask[P Processor](ctx context.Context, r *Runner[P], partition int32) 
 	t := &task[P]{Runner: r, partition: partition}
 	ctx, t.cancel = context.WithCancel(ctx)
 	t.running.Go(func() {
+		defer t.setTrouble(partition, nil)
 		for ctx.Err() == nil {
 			err := t.live(ctx)
 			t.setReady(false)
 			if ctx.Err() == nil {
-				t.Log.Warn("restoring a partition again", "group", t.Group, "partition", partition, "reason", err)
-			}
-			select { // If the partition has moved, we hear of it by then.
-			case <-ctx.Done():
-			case <-time.After(2 * time.Second):
+				t.recover(ctx, err)
 			}
 		}
 	})
 	return t
 }
 
-func (t *task[P]) setReady(ready bool) {
-	if t.ready.Swap(ready) != ready {
-		t.Roster.Refresh()
+// retryAfter is the pause before a processor is made anew. If the partition has moved, we hear of it by then.
+const retryAfter = 2 * time.Second
+
+// recover says why a processor has ended, and returns when it is time to make another.
+func (t *task[P]) recover(ctx context.Context, err error) {
+	t.Log.Warn("restoring a partition again", "group", t.Group, "partition", t.partition, "reason", err)
+	// The next processor deals with these by itself.
+	_, lost := errors.AsType[*kafka.Loss](err)
+	if !lost && !errors.Is(err, errDisplaced) && !errors.Is(err, errFrozen) {
+		t.setTrouble(t.partition, err)
 	}
+	refused, waiting := errors.AsType[*refusal](err)
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(retryAfter):
+		}
+		if !waiting || refused.isGone(ctx, t.Kafka) {
+			return
+		}
+		t.setTrouble(t.partition, err)
+	}
+}
+
+func (t *task[P]) setReady(ready bool) {
+	if t.ready.Swap(ready) == ready {
+		return
+	}
+	if ready {
+		t.setTrouble(t.partition, nil)
+	}
+	t.Roster.Refresh()
 }
 
 // live restores a processor, and steps it until something goes wrong.
 func (t *task[P]) live(ctx context.Context) error {
-	topic := t.Kafka.Name(t.Input)
-	starts, ends, err := t.Kafka.Bounds(ctx, topic)
-	committed, errCommitted := t.Kafka.Committed(ctx, t.Kafka.Name(t.Group), topic)
-	if err := cmp.Or(err, errCommitted); err != nil {
-		return err
-	}
-	start := Start{Partition: t.partition, From: min(max(committed[t.partition], starts[t.partition]), ends[t.partition]), End: ends[t.partition]}
-	t.mu.Lock()
-	t.processor, t.moment, t.awaited = t.New(start), Moment{Offset: start.From}, nil
-	t.mu.Unlock()
-	t.keep.Store(start.From)
-	if err := t.restore(ctx); err != nil {
-		return err
-	}
-	consumer, err := t.Kafka.Consumer(t.Group, kgo.FetchMaxWait(5*time.Second), kgo.ConsumeResetOffset(kgo.NoResetOffset()),
-		kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{topic: {t.partition: kgo.NewOffset().At(start.From)}}))
+	start, err := t.findStart(ctx)
 	if err != nil {
 		return err
 	}
-	defer consumer.Close()
-	for wait := time.Duration(0); err == nil; {
+	t.mu.Lock()
+	t.processor, t.moment, t.awaited = t.New(start), Moment{Offset: start.From}, nil
+	t.mu.Unlock()
+	t.trimmed = 0
+	if err := t.restore(ctx); err != nil {
+		return err
+	}
+	follower, err := t.Kafka.Follow(t.Group, t.Kafka.Name(t.Input), t.partition, kafka.BookmarkAt(start.From))
+	if err != nil {
+		return err
+	}
+	defer follower.Close()
+	progress := kafka.Resumption{From: start.From, Read: t.read}
+	for wait := time.Duration(0); ; {
 		if !t.ready.Load() {
 			t.moment.Disrupted = t.Now()
 		}
-		var out Output
-		if out, err = t.step(ctx, consumer, wait); err == nil {
-			t.setReady(t.moment.Offset >= start.End)
-			err = t.write(ctx, out)
+		out, err := t.step(ctx, follower, wait)
+		if err != nil {
+			return err
 		}
-		if wait = t.Tick; len(out.Changes) > 0 {
+		t.setReady(t.moment.Offset >= start.End)
+		if err := t.write(ctx, out); err != nil {
+			return err
+		}
+		progress.From = max(progress.From, out.Keep)
+		// While a processor reads some records again, the bookmark stays where an earlier one left it.
+		if mark := follower.Bookmark(); mark.Next >= progress.Read.Next && !mark.Time().IsZero() {
+			progress.Read = mark
+		}
+		t.setProgress(t.partition, progress)
+		t.stepped.Store(true)
+		wait = t.Tick
+		if len(out.Changes) > 0 {
 			wait = 0 // There may be more where those came from.
 		}
 	}
-	return err
+}
+
+// findStart returns where a new processor starts: at the commit, unless that no longer fits the input.
+func (t *task[P]) findStart(ctx context.Context) (Start, error) {
+	topic := t.Kafka.Name(t.Input)
+	committed, err := t.Kafka.Resumption(ctx, t.Kafka.Name(t.Group), topic, t.partition)
+	if err != nil {
+		return Start{}, err
+	}
+	// Kafka drops the commits of a topic that is deleted, and may lose others along with the tail of a log.
+	t.read = committed.Read
+	if own := t.progressOf(t.partition).Read; own.Time().After(t.read.Time()) {
+		t.read = own
+	}
+	loss, errCheck := t.Kafka.Check(ctx, topic, t.partition, t.read)
+	starts, ends, err := t.Kafka.Bounds(ctx, topic)
+	if err := cmp.Or(errCheck, err); err != nil {
+		return Start{}, err
+	}
+	start := Start{Partition: t.partition, From: committed.From, End: ends[t.partition]}
+	if loss != nil {
+		// A bare offset is where a processor would start to read again, and says nothing of how far the last one got.
+		if loss.Reused || !t.read.Time().IsZero() {
+			t.Kafka.ReportLoss(t.Group, loss)
+		}
+		if loss.Reused {
+			start.Reused = loss.To
+			start.From = min(start.From, loss.Near)
+		}
+	}
+	start.From = min(max(start.From, starts[t.partition]), start.End)
+	if loss != nil {
+		t.read = kafka.BookmarkAt(start.From)
+	}
+	return start, nil
 }
 
 func (t *task[P]) restore(ctx context.Context) error {
@@ -111,27 +185,25 @@ func (t *task[P]) restore(ctx context.Context) error {
 	}
 	now := t.Now()
 	return t.Kafka.Read(ctx, topic, kafka.Offsets{p: starts[p]}, ends, func(r *kgo.Record) error {
-		t.processor.Restore(r, now)
-		return nil
+		return t.passOver(r, t.processor.Restore(r, now))
 	})
 }
 
-func (t *task[P]) step(ctx context.Context, consumer *kgo.Client, wait time.Duration) (Output, error) {
+func (t *task[P]) step(ctx context.Context, follower *kafka.Follower, wait time.Duration) (Output, error) {
 	before := t.Now()
-	brief, cancel := context.WithTimeout(ctx, max(wait, time.Millisecond))
-	fetches := consumer.PollFetches(brief)
-	cancel()
+	records, err := follower.Poll(ctx, wait)
 	now := t.Now()
-	if err := fetches.Err(); err != nil && !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil {
-		return Output{}, cmp.Or(ctx.Err(), err)
-	} else if t.Changelog != "" && now.Sub(before) > wait+kafka.SessionTimeout/2 {
+	if err != nil {
+		return Output{}, err
+	}
+	if t.Changelog != "" && now.Sub(before) > wait+kafka.SessionTimeout/2 {
 		return Output{}, errFrozen
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for r := range fetches.RecordsAll() {
-		for item := range keyed.Items(r) {
-			t.processor.Step(item, now)
+	for _, r := range records {
+		if err := t.stepRecord(r, now); err != nil {
+			return Output{}, err
 		}
 		t.moment.Offset = r.Offset + 1
 	}
@@ -148,6 +220,22 @@ func (t *task[P]) step(ctx context.Context, consumer *kgo.Client, wait time.Dura
 	return t.processor.Settle(t.moment), nil
 }
 
+func (t *task[P]) stepRecord(r *kgo.Record, now time.Time) error {
+	if kafka.IsMarker(r) {
+		return nil
+	}
+	items, err := keyed.Items(r)
+	if err != nil {
+		return t.passOver(r, err)
+	}
+	for _, item := range items {
+		if err := t.passOver(r, t.processor.Step(item, now)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // trimEvery is how often the start of a changelog is deleted.
 const trimEvery = 10 * time.Second
 
@@ -156,22 +244,48 @@ func (t *task[P]) write(ctx context.Context, out Output) error {
 	for _, r := range out.Changes {
 		r.Topic, r.Partition = changelog, t.partition
 	}
-	if err := t.producer.ProduceSync(ctx, out.Changes...).FirstErr(); err != nil {
+	if err := t.produce(ctx, out.Changes); err != nil {
 		return err
 	}
 	if n := len(out.Changes); n > 0 {
-		if t.moment.ChangelogEnd += int64(n); out.Changes[n-1].Offset != t.moment.ChangelogEnd-1 {
+		t.moment.ChangelogEnd += int64(n)
+		end := out.Changes[n-1].Offset + 1
+		if end < t.moment.ChangelogEnd {
+			loss := &kafka.Loss{Topic: changelog, Partition: t.partition, From: end, To: t.moment.ChangelogEnd, Reused: true}
+			t.Kafka.ReportLoss(t.Group, loss)
+			return loss
+		}
+		if end != t.moment.ChangelogEnd {
 			return errDisplaced
 		}
 	}
-	if err := t.producer.ProduceSync(ctx, out.Then...).FirstErr(); err != nil {
+	if err := t.produce(ctx, out.Then); err != nil {
 		return err
 	}
-	t.keep.Store(max(t.keep.Load(), out.Keep))
 	if out.Trim > t.trimmed && t.moment.Now.Sub(t.lastTrim) >= trimEvery {
 		if t.trimmed, t.lastTrim = out.Trim, t.moment.Now; t.Kafka.Trim(ctx, changelog, t.partition, out.Trim) != nil {
 			t.Log.Warn("could not delete the start of a changelog, so it grows", "topic", changelog, "partition", t.partition)
 		}
 	}
 	return nil
+}
+
+// produce returns once Kafka has the records. The processor goes on answering from what it has meanwhile.
+func (t *task[P]) produce(ctx context.Context, records []*kgo.Record) error {
+	if len(records) == 0 {
+		return nil
+	}
+	return t.Kafka.Outlast(ctx, kafka.Cause("writes", t.Group), "writing to "+records[0].Topic, func() error {
+		results := t.producer.ProduceSync(ctx, records...)
+		failed := make(map[*kgo.Record]bool)
+		for _, result := range results {
+			if result.Err != nil {
+				failed[result.Record] = true
+			}
+		}
+		if len(failed) > 0 {
+			records = slices.DeleteFunc(slices.Clone(records), func(r *kgo.Record) bool { return !failed[r] })
+		}
+		return results.FirstErr()
+	})
 }
