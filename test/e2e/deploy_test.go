@@ -9,8 +9,8 @@ import (
 
 func TestAlertsAndDashboardNameOnlyMetricsThatExist(t *testing.T) {
 	var source strings.Builder
-	must(t, fs.WalkDir(checkout, ".", func(path string, _ fs.DirEntry, err error) error {
-		if path == ".cache" || path == ".git" {
+	must(t, fs.WalkDir(checkout, ".", func(path string, entry fs.DirEntry, err error) error {
+		if (path == ".cache" || path == ".git") && entry.IsDir() {
 			return fs.SkipDir
 		}
 		if strings.HasSuffix(path, ".go") && !strings.HasSuffix(path, "_test.go") && !strings.HasPrefix(path, "bench/") {
