@@ -32,7 +32,7 @@ type connection struct {
 	member        string
 	country       string
 	subscriptions []*subscription
-	feeds         []*feed
+	feeds         []membership
 	// changes has the topics that it has added (true) and removed since it was first made.
 	changes map[string]bool
 
@@ -97,15 +97,13 @@ func (f *Frontend) close(c *connection, reason string) {
 	}
 }
 
-// leave ends one of a connection's subscriptions, and the live feed that goes with it.
+// leave ends one of a connection's subscriptions, and its part in the live feed that goes with it.
 func (f *Frontend) leave(c *connection, i int) {
 	name := c.subscriptions[i].name
 	f.unsubscribe(c.subscriptions[i])
 	c.subscriptions = slices.Delete(c.subscriptions, i, i+1)
-	c.feeds = slices.DeleteFunc(c.feeds, func(feed *feed) bool {
-		if feed.name == name {
-			feed.end()
-		}
-		return feed.ended
-	})
+	if j := slices.IndexFunc(c.feeds, func(m membership) bool { return m.name == name }); j >= 0 {
+		c.feeds[j].leave(c)
+		c.feeds = slices.Delete(c.feeds, j, j+1)
+	}
 }

@@ -1,170 +1,127 @@
 package realtime
 
 import (
-	"context"
-	"maps"
-	"net/http"
 	"slices"
 	"strings"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/live"
 	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/web"
 )
 
-const (
-	feedPrefix = "feed:"
-	// maxLiveFollows bounds the subscriptions that one live feed makes.
-	maxLiveFollows = 20_000
-)
+const feedPrefix = "feed:"
 
-// A feed is the topic feed:{viewer} on one connection: a subscription to each
-// entity that the viewer follows, and one to changes in whom they follow.
+// A feed is the topic feed:{viewer} on this frontend: a subscription to each entity that the viewer follows, and one
+// to changes in whom they follow. All streams that have the topic share it. The hub's lock guards it, and the methods
+// in this file need that lock.
 type feed struct {
-	frontend   *Frontend
-	connection *connection
-	name       string
-	viewer     query.Viewer
-	watch      *subscription
-	entities   map[string]*subscription // By topic.
+	frontend *Frontend
+	name     string
+	viewer   string
+	streams  []*connection
+	watch    *subscription
 
-	// since is the time of the earliest change of relations that has not been taken up, or 0.
-	since                      int64
-	started, refreshing, ended bool
+	// Only the feed's worker changes these. followed has the entities that are subscribed to.
+	relations query.Relations
+	followed  entity.Set
+	entities  map[string]*subscription // By the entity's name.
+	// read is set once they have been read from the index.
+	read bool
+
+	// due is the refresh that has been asked for and has not begun, or nil.
+	due     *refresh
+	working bool
+	// resumes paces the streams that ask for what they have missed.
+	resumes *rate.Limiter
 }
 
-// startFeed needs the lock. The feed has no entities until it is refreshed.
-func (f *Frontend) startFeed(c *connection, name string) {
-	viewer := strings.TrimPrefix(name, feedPrefix)
-	fd := &feed{frontend: f, connection: c, name: name, viewer: query.Viewer{ID: viewer, Country: c.country}, entities: make(map[string]*subscription), refreshing: true}
-	fd.watch = f.subscribe(live.RelationsPrefix+viewer, c, fd)
-	c.feeds = append(c.feeds, fd)
+// joinFeed adds a stream to a viewer's feed. The feed may be out of date until its next refresh.
+func (f *Frontend) joinFeed(c *connection, name string) {
+	fd := f.feeds[name]
+	if fd == nil {
+		fd = &feed{
+			frontend: f,
+			name:     name,
+			viewer:   strings.TrimPrefix(name, feedPrefix),
+			entities: make(map[string]*subscription),
+			resumes:  rate.NewLimiter(resumeRate, maxLiveFollows),
+		}
+		fd.watch = f.subscribe(live.RelationsPrefix+fd.viewer, nil, fd)
+		f.feeds[name] = fd
+	}
+	fd.streams = append(fd.streams, c)
+	c.feeds = append(c.feeds, membership{fd, fd.ask()})
 }
 
-func (fd *feed) end() {
-	fd.ended = true
-	fd.frontend.unsubscribe(fd.watch)
-	for _, s := range fd.entities {
-		fd.frontend.unsubscribe(s)
+// A membership is a stream's part in a feed, with the refresh after which it is live.
+type membership struct {
+	*feed
+	first *refresh
+}
+
+func (fd *feed) leave(c *connection) {
+	i := slices.Index(fd.streams, c)
+	fd.streams = slices.Delete(fd.streams, i, i+1)
+	if len(fd.streams) == 0 {
+		fd.wake()
 	}
 }
 
-// hear needs the lock.
 func (fd *feed) hear(s *subscription, e *live.Event) {
-	if s != fd.watch {
-		if m := fd.notice(e, fd.frontend.place); m != nil && !s.waiting {
-			fd.frontend.send(fd.connection, m)
-		}
-		return
+	switch {
+	case s == fd.watch:
+		fd.ask().include(e.Time)
+	case !s.waiting:
+		fd.announce(e)
 	}
-	if fd.since == 0 || e.Time < fd.since {
-		fd.since = max(e.Time, 1)
-	}
-	fd.keepUp()
 }
 
-// notice returns nil for an activity that the viewer may not see, or hears of by way of another entity.
-func (fd *feed) notice(e *live.Event, at place) *message {
-	a := record.Entry(e.Data).Fields()
-	if !fd.viewer.Sees(&a) {
-		return nil
+// announce tells of an activity on each stream that may see it.
+func (fd *feed) announce(e *live.Event) {
+	activity := record.Entry(e.Data).Fields()
+	if !fd.hearsOn(e.Topic, &activity) {
+		return
 	}
-	names := append([]string{a.Actor}, slices.Collect(a.About.All())...)
-	if i := slices.IndexFunc(names, func(name string) bool { return fd.entities[live.EntityPrefix+name] != nil }); i < 0 || live.EntityPrefix+names[i] != e.Topic {
-		return nil
+	var shared *message
+	for _, c := range fd.streams {
+		if !fd.shows(c, &activity) {
+			continue
+		}
+		if shared == nil {
+			shared = fd.notice(&activity, fd.frontend.place)
+		}
+		fd.frontend.send(c, shared)
 	}
-	b := record.AppendQuoted([]byte(`{"id":`), a.ID)
-	b = record.AppendQuoted(append(b, `,"actor":`...), a.Actor)
-	b = record.AppendQuoted(append(b, `,"verb":`...), a.Verb)
-	b = time.Unix(0, a.Time).UTC().AppendFormat(append(b, `,"time":"`...), time.RFC3339Nano)
+}
+
+// hearsOn reports whether a topic is the one on which the feed hears of an activity. An activity comes on the topic
+// of each timeline that it is in, and counts on the first of those that the viewer follows.
+func (fd *feed) hearsOn(topic string, activity *record.Fields) bool {
+	if s := fd.entities[activity.Actor]; s != nil {
+		return s.name == topic
+	}
+	for name := range activity.About.All() {
+		if s := fd.entities[name]; s != nil {
+			return s.name == topic
+		}
+	}
+	return false
+}
+
+// shows reports whether the viewer may see an activity on one of their streams, which can differ in their countries.
+func (fd *feed) shows(c *connection, activity *record.Fields) bool {
+	viewer := query.Viewer{ID: fd.viewer, Country: c.country, Relations: fd.relations}
+	return viewer.Sees(activity)
+}
+
+func (fd *feed) notice(activity *record.Fields, at place) *message {
+	b := record.AppendQuoted([]byte(`{"id":`), activity.ID)
+	b = record.AppendQuoted(append(b, `,"actor":`...), activity.Actor)
+	b = record.AppendQuoted(append(b, `,"verb":`...), activity.Verb)
+	b = time.Unix(0, activity.Time).UTC().AppendFormat(append(b, `,"time":"`...), time.RFC3339Nano)
 	return eventMessage(fd.name, string(b)+`"}`, at)
-}
-
-// keepUp starts a refresh if one is due. It needs the lock.
-func (fd *feed) keepUp() {
-	if fd.refreshing || fd.ended || fd.since == 0 {
-		return
-	}
-	f, since := fd.frontend, fd.since
-	fd.refreshing, fd.since = true, 0
-	go func() {
-		ctx, cancel := context.WithTimeout(f.lifetime, joinTimeout)
-		defer cancel()
-		if fd.refresh(ctx, since) != nil {
-			f.locked(func() { f.close(fd.connection, "failed") }) // It reconnects, and so starts from the present follows.
-		}
-	}()
-}
-
-// refresh subscribes to whom the viewer follows now. If since is not zero, it
-// then gives notice of what the new entities have done from that time on.
-func (fd *feed) refresh(ctx context.Context, since int64) error {
-	f := fd.frontend
-	if err := f.await(ctx, func() bool { return fd.ended || f.isLive(fd.watch) }); err != nil {
-		return err
-	}
-	var relations query.Relations
-	err := kafka.Retry(ctx, func() (err error) {
-		relations, err = f.config.Index.Relations(ctx, entity.Named(fd.viewer.ID))
-		return err
-	})
-	if err != nil {
-		return err
-	} else if len(relations.Follows) > maxLiveFollows {
-		return web.NewProblem(http.StatusUnprocessableEntity, "the viewer follows %d entities, and the limit for a live feed is %d", len(relations.Follows), maxLiveFollows)
-	}
-	var added []*subscription
-	f.locked(func() { added = fd.follow(relations) })
-	err = f.await(ctx, func() bool {
-		return fd.ended || !slices.ContainsFunc(added, func(s *subscription) bool { return !f.isLive(s) })
-	})
-	var topics []string
-	var until place
-	f.locked(func() {
-		for _, s := range added {
-			topics, s.waiting = append(topics, s.name), false
-		}
-		until = f.now()
-	})
-	var missed map[int32][]live.Placed
-	if err == nil {
-		missed, err = f.history(ctx, topics, func(r *live.Request) bool { r.Since, r.To = since, until.positions[r.Partition]; return since != 0 })
-	}
-	f.locked(func() {
-		for _, placed := range slices.Concat(slices.Collect(maps.Values(missed))...) {
-			e, _ := live.ReadEvent(placed.Item)
-			if m := fd.notice(&e, f.place); m != nil && !fd.ended {
-				f.send(fd.connection, m)
-			}
-		}
-		fd.refreshing = false
-		fd.keepUp()
-	})
-	return err
-}
-
-// follow returns the subscriptions that are new. It needs the lock.
-func (fd *feed) follow(relations query.Relations) (added []*subscription) {
-	if fd.ended {
-		return nil
-	}
-	before := fd.entities
-	fd.viewer.Relations, fd.entities = relations, make(map[string]*subscription, len(relations.Follows))
-	for _, e := range relations.Follows.Without(relations.Hidden) {
-		s := before[live.EntityPrefix+e.Name]
-		if s == nil {
-			s = fd.frontend.subscribe(live.EntityPrefix+e.Name, fd.connection, fd)
-			s.waiting, added = true, append(added, s)
-		}
-		fd.entities[s.name] = s
-		delete(before, s.name)
-	}
-	for _, s := range before {
-		fd.frontend.unsubscribe(s)
-	}
-	return added
 }

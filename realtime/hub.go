@@ -25,6 +25,7 @@ type hub struct {
 	partitions  []partition
 	connections map[string]*connection // By token.
 	held        map[string]int         // How many each viewer has.
+	feeds       map[string]*feed       // By topic.
 
 	// dirty are the connections that have something to write, oldest first. Sweepers wait for them.
 	dirty    []*connection
@@ -60,9 +61,10 @@ type topic struct {
 
 type subscription struct {
 	*topic
-	index      int // In the topic's subscribers.
+	index int // In the topic's subscribers.
+	// It is either one connection's or a live feed's.
 	connection *connection
-	feed       *feed // Nil unless it is part of a live feed.
+	feed       *feed
 	// waiting is set while the events so far are to be fetched from the history.
 	waiting bool
 }
@@ -78,6 +80,7 @@ type message struct {
 func (h *hub) init(epoch [3]byte, partitions int) {
 	h.place, h.partitions = place{epoch, make([]int64, partitions)}, make([]partition, partitions)
 	h.connections, h.held = make(map[string]*connection), make(map[string]int)
+	h.feeds = make(map[string]*feed)
 	h.leasing, h.sweeping.L = make(chan struct{}, 1), &h.mu
 	for i := range h.partitions {
 		h.partitions[i] = partition{topics: make(map[string]*topic), renew: true, reset: true}
@@ -203,13 +206,27 @@ func (h *hub) schedule(c *connection) {
 // skip goes on from a later position of a partition, and tells those who may have missed something.
 func (h *hub) skip(partition int32, to int64) {
 	h.positions[partition] = to
-	reset, told := resetMessage(h.place), make(map[*connection]bool)
+	connections := make(map[*connection]bool)
+	feeds := make(map[*feed]bool)
 	for _, t := range h.partitions[partition].topics {
 		for _, s := range t.subscribers {
-			if !told[s.connection] {
-				told[s.connection] = true
-				h.send(s.connection, reset)
+			if s.feed != nil {
+				feeds[s.feed] = true
+			} else {
+				connections[s.connection] = true
 			}
 		}
+	}
+	for fd := range feeds {
+		if fd.watch.partition == partition {
+			fd.ask() // A change in relations may be among what was missed.
+		}
+		for _, c := range fd.streams {
+			connections[c] = true
+		}
+	}
+	reset := resetMessage(h.place)
+	for c := range connections {
+		h.send(c, reset)
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"maps"
 	mathrand "math/rand/v2"
 	"net"
 	"net/http"
@@ -15,8 +14,10 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/internal/auth"
+	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/internal/web"
 )
 
@@ -171,6 +172,9 @@ func (f *Frontend) join(ctx context.Context, o *opening, retry []byte) (greeting
 		err = f.awaitLive(ctx, o.connection)
 	}
 	if err == nil && o.from.positions != nil {
+		err = f.paceResume(ctx, o.connection)
+	}
+	if err == nil && o.from.positions != nil {
 		// The client's last frontend may have been ahead of this one. A place that is still ahead after a round trip is none.
 		err = f.await(ctx, func() bool {
 			o.lost = false
@@ -233,26 +237,22 @@ func (f *Frontend) admit(o *opening) error {
 func (f *Frontend) enter(c *connection, topic string) {
 	s := f.subscribe(topic, c, nil)
 	if c.subscriptions = append(c.subscriptions, s); strings.HasPrefix(topic, feedPrefix) && topic != feedPrefix {
-		f.startFeed(c, s.name)
+		f.joinFeed(c, s.name)
 	}
 }
 
 // awaitLive returns once the dispatchers know of all of a connection's topics, and Kafka has its changes to them.
 func (f *Frontend) awaitLive(ctx context.Context, c *connection) error {
-	var feeds []*feed
+	var feeds []membership
 	var saves int64
 	f.locked(func() {
-		for _, fd := range c.feeds {
-			if !fd.started {
-				fd.started, feeds = true, append(feeds, fd)
-			}
-		}
+		feeds = slices.Clone(c.feeds)
 		if c.changes != nil {
 			saves = f.saves
 		}
 	})
-	for _, fd := range feeds {
-		if err := fd.refresh(ctx, 0); err != nil {
+	for _, m := range feeds {
+		if err := m.first.await(ctx); err != nil {
 			return err
 		}
 	}
@@ -261,14 +261,35 @@ func (f *Frontend) awaitLive(ctx context.Context, c *connection) error {
 	})
 }
 
+// followedBy returns the entities of each of a connection's live feeds.
+func (f *Frontend) followedBy(c *connection) map[*feed]entity.Set {
+	followed := make(map[*feed]entity.Set)
+	f.locked(func() {
+		for _, m := range c.feeds {
+			followed[m.feed] = m.followed
+		}
+	})
+	return followed
+}
+
+// paceResume waits for a connection's turn to have the history of its live feeds searched, entity by entity.
+func (f *Frontend) paceResume(ctx context.Context, c *connection) error {
+	for fd, followed := range f.followedBy(c) {
+		if err := fd.resumes.WaitN(ctx, len(followed)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // replay returns the events from the client's place up to another.
 func (f *Frontend) replay(ctx context.Context, o *opening, until place) (messages []*message, _ error) {
 	topics := slices.Clone(o.topics)
-	f.locked(func() {
-		for _, fd := range o.feeds {
-			topics = slices.AppendSeq(topics, maps.Keys(fd.entities))
+	for _, followed := range f.followedBy(o.connection) {
+		for _, e := range followed {
+			topics = append(topics, live.EntityPrefix+e.Name)
 		}
-	})
+	}
 	missed, err := f.history(ctx, slices.Compact(slices.Sorted(slices.Values(topics))), func(r *live.Request) bool {
 		r.From, r.To = o.from.positions[r.Partition], until.positions[r.Partition]
 		return r.From < r.To
@@ -282,10 +303,11 @@ func (f *Frontend) replay(ctx context.Context, o *opening, until place) (message
 				messages = append(messages, eventMessage(e.Topic, e.Data, at))
 				continue
 			}
+			activity := record.Entry(e.Data).Fields()
 			f.locked(func() {
-				for _, fd := range o.feeds {
-					if m := fd.notice(&e, at); m != nil {
-						messages = append(messages, m)
+				for _, m := range o.feeds {
+					if m.hearsOn(e.Topic, &activity) && m.shows(o.connection, &activity) {
+						messages = append(messages, m.notice(&activity, at))
 					}
 				}
 			})
