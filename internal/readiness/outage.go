@@ -24,6 +24,9 @@ const (
 	recovery = 45 * time.Second
 	// askEvery is the time between questions to the other nodes, while Kafka is away.
 	askEvery = 5 * time.Second
+	// cutOffAfter is how many answers in a row make a node cut off. One is too few: when Kafka comes back, some nodes
+	// find it seconds before others do.
+	cutOffAfter = 3
 )
 
 // An outage is what a node knows of the last time that Kafka was away.
@@ -34,8 +37,8 @@ type outage struct {
 	// began is when Kafka was last heard before it went, and lastAway when it was last seen to be away. Both are zero
 	// until the first outage. One that starts during the recovery from another continues it.
 	began, lastAway time.Time
-	// cutOff is what the other nodes said at the time asked.
-	cutOff bool
+	// missed counts the times in a row that other nodes have had Kafka without this one, up to the time asked.
+	missed int
 	asked  time.Time
 }
 
@@ -50,7 +53,7 @@ func (o *outage) note(beats int64, now time.Time) (away bool) {
 	}
 	if !o.lasts(now) {
 		o.began = o.heard
-		o.cutOff = false
+		o.missed = 0
 	}
 	o.lastAway = now
 	return true
@@ -63,7 +66,8 @@ func (c *Checks) excuses(check *check) bool {
 	defer c.mu.Unlock()
 	// A check can fail at the very moment that Kafka goes, which is before its last heartbeat is noted.
 	passedBefore := c.outage.began.Sub(check.passed) <= awayAfter
-	return c.outage.lasts(c.config.Now()) && passedBefore && !c.outage.cutOff && !c.stopping
+	cutOff := c.outage.missed >= cutOffAfter
+	return c.outage.lasts(c.config.Now()) && passedBefore && !cutOff && !c.stopping
 }
 
 // Run watches for outages until the context ends.
@@ -109,9 +113,13 @@ func (c *Checks) askOthers(ctx context.Context, now time.Time) {
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if cutOff && !c.outage.cutOff {
+	c.outage.asked = now
+	if !cutOff {
+		c.outage.missed = 0
+		return
+	}
+	c.outage.missed++
+	if c.outage.missed == cutOffAfter {
 		c.config.Log.Warn("other nodes reach Kafka and this one does not; check its network and its login")
 	}
-	c.outage.cutOff = cutOff
-	c.outage.asked = now
 }

@@ -103,7 +103,9 @@ func TestANodeStaysReadyThroughAnOutageThatAllShare(t *testing.T) {
 	n.pass(10)
 	n.loseKafka()
 	n.expect("", http.StatusOK, "awaiting_kafka")
-	n.kafkaAway = false
+	n.cutOff = true // Another node has found Kafka again a little sooner.
+	n.pass(10)
+	n.cutOff, n.kafkaAway = false, false
 	n.pass(30)
 	n.expect("", http.StatusOK, "awaiting_kafka")
 
