@@ -38,7 +38,7 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func newIndex(t *testing.T, blobBytes int, activities []liked) *index.Index {
+func newIndex(t testing.TB, blobBytes int, activities []liked) *index.Index {
 	s := must(store.Open(store.Config{Dir: t.TempDir(), Memory: 8 << 20, Log: slog.New(slog.DiscardHandler)}))
 	t.Cleanup(func() { must(0, s.Close()) })
 	ix := must(index.Open(s, index.Config{BlobBytes: blobBytes, CacheBytes: 64 << 20, Metrics: prometheus.NewRegistry()}))
