@@ -2,7 +2,6 @@ package expr
 
 import (
 	"math"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -11,6 +10,7 @@ import (
 	"cel.dev/cel-go/common/ast"
 	"cel.dev/cel-go/common/operators"
 	"cel.dev/cel-go/common/types"
+	"github.com/go-json-experiment/json/jsontext"
 )
 
 // unaries and binaries are the strict operations: they are only given values that are known.
@@ -21,12 +21,14 @@ var unaries = map[string]func(*Evaluator, value) value{
 	"lowerAscii":         (*Evaluator).lower,
 	"double":             toDouble,
 	"int":                toInt,
+	"string":             (*Evaluator).print,
+	"dyn":                func(_ *Evaluator, v value) value { return v },
 }
 
 var binaries = map[string]func(e *Evaluator, a, b value) value{
-	operators.Equals: func(_ *Evaluator, a, b value) value { return equal(a, b) },
-	operators.NotEquals: func(_ *Evaluator, a, b value) value {
-		v := equal(a, b)
+	operators.Equals: (*Evaluator).equal,
+	operators.NotEquals: func(e *Evaluator, a, b value) value {
+		v := e.equal(a, b)
 		return orUnsure(v.known(), boolValue(v.is(false)))
 	},
 	operators.Less:          ordering(-1, -1),
@@ -39,9 +41,10 @@ var binaries = map[string]func(e *Evaluator, a, b value) value{
 	operators.Subtract:      subtract,
 	operators.Multiply:      func(_ *Evaluator, a, b value) value { return onDoubles(a, b, a.float()*b.float()) },
 	operators.Divide:        func(_ *Evaluator, a, b value) value { return onDoubles(a, b, a.float()/b.float()) },
-	"startsWith":            onTexts(strings.HasPrefix),
-	"endsWith":              onTexts(strings.HasSuffix),
-	"contains":              onTexts(strings.Contains),
+	operators.Modulo:        remainder,
+	"startsWith":            onTexts(strings.HasPrefix, comparisonSteps),
+	"endsWith":              onTexts(strings.HasSuffix, comparisonSteps),
+	"contains":              onTexts(strings.Contains, searchSteps),
 }
 
 func (c *compiler) call(e ast.Expr) node {
@@ -57,7 +60,7 @@ func (c *compiler) call(e ast.Expr) node {
 	case name == bucketsName:
 		bounds, values, _ := bucketLists(e)
 		return unary(nodes[0], func(_ *Evaluator, v value) value {
-			return only(v.kind == double, doubleValue(bucket(v.float(), bounds, values)))
+			return only(v.numeric(), doubleValue(bucket(v.float(), bounds, values)))
 		})
 	case name == operators.LogicalAnd || name == operators.LogicalOr:
 		return logical(name == operators.LogicalOr, nodes[0], nodes[1])
@@ -84,6 +87,9 @@ func unary(operand node, apply func(*Evaluator, value) value) node {
 		if !v.known() {
 			return v
 		}
+		if e.steps > maxCost {
+			return value{}
+		}
 		return apply(e, v)
 	}
 }
@@ -93,6 +99,9 @@ func binary(left, right node, apply func(e *Evaluator, a, b value) value) node {
 		a, b := left(e), right(e)
 		if !a.known() || !b.known() {
 			return unknown(a, b)
+		}
+		if e.steps > maxCost {
+			return value{}
 		}
 		return apply(e, a, b)
 	}
@@ -151,6 +160,9 @@ func callFunction(f function, args []node) node {
 			if !v.known() {
 				return v
 			}
+			if v.numeric() {
+				v = doubleValue(v.float())
+			}
 			if i == 0 {
 				first = v.kind
 			}
@@ -167,48 +179,84 @@ func callFunction(f function, args []node) node {
 }
 
 func ordering(least, most int64) func(*Evaluator, value, value) value {
-	return func(_ *Evaluator, a, b value) value {
+	return func(e *Evaluator, a, b value) value {
 		if a.isNaN() || b.isNaN() {
 			return orUnsure(a.numeric() && b.numeric(), boolValue(false))
 		}
+		e.steps += comparisonSteps(len(a.text), len(b.text))
 		sign := compare(a, b)
 		return only(sign.known(), boolValue(least <= sign.bits && sign.bits <= most))
 	}
 }
 
-func onTexts(test func(a, b string) bool) func(*Evaluator, value, value) value {
+func comparisonSteps(a, b int) int { return min(a, b) / stepBytes }
+
+func (e *Evaluator) equal(a, b value) value {
+	e.steps += comparisonSteps(len(a.text), len(b.text))
+	return equal(a, b)
+}
+
+// onTexts takes a test, and its steps for texts of given lengths.
+func onTexts(test func(a, b string) bool, steps func(a, b int) int) func(*Evaluator, value, value) value {
 	return func(e *Evaluator, a, b value) value {
-		e.read(len(a.text))
-		return only(a.kind == text && b.kind == text, boolValue(test(a.text, b.text)))
+		if a.kind != text || b.kind != text || !e.afford(steps(len(a.text), len(b.text))) {
+			return value{}
+		}
+		return boolValue(test(a.text, b.text))
 	}
 }
 
+// onDoubles takes a whole number that meets a double as one.
 func onDoubles(a, b value, result float64) value {
-	return orUnsure(a.kind == double && b.kind == double, doubleValue(result))
+	return orUnsure(a.kind == double && b.numeric() || b.kind == double && a.numeric(), doubleValue(result))
 }
 
-func (c *compiler) matches(subject node, pattern ast.Expr) node {
-	source, ok := pattern.AsLiteral().(types.String)
-	compiled, err := regexp.Compile(string(source))
-	if !ok || err != nil {
+// remainder covers the whole numbers that are exact. Its result is of the kind of a.
+func remainder(_ *Evaluator, a, b value) value {
+	if !a.numeric() || !b.numeric() || !isExactWhole(b.float()) || b.float() < 1 {
+		return value{kind: unsure}
+	}
+	if a.kind == integer {
+		return value{kind: integer, bits: a.bits % int64(b.float())}
+	}
+	if !isExactWhole(a.float()) {
+		return value{kind: unsure}
+	}
+	return doubleValue(math.Copysign(float64(int64(a.float())%int64(b.float())), a.float()))
+}
+
+func (c *compiler) matches(subject node, argument ast.Expr) node {
+	source, ok := argument.AsLiteral().(types.String)
+	if !ok {
 		return c.giveUp()
 	}
+	p := c.patterns[string(source)]
 	return unary(subject, func(e *Evaluator, v value) value {
-		e.steps += len(v.text) * (1 + len(source)/16)
-		return only(v.kind == text && e.steps <= maxCost, boolValue(e.steps <= maxCost && compiled.MatchString(v.text)))
+		if v.kind != text {
+			return value{}
+		}
+		return boolValue(p.match(&e.meter, v.text))
 	})
 }
 
 func (e *Evaluator) add(a, b value) value {
-	if a.kind == text && b.kind == text && e.steps <= maxCost {
+	if a.kind == text && b.kind == text {
+		if !e.afford((len(a.text) + len(b.text)) / stepBytes) {
+			return value{}
+		}
 		start := len(e.scratch)
 		e.scratch = append(append(e.scratch, a.text...), b.text...)
 		return e.scratchSince(start)
 	}
-	if a.kind == integer && b.kind == integer || (a.kind == instant || a.kind == duration) && b.kind == duration {
+	if areExactIntegers(a, b) || (a.kind == instant || a.kind == duration) && b.kind == duration {
 		return orUnsure(math.Abs(a.float()+b.float()) < 1<<62, value{kind: a.kind, bits: a.bits + b.bits})
 	}
 	return onDoubles(a, b, a.float()+b.float())
+}
+
+// areExactIntegers leaves out long numbers, which may be from the data and so count as doubles.
+func areExactIntegers(a, b value) bool {
+	return a.kind == integer && b.kind == integer && a.exact() && b.exact()
 }
 
 func subtract(_ *Evaluator, a, b value) value {
@@ -216,7 +264,7 @@ func subtract(_ *Evaluator, a, b value) value {
 	switch {
 	case a.kind == instant && b.kind == instant:
 		difference.kind = duration
-	case a.kind == integer && b.kind == integer, (a.kind == instant || a.kind == duration) && b.kind == duration:
+	case areExactIntegers(a, b), (a.kind == instant || a.kind == duration) && b.kind == duration:
 	default:
 		return onDoubles(a, b, a.float()-b.float())
 	}
@@ -240,6 +288,9 @@ func inFixed(needle node, haystack func(*Evaluator) *memo) node {
 		v, list := needle(e), haystack(e)
 		if !v.known() || !list.known() {
 			return unknown(v, list.value)
+		}
+		if !e.afford(len(v.text) / stepBytes) {
+			return value{}
 		}
 		if v.kind != text || list.scalar() {
 			return e.in(v, list.value)
@@ -286,6 +337,9 @@ func (e *Evaluator) size(v value) value {
 }
 
 func (e *Evaluator) lower(v value) value {
+	if v.kind != text || !e.afford(len(v.text)/stepBytes) {
+		return value{}
+	}
 	start := len(e.scratch)
 	for _, c := range []byte(v.text) {
 		if 'A' <= c && c <= 'Z' {
@@ -293,10 +347,30 @@ func (e *Evaluator) lower(v value) value {
 		}
 		e.scratch = append(e.scratch, c)
 	}
-	return only(v.kind == text, e.scratchSince(start))
+	return e.scratchSince(start)
 }
 
-func toDouble(_ *Evaluator, v value) value {
+// print is the function string.
+func (e *Evaluator) print(v value) value {
+	start := len(e.scratch)
+	switch {
+	case v.kind == text:
+		return v
+	case v.kind == integer:
+		e.scratch = strconv.AppendInt(e.scratch, v.bits, 10)
+	case v.kind == double && v.exact():
+		e.scratch = jsontext.AppendFloat(e.scratch, v.float(), 64)
+	default:
+		return value{kind: unsure}
+	}
+	e.steps += itemSteps
+	return e.scratchSince(start)
+}
+
+func toDouble(e *Evaluator, v value) value {
+	if !e.afford(len(v.text) / copyBytes) {
+		return value{}
+	}
 	if v.kind == text {
 		x, err := strconv.ParseFloat(v.text, 64)
 		return only(err == nil, doubleValue(x))
@@ -304,7 +378,10 @@ func toDouble(_ *Evaluator, v value) value {
 	return only(v.numeric(), doubleValue(v.float()))
 }
 
-func toInt(_ *Evaluator, v value) value {
+func toInt(e *Evaluator, v value) value {
+	if !e.afford(len(v.text) / copyBytes) {
+		return value{}
+	}
 	switch v.kind {
 	case text:
 		n, err := strconv.ParseInt(v.text, 10, 64)

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"unique"
 
-	"cel.dev/cel-go/cel"
 	"cel.dev/cel-go/common/ast"
 	"cel.dev/cel-go/common/operators"
+	"cel.dev/cel-go/common/overloads"
 	"cel.dev/cel-go/common/types"
 
 	"github.com/tideline-feed/tideline/internal/record"
@@ -21,6 +21,7 @@ type node func(*Evaluator) value
 
 type compiler struct {
 	*Program
+	patterns map[string]*pattern
 	// bound names the variables of the loops around the node at hand. An index here is one into the locals.
 	bound []string
 	// uncovered is set once a construct has been met that only cel-go evaluates.
@@ -32,12 +33,11 @@ func (c *checked) program(e ast.Expr) (*Program, error) {
 	if err := c.checkBuckets(e); err != nil {
 		return nil, err
 	}
-	part := ast.NewCheckedAST(ast.NewAST(e, c.tree.SourceInfo()), c.tree.TypeMap(), c.tree.ReferenceMap())
-	fallback, err := c.env.PlanProgram(part, cel.CostLimit(maxCost), cel.EvalOptions(cel.OptOptimize))
+	fallback, err := c.plan(e, mixNumbers)
 	if err != nil {
-		return nil, &Error{1, 1, err.Error()}
+		return nil, err
 	}
-	k := &compiler{Program: &Program{source: c.source, fallback: fallback}}
+	k := &compiler{Program: &Program{source: c.source, fallback: fallback}, patterns: c.patterns}
 	if root := k.compile(e); !k.uncovered {
 		k.root = root
 	}
@@ -80,6 +80,8 @@ func constant(e ast.Expr) value {
 		return fromCEL(e.AsLiteral())
 	case len(args) != 1 || args[0].Kind() != ast.LiteralKind:
 		return value{}
+	case name == overloads.TypeConvertDyn:
+		return fromCEL(args[0].AsLiteral())
 	case name == "duration":
 		return fromCEL(args[0].AsLiteral().ConvertToType(types.DurationType))
 	case name == "timestamp":
@@ -137,16 +139,27 @@ func (c *compiler) list(e ast.Expr) node {
 	var v value
 	if texts, ok := literals[types.String, string](e); ok {
 		v = listValue(record.List(wire.AppendArray(nil, texts, wire.AppendString)))
-	} else if doubles, ok := literals[types.Double, float64](e); ok {
-		items := make([]string, len(doubles))
-		for i, x := range doubles {
-			items[i] = strconv.FormatFloat(x, 'g', -1, 64)
-		}
+	} else if items, ok := numberLiterals(e); ok {
 		v = value{kind: jsonList, text: "[" + strings.Join(items, ",") + "]"}
 	} else {
 		return c.giveUp()
 	}
 	return func(*Evaluator) value { return v }
+}
+
+// numberLiterals returns the items of a list as JSON, if all are numbers that would be read back as they are.
+func numberLiterals(e ast.Expr) (items []string, ok bool) {
+	for _, item := range e.AsList().Elements() {
+		switch v := constant(item); {
+		case v.kind == double:
+			items = append(items, strconv.FormatFloat(v.float(), 'g', -1, 64))
+		case v.kind == integer && !v.exact():
+			items = append(items, strconv.FormatInt(v.bits, 10))
+		default:
+			return nil, false
+		}
+	}
+	return items, true
 }
 
 // field takes apart operand.name, has(operand.name) and operand["name"].
@@ -174,6 +187,8 @@ func (c *compiler) field(e, operand ast.Expr, name string) node {
 		switch v := object(e); {
 		case !v.known():
 			return v
+		case !e.afford(0):
+			return value{}
 		case v.kind != jsonObject && test:
 			return value{kind: unsure}
 		case v.kind != jsonObject:
@@ -222,7 +237,8 @@ func (c *compiler) remember(read node) func(*Evaluator) *memo {
 	return func(e *Evaluator) *memo {
 		m := &e.memos[i]
 		if !m.set {
-			m.set, m.value = true, read(e)
+			m.value = read(e)
+			m.set = e.afford(0) // A read that the limit has cut short says nothing of the next activity.
 			if m.kind == text {
 				m.text = strings.Clone(m.text)
 			}

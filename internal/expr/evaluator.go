@@ -26,6 +26,8 @@ func (p *Program) Source() string { return p.source }
 type Scope struct {
 	Viewer string // A compact JSON object, or empty.
 	Now    int64  // Unix nanoseconds.
+	// Ended, unless it is nil, reports whether the request is over. From then on a [Calculator]'s numbers mean nothing.
+	Ended func() bool
 }
 
 // An Origin is the entity in whose timeline an activity was found.
@@ -60,8 +62,13 @@ type Evaluator struct {
 	operands [3]float64
 	// steps counts the work for this subject, and spent that for all before it.
 	steps, spent int
-	// viewer is the scope's viewer as cel-go takes it, once it has been needed.
-	viewer any
+	// meter counts the work of cel-go and of patterns for this subject, which has a limit of its own.
+	meter meter
+	// viewer is the scope's viewer as cel-go takes it, once it has been needed, and converted are the subject's variables.
+	viewer    any
+	converted map[string]any
+	// worked is set once a subject has given a result, and tooCostly once one has gone beyond a limit.
+	worked, tooCostly bool
 }
 
 // A memo is a part of the viewer, which is looked up once for a request.
@@ -79,15 +86,20 @@ func (p *Program) Bind(scope Scope) *Evaluator {
 
 // Matches reports whether the expression is true. One that fails, as it does
 // when it reads a field that the subject lacks, is not. A segment needs no subject.
-func (e *Evaluator) Matches(s Subject) bool { return e.evaluate(s).is(true) }
+func (e *Evaluator) Matches(s Subject) bool {
+	v := e.evaluate(s)
+	e.worked = e.worked || v.kind == boolean
+	return v.is(true)
+}
 
 // Hash returns a number that is equal for equal results, and zero if there is none.
 func (e *Evaluator) Hash(s Subject) uint64 {
 	v := e.evaluate(s)
+	e.worked = e.worked || v.known()
 	if !v.known() || v.kind == null || v == textValue("") {
 		return 0
 	}
-	if v.numeric() {
+	if v.numeric() && v.exact() {
 		v = doubleValue(v.float())
 	}
 	return (xxhash.Sum64String(v.text) ^ uint64(v.bits)) | 1<<uint(v.kind)
@@ -96,23 +108,50 @@ func (e *Evaluator) Hash(s Subject) uint64 {
 // Cost returns the steps that have been taken so far. One is about 10 ns.
 func (e *Evaluator) Cost() int { return e.spent }
 
+func (e *Evaluator) start(s Subject) {
+	e.subject = s
+	e.decoded = false
+	e.scratch = e.scratch[:0]
+	e.steps = e.program.size
+	e.meter.steps = 0
+	e.meter.exceeded = false
+	if len(e.converted) > 0 {
+		clear(e.converted)
+	}
+}
+
 func (e *Evaluator) evaluate(s Subject) value {
-	e.subject, e.decoded, e.scratch, e.steps = s, false, e.scratch[:0], e.program.size
+	e.start(s)
 	v := value{kind: unsure}
 	if e.program.root != nil {
 		v = e.program.root(e)
 	}
-	if e.steps > maxCost {
-		v = value{} // To fail the request would let one huge activity break everybody's feed.
-	} else if v.kind == unsure {
+	within := e.steps <= maxCost && !e.meter.exceeded
+	if within && v.kind == unsure {
 		v = e.fallBack()
+		within = !e.meter.exceeded
 	}
-	e.spent += e.steps
+	e.spent += e.steps + e.meter.steps
+	if !within {
+		e.tooCostly = true
+		return value{} // To fail the request would let one huge activity break everybody's feed.
+	}
 	return v
 }
 
+// afford takes some steps, if they are within the limit. Every closure that does more than a few asks first, so
+// the most by which the limit is overrun is one walk through one value.
+func (e *Evaluator) afford(steps int) bool {
+	if e.steps+steps > maxCost {
+		e.steps = max(e.steps, maxCost+1)
+		return false
+	}
+	e.steps += steps
+	return true
+}
+
 // read counts the steps for scanning some bytes.
-func (e *Evaluator) read(bytes int) { e.steps += bytes / 32 }
+func (e *Evaluator) read(bytes int) { e.steps += bytes / stepBytes }
 
 func (e *Evaluator) fields() *record.Fields {
 	if !e.decoded {

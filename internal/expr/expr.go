@@ -4,16 +4,18 @@
 // read an entry in place, with no maps, reflection or allocation. What they
 // don't cover, whether a construct or a rare pair of operands, goes to cel-go's
 // evaluator, which is also what the tests hold them to.
+//
+// Any viewer can send an expression, so no stage may cost more than the length of
+// the source allows, and each call pays for its real arguments before it runs.
 package expr
 
 import (
 	"fmt"
-	"strings"
 	"sync"
 
 	"cel.dev/cel-go/cel"
-	"cel.dev/cel-go/common/ast"
 	"cel.dev/cel-go/common/cost"
+	"cel.dev/cel-go/common/overloads"
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/ext"
 )
@@ -22,7 +24,6 @@ import (
 const (
 	MaxSourceBytes = 8 << 10
 	maxNesting     = 64
-	maxRegexSize   = 2000
 	// maxCost is the limit on the steps for one activity. It is checked first by
 	// estimate, for strings and lists of typicalSize, and then as they are taken.
 	maxCost     = 100_000
@@ -39,8 +40,8 @@ var viewerEnv = sync.OnceValues(func() (*cel.Env, error) {
 	return cel.NewEnv(append(declareFunctions(),
 		cel.Variable("viewer", object), cel.Variable("now", cel.TimestampType),
 		cel.CrossTypeNumericComparisons(true), cel.OptionalTypes(), ext.Strings(), ext.Sets(),
-		cel.ParserRecursionLimit(maxNesting), cel.RegexProgramSizeLimit(maxRegexSize),
-		cel.ASTValidators(cel.ValidateDurationLiterals(), cel.ValidateTimestampLiterals(), cel.ValidateRegexLiterals()),
+		cel.ParserRecursionLimit(maxNesting),
+		cel.ASTValidators(cel.ValidateDurationLiterals(), cel.ValidateTimestampLiterals()),
 	)...)
 })
 
@@ -91,13 +92,7 @@ func compileAs(environment func() (*cel.Env, error), source, want string, allowe
 	return c.program(c.tree.Expr())
 }
 
-// A checked expression is well typed and affordable.
-type checked struct {
-	env    *cel.Env
-	tree   *ast.AST
-	source string
-}
-
+// check returns an expression that is well typed and affordable.
 func check(environment func() (*cel.Env, error), source, want string, allowed ...*cel.Type) (*checked, error) {
 	env, err := environment()
 	if err != nil {
@@ -106,16 +101,11 @@ func check(environment func() (*cel.Env, error), source, want string, allowed ..
 	if len(source) > MaxSourceBytes {
 		return nil, &Error{1, 1, fmt.Sprintf("the expression has %d bytes; the limit is %d", len(source), MaxSourceBytes)}
 	}
-	tree, issues := env.Parse(source)
-	if issues.Err() == nil {
-		promote(tree.NativeRep().Expr())
-		tree, issues = env.Check(tree)
+	c, err := parse(env, source, promote)
+	if err != nil {
+		return nil, err
 	}
-	if issues.Err() != nil {
-		first := issues.Errors()[0]
-		cause := strings.TrimSuffix(first.Message, " (in container '')")
-		return nil, &Error{max(first.Location.Line(), 1), max(first.Location.Column(), 0) + 1, cause}
-	}
+	tree := c.result
 	fits := tree.OutputType().Kind() == types.DynKind
 	for _, t := range allowed {
 		fits = fits || t.IsExactType(tree.OutputType())
@@ -130,7 +120,7 @@ func check(environment func() (*cel.Env, error), source, want string, allowed ..
 	if estimate.Max > maxCost {
 		return nil, &Error{1, 1, fmt.Sprintf("the expression could cost %d steps for one activity; the limit is %d, so nest fewer loops", estimate.Max, maxCost)}
 	}
-	return &checked{env, tree.NativeRep(), source}, nil
+	return c, nil
 }
 
 type typicalSizes struct{}
@@ -139,6 +129,10 @@ func (typicalSizes) EstimateSize(cost.AstNode) *cost.SizeEstimate {
 	return &cost.SizeEstimate{Max: typicalSize}
 }
 
-func (typicalSizes) EstimateCallCost(string, string, *cost.AstNode, []cost.AstNode) *cost.CallEstimate {
-	return nil
+// EstimateCallCost lets the size of a loop's range through the dyn that hides its type.
+func (typicalSizes) EstimateCallCost(function, _ string, _ *cost.AstNode, args []cost.AstNode) *cost.CallEstimate {
+	if function != overloads.TypeConvertDyn {
+		return nil
+	}
+	return &cost.CallEstimate{ResultSize: args[0].ComputedSize()}
 }

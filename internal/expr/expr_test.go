@@ -145,7 +145,7 @@ func TestAHugeActivityFailsAloneAndInBoundedSteps(t *testing.T) {
 			t.Fatal(err)
 		}
 		e := program.Bind(scope)
-		if e.Matches(huge.Subject) || e.Cost() > 4*fallbackSteps*maxCost || !e.Matches(samples(t)[2].Subject) {
+		if e.Matches(huge.Subject) || e.Cost() > 2*maxMetered || !e.Matches(samples(t)[2].Subject) {
 			t.Errorf("%s: cost %d", source, e.Cost())
 		}
 	}

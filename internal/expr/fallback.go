@@ -12,15 +12,13 @@ import (
 	"github.com/tideline-feed/tideline/internal/record"
 )
 
-// fallbackSteps is how many of our steps one of cel-go's takes as long as.
+// fallbackSteps is for handing one node or one value over to cel-go.
 const fallbackSteps = 16
 
 // fallBack has cel-go evaluate the program on the current subject.
 func (e *Evaluator) fallBack() value {
-	result, details, err := e.program.fallback.Eval(activation{e})
-	if cost := details.ActualCost(); cost != nil {
-		e.steps += int(min(*cost, maxCost)) * fallbackSteps
-	}
+	e.steps += e.program.size * nodeSteps
+	result, _, err := e.program.fallback.Eval(activation{e})
 	if err != nil {
 		return value{}
 	}
@@ -36,6 +34,8 @@ func fromCEL(v ref.Val) value {
 		return boolValue(bool(v))
 	case types.Int:
 		return value{kind: integer, bits: int64(v)}
+	case types.Uint:
+		return uintValue(uint64(v))
 	case types.Double:
 		return doubleValue(float64(v))
 	case types.String:
@@ -55,22 +55,37 @@ type activation struct{ *Evaluator }
 
 func (activation) Parent() cel.Activation { return nil }
 
+// ResolveName converts a variable only once for a subject, since a loop asks at every turn.
 func (a activation) ResolveName(name string) (any, bool) {
-	switch v, ok := variables[name]; {
-	case !ok:
+	if name == meterVariable {
+		return &a.meter, true
+	}
+	if converted, ok := a.converted[name]; ok {
+		return converted, true
+	}
+	v, ok := variables[name]
+	if !ok {
 		return nil, false
-	case name == "features":
-		return featureMap(slices.Collect(a.fields().Features.All())), true
-	case name == "entity_features":
-		return featureMap(a.subject.Origin.Features.Features()), true
-	case name == "viewer":
+	}
+	var converted any
+	switch name {
+	case "features":
+		converted = featureMap(slices.Collect(a.fields().Features.All()))
+	case "entity_features":
+		converted = featureMap(a.subject.Origin.Features.Features())
+	case "viewer":
 		if a.viewer == nil {
 			a.viewer = a.native(v.read(a.Evaluator))
 		}
-		return a.viewer, true
+		converted = a.viewer
 	default:
-		return a.native(v.read(a.Evaluator)), true
+		converted = a.native(v.read(a.Evaluator))
 	}
+	if a.converted == nil {
+		a.converted = make(map[string]any)
+	}
+	a.converted[name] = converted
+	return converted, true
 }
 
 func featureMap(features []record.Feature) map[string]float64 {
@@ -88,6 +103,10 @@ func (e *Evaluator) native(v value) any {
 	switch v.kind {
 	case boolean:
 		return v.is(true)
+	case integer:
+		return v.bits
+	case unsigned:
+		return uint64(v.bits)
 	case double:
 		return v.float()
 	case instant:

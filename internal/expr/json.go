@@ -1,6 +1,7 @@
 package expr
 
 import (
+	"math"
 	"strconv"
 	"strings"
 	"unsafe"
@@ -100,6 +101,7 @@ func (e *Evaluator) fromJSON(s string) value {
 		if strings.IndexByte(s, '\\') < 0 {
 			return textValue(strings.Trim(s, `"`))
 		}
+		e.read(len(s))
 		start := len(e.scratch)
 		e.scratch, _ = jsontext.AppendUnquote(e.scratch, unsafe.Slice(unsafe.StringData(s), len(s))) // It is valid.
 		return e.scratchSince(start)
@@ -112,15 +114,33 @@ func (e *Evaluator) fromJSON(s string) value {
 	case 'n':
 		return value{kind: null}
 	default:
+		e.steps += len(s) / copyBytes
 		x, _ := strconv.ParseFloat(s, 64) // One out of range is infinite.
+		if math.Abs(x) >= maxExact {
+			return longNumber(s, x)
+		}
 		return doubleValue(x)
 	}
+}
+
+// longNumber keeps every digit of a whole number of up to 64 bits. Any other is its nearest double.
+func longNumber(s string, nearest float64) value {
+	if math.Abs(nearest) > 1<<64 || strings.ContainsAny(s, ".eE") {
+		return doubleValue(nearest)
+	}
+	if nearest > 0 {
+		if n, err := strconv.ParseUint(s, 10, 64); err == nil {
+			return uintValue(n)
+		}
+	} else if n, err := strconv.ParseInt(s, 10, 64); err == nil {
+		return value{kind: integer, bits: n}
+	}
+	return doubleValue(nearest)
 }
 
 // scratchSince returns the text that has been added to the scratch space. It
 // holds until the next activity, which writes over it.
 func (e *Evaluator) scratchSince(start int) value {
 	added := e.scratch[start:]
-	e.read(len(added))
 	return textValue(unsafe.String(unsafe.SliceData(added), len(added)))
 }

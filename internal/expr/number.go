@@ -21,6 +21,8 @@ type Number struct {
 	root  column
 	bound bound
 	parts []*Program
+	// whole is all of the expression, which is only run to learn why it fails.
+	whole *Program
 }
 
 // A column fills out with a value for each activity of a batch, or NaN where there is none.
@@ -58,10 +60,11 @@ func CompileNumber(source string) (*Number, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := c.checkBuckets(c.tree.Expr()); err != nil {
+	whole, err := c.program(c.tree.Expr())
+	if err != nil {
 		return nil, err
 	}
-	n := &Number{bound: compileBound(c.tree, c.tree.Expr())}
+	n := &Number{bound: compileBound(c.tree, c.tree.Expr()), whole: whole}
 	n.root, err = n.compile(c, c.tree.Expr(), func(v value) bool { return v.numeric() || v.kind == boolean })
 	return n, err
 }
@@ -78,15 +81,15 @@ func (n *Number) compile(c *checked, e ast.Expr, usable func(value) bool) (colum
 	if apply == nil {
 		return n.part(c, e, usable)
 	}
-	wanted := double
+	wanted := value.numeric
 	if name := e.AsCall().FunctionName(); name == "hours" || c.tree.GetType(args[0].ID()).Kind() == types.DurationKind ||
 		c.tree.GetType(args[len(args)-1].ID()).Kind() == types.DurationKind {
-		wanted = duration
+		wanted = func(v value) bool { return v.kind == duration }
 	}
 	columns := make([]column, len(args))
 	for i, arg := range args {
 		var err error
-		if columns[i], err = n.compile(c, arg, func(v value) bool { return v.kind == wanted }); err != nil {
+		if columns[i], err = n.compile(c, arg, wanted); err != nil {
 			return nil, err
 		}
 	}
@@ -178,13 +181,24 @@ func (n *Number) part(c *checked, e ast.Expr, usable func(value) bool) (column, 
 		for _, r := range b.Runs {
 			for row := r.From; row < r.To; row, out = row+1, out[1:] {
 				out[0] = math.NaN()
-				if v := c.parts[index].evaluate(Subject{r.Origin, r.Blob, row}); usable(v) {
+				if c.abandoned {
+					continue
+				}
+				part := c.parts[index]
+				before := part.spent
+				if v := part.evaluate(Subject{r.Origin, r.Blob, row}); usable(v) {
 					out[0] = v.float()
+				}
+				if part.spent/glanceSteps != before/glanceSteps && c.scope.Ended != nil {
+					c.abandoned = c.scope.Ended()
 				}
 			}
 		}
 	}, err
 }
+
+// glanceSteps is how often a calculator looks whether its request has ended. One batch can take seconds.
+const glanceSteps = 1 << 14
 
 // A Calculator runs a [Number] for one request, on one goroutine.
 type Calculator struct {
@@ -195,6 +209,8 @@ type Calculator struct {
 	spare   []*[BatchSize]float64
 	depth   int
 	corners [3][8]float64
+	// abandoned is set once the request has ended.
+	abandoned bool
 }
 
 // Bind returns a calculator for one request.

@@ -5,27 +5,74 @@ import (
 
 	"cel.dev/cel-go/common/ast"
 	"cel.dev/cel-go/common/operators"
+	"cel.dev/cel-go/common/overloads"
 	"cel.dev/cel-go/common/types"
 )
 
-// promote turns whole numbers into doubles where they meet one.
+// promote turns whole numbers that are written out into doubles where they meet one.
 //
-// CEL has no arithmetic across the two. Every number in our data is a double,
-// so features.likes == 3 would be refused, and attrs.price * 2 would fail on
-// every activity and quietly match none.
-func promote(root ast.Expr) {
-	ast.PostOrderVisit(root, ast.NewExprVisitor(func(e ast.Expr) {
-		name, args := e.AsCall().FunctionName(), operands(e)
-		_, ours := functions[name]
-		mixes := arithmetic[name] != nil || name == operators.Conditional || name == "orValue" ||
-			name == operators.Equals || name == operators.NotEquals || name == operators.In
-		if ours || name == bucketsName || mixes && slices.ContainsFunc(args, isDouble) {
-			for _, arg := range args {
-				makeDouble(arg)
-			}
+// CEL's checker allows no arithmetic across the two, so features.likes == 3 would be refused. And 1/2 is 0, which
+// is not what somebody means who compares it with a number from the data.
+func promote(edit *editor) { promoteWithin(edit, edit.tree.Expr(), nil) }
+
+// promoteWithin takes the variables of the loops around e that range over data.
+func promoteWithin(edit *editor, e ast.Expr, items []string) {
+	inner := items
+	if loop := e.AsComprehension(); e.Kind() == ast.ComprehensionKind {
+		inner = slices.DeleteFunc(slices.Clone(items), func(name string) bool { return name == loop.IterVar() })
+		if rangesOverData(loop, items) {
+			inner = append(inner, loop.IterVar())
 		}
-	}))
+		if isDouble(loop.AccuInit(), items) {
+			inner = append(inner, loop.AccuVar())
+		}
+	}
+	for _, child := range children(e) {
+		if child == e.AsComprehension().IterRange() {
+			promoteWithin(edit, child, items)
+		} else {
+			promoteWithin(edit, child, inner)
+		}
+	}
+
+	name, args := e.AsCall().FunctionName(), operands(e)
+	_, ours := functions[name]
+	calculates := arithmetic[name] != nil
+	passesOn := slices.Contains(choices, name)
+	meetsData := func(items []string) bool {
+		return slices.ContainsFunc(args, func(arg ast.Expr) bool { return isDouble(arg, items) })
+	}
+	switch {
+	case ours || name == bucketsName || calculates && meetsData(nil):
+		for _, arg := range args {
+			makeDouble(arg)
+		}
+	case passesOn && meetsData(nil):
+		for _, arg := range args {
+			makeComparable(edit, arg)
+		}
+	case (calculates || passesOn || slices.Contains(orderings, name)) && meetsData(items):
+		// Here the checker takes a whole number, and so does the evaluator. Only a fraction would go wrong.
+		for _, arg := range args {
+			makeFractionDouble(edit, arg)
+		}
+	}
 }
+
+func rangesOverData(loop ast.ComprehensionExpr, items []string) bool {
+	if over := loop.IterRange(); over.Kind() == ast.ComprehensionKind {
+		return rangesOverData(over.AsComprehension(), items)
+	}
+	return isDouble(loop.IterRange(), items)
+}
+
+var (
+	// selections are the calls that give a part of their first operand.
+	selections = []string{operators.Index, operators.OptSelect, operators.OptIndex, "orValue", "value", "first", "last"}
+	// choices are the calls whose operands have one type, and that do no arithmetic on them.
+	choices   = []string{operators.Conditional, "orValue", operators.Equals, operators.NotEquals, operators.In}
+	orderings = []string{operators.Less, operators.LessEquals, operators.Greater, operators.GreaterEquals}
+)
 
 // operands returns a call's target, if it has one, and its arguments. Of a conditional it leaves out the condition.
 func operands(e ast.Expr) []ast.Expr {
@@ -44,25 +91,56 @@ func passesNumbers(name string) bool {
 	return arithmetic[name] != nil || name == operators.Negate || name == operators.Conditional
 }
 
-// isDouble reports whether e can't be a number of any other type.
-func isDouble(e ast.Expr) bool {
+// isDouble reports whether e is a double, or data, whose numbers are. So are the variables in items.
+func isDouble(e ast.Expr, items []string) bool {
 	switch e.Kind() {
 	case ast.LiteralKind:
 		return e.AsLiteral().Type() == types.DoubleType
 	case ast.IdentKind:
 		declared := variables[e.AsIdent()].declared
-		return declared == types.DoubleType || declared == numbers || declared == object
+		return declared == types.DoubleType || declared == numbers || declared == object || slices.Contains(items, e.AsIdent())
 	case ast.SelectKind:
-		return isDouble(e.AsSelect().Operand())
+		return isDouble(e.AsSelect().Operand(), items)
 	case ast.CallKind:
 		name := e.AsCall().FunctionName()
 		if _, ours := functions[name]; ours || name == bucketsName || name == "double" {
 			return true
 		}
-		selects := name == operators.Index || name == operators.OptSelect || name == operators.OptIndex || name == "orValue"
-		return selects && isDouble(operands(e)[0]) || passesNumbers(name) && slices.ContainsFunc(operands(e), isDouble)
+		if slices.Contains(selections, name) {
+			return isDouble(operands(e)[0], items)
+		}
+		return passesNumbers(name) && slices.ContainsFunc(operands(e), func(e ast.Expr) bool { return isDouble(e, items) })
 	default:
 		return false
+	}
+}
+
+// makeComparable is [makeDouble], except that a long number keeps its digits. As dyn it passes the checker too.
+func makeComparable(edit *editor, e ast.Expr) {
+	switch v := constant(e); {
+	case e.Kind() == ast.ListKind:
+		for _, item := range e.AsList().Elements() {
+			makeComparable(edit, item)
+		}
+	case e.Kind() == ast.LiteralKind && v.kind == integer && !v.exact():
+		edit.wrap(e, overloads.TypeConvertDyn)
+	default:
+		makeDouble(e)
+	}
+}
+
+// makeFractionDouble is [makeDouble] for what has a division. As dyn, the result passes the checker as before.
+func makeFractionDouble(edit *editor, e ast.Expr) {
+	for _, item := range e.AsList().Elements() {
+		makeFractionDouble(edit, item)
+	}
+	var divides bool
+	if isWhole(e) {
+		eachPart(e, func(part ast.Expr) { divides = divides || part.AsCall().FunctionName() == operators.Divide })
+	}
+	if divides {
+		makeDouble(e)
+		edit.wrap(e, overloads.TypeConvertDyn)
 	}
 }
 
@@ -74,7 +152,7 @@ func makeDouble(e ast.Expr) {
 		}
 	case !isWhole(e):
 	case e.Kind() == ast.LiteralKind:
-		e.SetKindCase(ast.NewExprFactory().NewLiteral(e.ID(), e.AsLiteral().ConvertToType(types.DoubleType)))
+		e.SetKindCase(factory.NewLiteral(e.ID(), e.AsLiteral().ConvertToType(types.DoubleType)))
 	default:
 		for _, operand := range operands(e) {
 			makeDouble(operand)

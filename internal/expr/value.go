@@ -25,6 +25,7 @@ const (
 	null
 	boolean
 	integer
+	unsigned // Only one that is too large for an integer.
 	double
 	instant  // Unix nanoseconds.
 	duration // Nanoseconds.
@@ -56,15 +57,30 @@ func featureValue(x float64) value {
 
 func (v value) known() bool    { return v.kind > unsure }
 func (v value) is(b bool) bool { return v.kind == boolean && (v.bits != 0) == b }
-func (v value) numeric() bool  { return v.kind == integer || v.kind == double }
+func (v value) numeric() bool  { return integer <= v.kind && v.kind <= double }
 func (v value) scalar() bool   { return v.kind < nameList }
 
 // float returns a number, a duration or a boolean as a double.
 func (v value) float() float64 {
-	if v.kind == double {
+	switch v.kind {
+	case double:
 		return math.Float64frombits(uint64(v.bits))
+	case unsigned:
+		return float64(uint64(v.bits))
+	default:
+		return float64(v.bits)
 	}
-	return float64(v.bits)
+}
+
+// exact reports whether a number is too small to share its double with another whole number.
+func (v value) exact() bool { return math.Abs(v.float()) < maxExact }
+
+// uintValue returns an integer where that will do.
+func uintValue(n uint64) value {
+	if n > math.MaxInt64 {
+		return value{kind: unsigned, bits: int64(n)}
+	}
+	return value{kind: integer, bits: int64(n)}
 }
 
 // unknown returns what a strict operation gives when an operand is not known.
@@ -97,6 +113,8 @@ func compare(a, b value) value {
 		return unknown(a, b)
 	case a.numeric() && b.numeric() && (a.kind == double || b.kind == double):
 		return intValue(cmp.Compare(a.float(), b.float()))
+	case a.numeric() && b.numeric() && a.kind != b.kind:
+		return intValue(cmp.Compare(a.kind, b.kind)) // An unsigned lies above every integer.
 	case a.kind != b.kind || a.kind == null || !a.scalar():
 		return value{}
 	case a.kind == text:

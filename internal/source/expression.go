@@ -12,6 +12,8 @@ import (
 	"cel.dev/cel-go/common/types/ref"
 	"cel.dev/cel-go/common/types/traits"
 	"cel.dev/cel-go/ext"
+
+	"github.com/tideline-feed/tideline/internal/expr"
 )
 
 // An expression returns a value for encoding/json, or nil for none.
@@ -34,18 +36,18 @@ func compile(text string) (expression, error) {
 	if err != nil {
 		return nil, err
 	}
-	checked, issues := env.Compile(text)
-	if issues.Err() != nil {
-		first := issues.Errors()[0]
-		err := fmt.Errorf("column %d: %s", first.Location.Column()+1, first.Message)
-		if strings.HasPrefix(first.Message, "undeclared reference") {
+	script, err := expr.CompileScript(env, text)
+	if mistake, ok := errors.AsType[*expr.Error](err); ok {
+		err = fmt.Errorf("column %d: %s", mistake.Column, mistake.Cause)
+		if strings.HasPrefix(mistake.Cause, "undeclared reference") {
 			err = fmt.Errorf("%w; in CEL a field is record.NAME", err)
 		}
+	}
+	if err != nil {
 		return nil, err
 	}
-	program, err := env.Program(checked, cel.CostLimit(100_000))
 	return func(r *Record) (any, error) {
-		v, _, err := program.Eval(map[string]any{"record": r.value, "kafka": r.kafka})
+		v, err := script.Eval(map[string]any{"record": r.value, "kafka": r.kafka})
 		switch {
 		case err == nil:
 			return plain(v)
@@ -53,7 +55,7 @@ func compile(text string) (expression, error) {
 			return nil, missing{err}
 		}
 		return nil, err
-	}, err
+	}, nil
 }
 
 var environment = sync.OnceValues(func() (*cel.Env, error) {

@@ -1,0 +1,238 @@
+package expr
+
+import (
+	"fmt"
+	"strings"
+
+	"cel.dev/cel-go/cel"
+	"cel.dev/cel-go/common/ast"
+	"cel.dev/cel-go/common/overloads"
+	"cel.dev/cel-go/common/types"
+)
+
+// cel-go's type checker can't be interrupted, and it writes out a type in full each time that it looks at one.
+// A short expression can have a vast type: each .map(a, {a: a}) doubles it, so two dozen take half a minute.
+//
+// A type grows fast only where a variable repeats it, or where it branches, as that of a map does. So a loop's range
+// and a map's key are handed over as dyn, unless they are plain data. Every type is then a chain, and maxLayers
+// keeps that short.
+//
+// Working out the sizes of the types beforehand is tempting, but the checker infers some from how a variable is
+// used further on, so only the checker can tell them.
+
+// maxLayers is how deep lists, maps and loops may lie within each other.
+const maxLayers = 16
+
+var factory = ast.NewExprFactory()
+
+// A checked expression is well typed, and its patterns are compiled.
+type checked struct {
+	env    *cel.Env
+	result *cel.Ast
+	tree   *ast.AST
+	source string
+	// patterns are the regular expressions that are written out, by their source.
+	patterns map[string]*pattern
+}
+
+// parse parses and checks an expression, in a time that its length bounds. It calls rewrite between the two.
+func parse(env *cel.Env, source string, rewrite func(*editor)) (*checked, error) {
+	parsed, issues := env.Parse(source)
+	if issues.Err() != nil {
+		return nil, firstIssue(issues)
+	}
+	tree := parsed.NativeRep()
+	if deep := tooDeep(tree.Expr(), maxLayers); deep != nil {
+		return nil, errorAt(tree, deep, "lists, maps and loops lie more than %d deep here; nest or chain fewer", maxLayers)
+	}
+	edit := &editor{tree: tree, nextID: ast.MaxID(tree)}
+	rewrite(edit)
+	hideLargeTypes(edit)
+
+	result, issues := env.Check(parsed)
+	if issues.Err() != nil {
+		return nil, firstIssue(issues)
+	}
+	c := &checked{env: env, result: result, tree: result.NativeRep(), source: source}
+	return c, c.compilePatterns()
+}
+
+func firstIssue(issues *cel.Issues) *Error {
+	first := issues.Errors()[0]
+	cause := shorten(strings.TrimSuffix(first.Message, " (in container '')"))
+	if strings.HasSuffix(cause, "(int, double)'") || strings.HasSuffix(cause, "(double, int)'") {
+		cause += "; convert one side with double() or int()"
+	}
+	return &Error{max(first.Location.Line(), 1), max(first.Location.Column(), 0) + 1, cause}
+}
+
+func errorAt(tree *ast.AST, e ast.Expr, format string, args ...any) *Error {
+	at := tree.SourceInfo().GetStartLocation(e.ID())
+	return &Error{max(at.Line(), 1), max(at.Column(), 0) + 1, fmt.Sprintf(format, args...)}
+}
+
+// shorten cuts a message of cel-go's, which may quote a value of any length.
+func shorten(message string) string {
+	const most = 300
+	if len(message) > most {
+		message = message[:most] + "…"
+	}
+	return strings.ToValidUTF8(message, "")
+}
+
+// tooDeep returns a part of e that lies under more than the given number of layers, or nil.
+func tooDeep(e ast.Expr, layers int) ast.Expr {
+	if isLayer(e) {
+		if layers == 0 {
+			return e
+		}
+		layers--
+	}
+	for _, child := range children(e) {
+		if deep := tooDeep(child, layers); deep != nil {
+			return deep
+		}
+	}
+	return nil
+}
+
+// isLayer reports whether the type of e can hold the type of one of its parts.
+func isLayer(e ast.Expr) bool {
+	switch e.Kind() {
+	case ast.ListKind, ast.MapKind, ast.ComprehensionKind:
+		return true
+	case ast.CallKind:
+		name := e.AsCall().FunctionName()
+		return name == overloads.TypeConvertType || strings.HasSuffix(name, "of") || strings.HasSuffix(name, "ofNonZeroValue")
+	default:
+		return false
+	}
+}
+
+// children returns the direct parts of an expression.
+func children(e ast.Expr) (parts []ast.Expr) {
+	switch e.Kind() {
+	case ast.SelectKind:
+		parts = append(parts, e.AsSelect().Operand())
+	case ast.CallKind:
+		if e.AsCall().IsMemberFunction() {
+			parts = append(parts, e.AsCall().Target())
+		}
+		parts = append(parts, e.AsCall().Args()...)
+	case ast.ListKind:
+		parts = e.AsList().Elements()
+	case ast.MapKind:
+		for _, entry := range e.AsMap().Entries() {
+			parts = append(parts, entry.AsMapEntry().Key(), entry.AsMapEntry().Value())
+		}
+	case ast.StructKind:
+		for _, member := range e.AsStruct().Fields() {
+			parts = append(parts, member.AsStructField().Value())
+		}
+	case ast.ComprehensionKind:
+		loop := e.AsComprehension()
+		parts = append(parts, loop.IterRange(), loop.AccuInit(), loop.LoopCondition(), loop.LoopStep(), loop.Result())
+	}
+	return parts
+}
+
+// eachPart visits every part of an expression after the parts of that. What visit adds is not visited.
+func eachPart(e ast.Expr, visit func(ast.Expr)) {
+	for _, child := range children(e) {
+		eachPart(child, visit)
+	}
+	visit(e)
+}
+
+// An editor changes a tree in place.
+type editor struct {
+	tree   *ast.AST
+	nextID int64
+}
+
+func (ed *editor) newID() int64 {
+	ed.nextID++
+	return ed.nextID
+}
+
+// wrap turns e into a call of a function on what e was, followed by any other arguments.
+func (ed *editor) wrap(e ast.Expr, function string, others ...ast.Expr) {
+	inner := factory.NewUnspecifiedExpr(ed.newID())
+	inner.SetKindCase(e)
+	if place, ok := ed.tree.SourceInfo().GetOffsetRange(e.ID()); ok {
+		ed.tree.SourceInfo().SetOffsetRange(inner.ID(), place)
+	}
+	if t, ok := ed.tree.TypeMap()[e.ID()]; ok {
+		ed.tree.SetType(inner.ID(), t)
+	}
+	if reference, ok := ed.tree.ReferenceMap()[e.ID()]; ok {
+		ed.tree.SetReference(inner.ID(), reference)
+		delete(ed.tree.ReferenceMap(), e.ID())
+	}
+	e.SetKindCase(factory.NewCall(e.ID(), function, append([]ast.Expr{inner}, others...)...))
+}
+
+// hideLargeTypes keeps every variable and every key to a small type. The macros optMap and optFlatMap bind their
+// variable as the accumulator of a loop.
+func hideLargeTypes(edit *editor) {
+	hide := func(e ast.Expr) {
+		if !isPlain(e) {
+			edit.wrap(e, overloads.TypeConvertDyn)
+		}
+	}
+	eachPart(edit.tree.Expr(), func(e ast.Expr) {
+		for _, entry := range e.AsMap().Entries() {
+			hide(entry.AsMapEntry().Key())
+		}
+		if e.Kind() == ast.ComprehensionKind {
+			loop := e.AsComprehension()
+			hide(loop.IterRange())
+			if loop.AccuVar() != accumulator {
+				hide(loop.AccuInit())
+			}
+		}
+	})
+}
+
+// accumulator is the variable in which the other macros gather their result. No expression can name it.
+const accumulator = "@result"
+
+// isPlain reports whether e is a variable, a field of one, the pieces of a string, a literal or a list of literals.
+func isPlain(e ast.Expr) bool {
+	if operand, _, ok := field(e); ok {
+		return isPlain(operand)
+	}
+	return e.Kind() == ast.IdentKind || e.Kind() == ast.LiteralKind || e.AsCall().FunctionName() == "split" || isLiteralSet(e)
+}
+
+// isLiteralSet reports whether e lists strings, numbers or booleans, all of them written out.
+func isLiteralSet(e ast.Expr) bool {
+	for _, item := range e.AsList().Elements() {
+		if v := constant(item); !v.numeric() && v.kind != text && v.kind != boolean {
+			return false
+		}
+	}
+	return e.AsList().Size() > 0
+}
+
+// compilePatterns compiles the regular expressions that are written out. All together get the steps of one evaluation.
+func (c *checked) compilePatterns() (err error) {
+	c.patterns = make(map[string]*pattern)
+	var m meter
+	eachPart(c.tree.Expr(), func(e ast.Expr) {
+		if err != nil || e.AsCall().FunctionName() != overloads.Matches {
+			return
+		}
+		argument := operands(e)[1]
+		source, ok := argument.AsLiteral().(types.String)
+		if !ok || c.patterns[string(source)] != nil {
+			return
+		}
+		p, cause := compilePattern(&m, string(source))
+		if cause != nil {
+			err = errorAt(c.tree, argument, "invalid matches argument: %s", shorten(cause.Error()))
+		}
+		c.patterns[string(source)] = p
+	})
+	return err
+}

@@ -1,0 +1,258 @@
+package expr
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"regexp/syntax"
+	"strings"
+	"unicode/utf8"
+
+	"cel.dev/cel-go/common/decls"
+	"cel.dev/cel-go/common/overloads"
+	"cel.dev/cel-go/common/types"
+	"cel.dev/cel-go/common/types/ref"
+)
+
+// A regular expression takes, for each character of a text, a step for each of its instructions that is still alive.
+// The length of its source says little of that: (.?){400}# keeps 1,600 alive, and package regexp can't be stopped.
+//
+// To charge for all of its instructions would be safe, but ^.{0,280}$ has 560 with only three alive, and would then
+// fail on long texts. So a small pattern goes to package regexp, which has many shortcuts, and pays beforehand. A
+// large one is run here, from the same instructions, and pays for those that it really visits.
+
+const (
+	// smallPattern is the most instructions for which the worst case is close enough to the usual one.
+	smallPattern = 32
+	// maxPatternWidth is the limit on the instructions that are alive at every character, whatever the text.
+	maxPatternWidth = 1000
+
+	// The steps for compiling: for a byte of the source, a Unicode class in it, and an instruction.
+	patternByteSteps   = 20
+	patternClassSteps  = 15_000
+	patternOpcodeSteps = 100
+)
+
+var errPatternTooLarge = errors.New("the pattern is too large; use smaller counts, and fewer Unicode classes and ranges")
+
+// A pattern is a compiled regular expression. Any number of goroutines may use it.
+type pattern struct {
+	source  string
+	program *syntax.Prog
+	small   *regexp.Regexp // Nil unless the pattern is small.
+}
+
+// compilePattern pays for each stage before it starts.
+func compilePattern(m *meter, source string) (*pattern, error) {
+	if !m.afford(len(source)*patternByteSteps) || !m.afford(classSteps(source)) {
+		return nil, errPatternTooLarge
+	}
+	tree, err := syntax.Parse(source, syntax.Perl)
+	if err != nil {
+		return nil, err
+	}
+	if !m.afford(countInstructions(tree) * patternOpcodeSteps) {
+		return nil, errPatternTooLarge
+	}
+	p := &pattern{source: source}
+	p.program, err = syntax.Compile(tree.Simplify())
+	if err != nil {
+		return nil, err
+	}
+	if len(p.program.Inst) <= smallPattern {
+		p.small, err = regexp.Compile(source)
+		return p, err
+	}
+	start := newMachine(p.program)
+	start.enterAll(0)
+	if start.visits > maxPatternWidth {
+		return nil, fmt.Errorf("the pattern takes %d steps for each character, and the limit is %d; use fewer optional parts",
+			start.visits, maxPatternWidth)
+	}
+	return p, nil
+}
+
+// classSteps is for what the parser expands: \pL into hundreds of ranges and, under (?i), a range into the other case
+// of each of its characters.
+func classSteps(source string) int {
+	steps := (strings.Count(source, `\p`) + strings.Count(source, `\P`)) * patternClassSteps
+	if !ignoresCase.MatchString(source) {
+		return steps
+	}
+	const lastWithCase = 0x1e943
+	for _, rest := range strings.Split(source, "-")[1:] {
+		end, _ := utf8.DecodeRuneInString(rest)
+		if strings.HasPrefix(rest, `\x{`) {
+			end = lastWithCase
+		}
+		if rest != "" {
+			steps += 4 * min(int(end), lastWithCase)
+		}
+	}
+	return steps
+}
+
+var ignoresCase = regexp.MustCompile(`\(\?[msU]*i`)
+
+// countInstructions returns about how many a tree compiles to. The parser has kept that far from overflowing.
+func countInstructions(tree *syntax.Regexp) int {
+	n := 1
+	if tree.Op == syntax.OpLiteral {
+		n = len(tree.Rune)
+	}
+	for _, part := range tree.Sub {
+		n += countInstructions(part)
+	}
+	if tree.Op == syntax.OpRepeat {
+		n *= max(tree.Min, tree.Max, 1)
+	}
+	return n
+}
+
+// match reports whether the text has a match. The answer means nothing if the meter is exceeded afterwards.
+func (p *pattern) match(m *meter, text string) bool {
+	instructions := len(p.program.Inst)
+	if p.small != nil {
+		return m.afford(len(text)*(1+instructions/8)) && p.small.MatchString(text)
+	}
+	if m.machine == nil || m.machine.program != p.program {
+		if !m.afford(instructions / copyBytes) {
+			return false
+		}
+		m.machine = newMachine(p.program)
+	}
+	return m.machine.run(m, text)
+}
+
+// A machine follows all the ways through a program at once, at one place in a text after another.
+type machine struct {
+	program *syntax.Prog
+	// Every match starts with prefix and, if the program is anchored, at the start of the text.
+	prefix   string
+	anchored bool
+	// place counts the places that have been reached, and entered has the one at which each instruction was last entered.
+	place   int
+	entered []int
+	// visits counts the instructions entered at this place, of which waiting want a character.
+	visits  int
+	waiting []*syntax.Inst
+	matched bool
+	// arrived are the instructions to which the last character has led.
+	arrived []uint32
+}
+
+func newMachine(program *syntax.Prog) *machine {
+	prefix, _ := program.Prefix()
+	return &machine{
+		program:  program,
+		prefix:   prefix[:min(len(prefix), stepBytes)],
+		anchored: program.StartCond()&syntax.EmptyBeginText != 0,
+		entered:  make([]int, len(program.Inst)),
+	}
+}
+
+// run pays after each character, which takes no more steps than the program has instructions.
+func (m *machine) run(payer *meter, text string) bool {
+	m.matched = false
+	m.arrived = m.arrived[:0]
+	const none = rune(-1)
+	previous := none
+	for {
+		if len(m.arrived) == 0 && m.prefix != "" {
+			_, rest, found := strings.Cut(text, m.prefix)
+			if !payer.afford((len(text)-len(rest))/stepBytes) || !found {
+				return false
+			}
+			text = text[len(text)-len(rest)-len(m.prefix):]
+		}
+		next, width := none, 0
+		if text != "" {
+			next, width = utf8.DecodeRuneInString(text)
+		}
+		m.enterAll(syntax.EmptyOpContext(previous, next))
+		if !payer.afford(m.visits) || m.matched || text == "" {
+			return m.matched
+		}
+		m.consume(next)
+		if m.anchored && len(m.arrived) == 0 {
+			return false
+		}
+		previous = next
+		text = text[width:]
+	}
+}
+
+// enterAll moves on to a new place, where the ways that have arrived go on and a new one starts.
+func (m *machine) enterAll(around syntax.EmptyOp) {
+	m.place++
+	m.visits = 0
+	m.waiting = m.waiting[:0]
+	m.enter(uint32(m.program.Start), around)
+	for _, at := range m.arrived {
+		m.enter(at, around)
+	}
+}
+
+// enter follows an instruction as far as it leads without a character. around has the assertions that hold here.
+func (m *machine) enter(at uint32, around syntax.EmptyOp) {
+	for m.entered[at] != m.place {
+		m.entered[at] = m.place
+		m.visits++
+		instruction := &m.program.Inst[at]
+		switch instruction.Op {
+		case syntax.InstAlt, syntax.InstAltMatch:
+			m.enter(instruction.Arg, around)
+		case syntax.InstCapture, syntax.InstNop:
+		case syntax.InstEmptyWidth:
+			if syntax.EmptyOp(instruction.Arg)&^around != 0 {
+				return
+			}
+		case syntax.InstMatch:
+			m.matched = true
+			return
+		case syntax.InstFail:
+			return
+		default:
+			m.waiting = append(m.waiting, instruction)
+			return
+		}
+		at = instruction.Out
+	}
+}
+
+func (m *machine) consume(character rune) {
+	m.arrived = m.arrived[:0]
+	for _, instruction := range m.waiting {
+		if instruction.MatchRune(character) {
+			m.arrived = append(m.arrived, instruction.Out)
+		}
+	}
+}
+
+// matchOperation is the function matches for cel-go. A pattern that is not written out is compiled when it is met.
+func matchOperation(written map[string]*pattern) operation {
+	return func(m *meter, args []ref.Val) ref.Val {
+		text, isText := args[0].(types.String)
+		source, isSource := args[1].(types.String)
+		if !isText || !isSource {
+			return decls.MaybeNoSuchOverload(overloads.Matches, args...)
+		}
+		m.pay(len(source) / stepBytes)
+		p := written[string(source)]
+		if p == nil && m.recent != nil && m.recent.source == string(source) {
+			p = m.recent
+		}
+		if p == nil {
+			var err error
+			p, err = compilePattern(m, string(source))
+			m.pay(0) // This ends the evaluation if the meter is exceeded.
+			if err != nil {
+				return types.WrapErr(err)
+			}
+			m.recent = p
+		}
+		matched := p.match(m, string(text))
+		m.pay(0)
+		return types.Bool(matched)
+	}
+}
