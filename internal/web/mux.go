@@ -48,7 +48,7 @@ func (m *Mux) serve(route string, handler Handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		start := time.Now()
 		w.Header()["X-Content-Type-Options"] = noSniff
-		recorder := &statusRecorder{w, http.StatusOK}
+		recorder := &answerWriter{ResponseWriter: w, request: r, status: http.StatusOK}
 		err := m.sites.admit(w, r)
 		if err == nil {
 			err = handler(recorder, r)
@@ -83,16 +83,3 @@ func (m *Mux) noRoute(w http.ResponseWriter, r *http.Request) error {
 	}
 	return NewProblem(http.StatusMethodNotAllowed, "this route takes %s", strings.Join(allowed, " or "))
 }
-
-type statusRecorder struct {
-	http.ResponseWriter
-	status int
-}
-
-func (r *statusRecorder) WriteHeader(status int) {
-	r.status = status
-	r.ResponseWriter.WriteHeader(status)
-}
-
-// Unwrap lets an [http.ResponseController] through.
-func (r *statusRecorder) Unwrap() http.ResponseWriter { return r.ResponseWriter }

@@ -22,6 +22,15 @@ type Problem struct {
 
 func (p *Problem) Error() string { return p.Detail }
 
+// A Warning tells the client of a request that has succeeded why the answer may not be what it meant.
+type Warning struct {
+	// Code is for programs, and stays as it is. Detail is for people.
+	Code string `json:"code"`
+	// Field names the field or the parameter that it is about, if any.
+	Field  string `json:"field,omitempty"`
+	Detail string `json:"detail"`
+}
+
 // NewProblem returns a problem with the given status.
 func NewProblem(status int, format string, args ...any) *Problem {
 	return &Problem{Status: status, Title: http.StatusText(status), Detail: fmt.Sprintf(format, args...)}
@@ -58,6 +67,7 @@ func WriteProblem(w http.ResponseWriter, status int, document any) {
 func WriteJSON(w http.ResponseWriter, status int, v any) { write(w, status, "application/json", v) }
 
 func write(w http.ResponseWriter, status int, contentType string, v any) {
+	limitWriting(w)
 	w.Header().Set("Content-Type", contentType)
 	w.WriteHeader(status)
 	encoder := json.NewEncoder(w)

@@ -21,7 +21,8 @@ import (
 const drainTimeout = 2 * time.Second
 
 // Serve answers requests until the context ends, over TLS unless secure is nil. Each must arrive
-// whole within the timeout, whether its handler reads it or not. No handler is running when it returns.
+// whole within the timeout, whether its handler reads it or not, and its client has as long to read an answer that is
+// not a stream. No handler is running when it returns.
 func Serve(ctx context.Context, listener net.Listener, secure *tls.Config, timeout time.Duration, handler http.Handler, log *slog.Logger) error {
 	requests, cancelRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancelRequests()
@@ -78,6 +79,7 @@ func RegisterOperations(mux *Mux, metrics prometheus.Gatherer) {
 	})
 	exposition := promhttp.HandlerFor(metrics, promhttp.HandlerOpts{})
 	mux.Handle("GET /metrics", func(w http.ResponseWriter, r *http.Request) error {
+		limitWriting(w)
 		exposition.ServeHTTP(w, r)
 		return nil
 	})
@@ -90,6 +92,7 @@ func RegisterOperations(mux *Mux, metrics prometheus.Gatherer) {
 		return nil
 	})
 	mux.Handle("GET /openapi.yaml", func(w http.ResponseWriter, _ *http.Request) error {
+		limitWriting(w)
 		w.Header().Set("Content-Type", "application/yaml")
 		_, _ = io.WriteString(w, tideline.OpenAPI) // The client has left, and there is nobody to tell.
 		return nil
