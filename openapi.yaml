@@ -152,6 +152,17 @@ paths:
           application/json:
             schema: {$ref: "#/components/schemas/Query"}
       responses: *feed
+  /v1/admin/feeds/query:
+    post:
+      operationId: queryEverything
+      summary: Read a feed with all that is hidden from its viewer
+      description: For moderators. Mutes, blocks, visibility and countries hide nothing here. It needs the scope admin.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/Query"}
+      responses: *feed
 
   /v1/models:
     get:
@@ -829,6 +840,18 @@ components:
         model: {type: string}
         experiment: {type: string, description: The experiment that chose the model.}
         arm: {type: string}
+        warnings: {type: array, items: {$ref: "#/components/schemas/Warning"}, description: Absent if there are none.}
+    Warning:
+      type: object
+      description: Why an answer may not be what its request meant.
+      required: [code, detail]
+      additionalProperties: false
+      properties:
+        code:
+          type: string
+          description: One of expression_failed, expression_too_costly, ranking_cut_short and index_outdated. Later releases add more.
+        field: {type: string, description: The field or the parameter that it is about.}
+        detail: {type: string}
     Model:
       type: object
       required: [features]

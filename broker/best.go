@@ -31,6 +31,7 @@ func (p *page) addBest(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	ask.Trim(&pool)
 	hits, blocked := diversify(pool.Hits, p.Model.Diversity, p.Limit)
 	// A few actors may hold all the top places. Then the variety is further down.
 	for found, round := len(pool.Hits), 1; len(blocked) > 0 && found == ask.Limit && round < maxRounds; round++ {
@@ -42,14 +43,16 @@ func (p *page) addBest(ctx context.Context) error {
 		all := ask
 		all.Limit = math.MaxInt
 		found, pool = len(others.Hits), all.Merge(pool, others)
+		ask.Trim(&pool)
 		hits, blocked = diversify(pool.Hits, p.Model.Diversity, p.Limit)
 	}
 	fit := 0
 	for fit < len(hits) && p.See(hits[fit].Entry, maxSeen) {
 		fit++
 	}
+	p.report.Add(pool.Report)
 	p.miss(pool.Missing)
-	p.more = fit == len(hits) && (len(pool.Hits) > fit || p.partial)
+	p.more = fit == len(hits) && (len(pool.Hits) > fit || pool.Cut || p.partial)
 	p.cursor.pastRanked = !p.more
 	return p.addWithSharers(ctx, hits[:fit], ask.Since, p.Before)
 }

@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -35,8 +36,12 @@ type Config struct {
 	Watches    *catalog.Shelf[trace.Watch]
 	Journal    *trace.Journal
 	MaxQueries int
-	Now        func() time.Time
-	Metrics    prometheus.Registerer
+	// PageBytes is the memory for the pages that are being made or sent.
+	PageBytes int64
+	// Patience is how long an index node may search before it answers with what it has.
+	Patience time.Duration
+	Now      func() time.Time
+	Metrics  prometheus.Registerer
 }
 
 // maxEntities is the limit on the follows of a viewer, and on an explicit list.
@@ -49,12 +54,14 @@ type Broker struct {
 	exposures *exposures
 	metrics   *metrics
 	limit     *query.Limit
+	allowance allowance
 	pages     *atomic.Int64
 }
 
 // New returns a broker, which the caller closes.
 func New(config Config) (b *Broker, err error) {
 	b = &Broker{config: config, metrics: newMetrics(config.Metrics), limit: query.NewLimit(config.MaxQueries, "broker", config.Metrics)}
+	b.allowance.total = config.PageBytes
 	b.pages = config.Roster.Counter("pages")
 	if b.models, err = newModels(config.Catalog); err != nil {
 		return nil, err
@@ -71,6 +78,7 @@ func (b *Broker) Register(mux *web.Mux) {
 	mux.Handle("GET /v1/feeds/{viewer}", b.serve(parseFeed))
 	mux.Handle("POST /v1/feeds/query", b.serve(parseQuery))
 	mux.Handle("GET /v1/timelines/{entity}", b.serve(parseTimeline))
+	mux.Handle("POST /v1/admin/feeds/query", b.serve(parseModeratorsQuery))
 	b.models.register(mux)
 }
 
@@ -84,25 +92,48 @@ func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request,
 		if err != nil {
 			return err
 		}
-		p, err := b.answer(r.Context(), req, start)
-		if errors.Is(err, query.ErrUnavailable) || errors.Is(err, query.ErrOverloaded) {
+		body, err := b.render(r.Context(), req, start)
+		if slices.ContainsFunc(passingErrors, func(passing error) bool { return errors.Is(err, passing) }) {
 			return web.NewProblem(http.StatusServiceUnavailable, "%v", err)
 		} else if err != nil {
 			return err
 		}
-		p.write(w)
-		b.pages.Add(1)
-		b.metrics.observe(p, b.config.Now().Sub(start))
-		b.exposures.report(p, start)
+		defer b.allowance.endSending(cap(*body))
+		send(w, body)
 		return nil
 	}
 }
 
-func (b *Broker) answer(ctx context.Context, req *request, now time.Time) (*page, error) {
+// passingErrors are those after which it is worth asking again.
+var passingErrors = []error{query.ErrUnavailable, query.ErrOverloaded, query.ErrTooSlow, errUnreadPages}
+
+// render returns a page as JSON, which counts as being sent. Nothing else of the page is kept for a slow client.
+func (b *Broker) render(ctx context.Context, req *request, start time.Time) (*[]byte, error) {
 	if err := b.limit.Enter(); err != nil {
 		return nil, err
 	}
 	defer b.limit.Leave()
+	req.Patience = b.config.Patience
+	req.MaxBytes = b.allowance.startMaking()
+	defer b.allowance.endMaking(req.MaxBytes)
+	p, err := b.answer(ctx, req, start)
+	if err != nil {
+		return nil, err
+	}
+	body := p.render()
+	if err := b.allowance.startSending(cap(*body)); err != nil {
+		return nil, err
+	}
+	b.pages.Add(1)
+	b.metrics.observe(p, b.config.Now().Sub(start))
+	b.exposures.report(p, start)
+	return body, nil
+}
+
+func (b *Broker) answer(ctx context.Context, req *request, now time.Time) (*page, error) {
+	if err := req.compileFilter(ctx); err != nil {
+		return nil, err
+	}
 	if req.cursor.now == 0 {
 		req.cursor.now = min(now.UnixNano(), req.Before.Time)
 	}
@@ -150,6 +181,13 @@ func (p *page) resolve(ctx context.Context) (err error) {
 				"the viewer follows %d entities and the limit is %d; unfollow some", len(p.Entities), maxEntities)
 		}
 	}
-	p.Entities = p.Entities.Without(p.Viewer.Hidden)
+	if p.Viewer.SeesAll {
+		p.Viewer.Hidden = nil
+	}
+	hidden := p.Viewer.Hidden
+	if !p.followed && hidden.Has(p.Viewer.ID) { // Actors always see their own activities, even if they mute themselves.
+		hidden = hidden.Without(entity.NewSet(p.Viewer.ID))
+	}
+	p.Entities = p.Entities.Without(hidden)
 	return nil
 }

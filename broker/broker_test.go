@@ -73,6 +73,7 @@ func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testi
 				t.Fatal(err)
 			}
 			req.Entities, req.Model, req.Now, req.cursor.model = entity.NewSet(names...), m, 40e9, "m"
+			req.MaxBytes = rapid.SampledFrom([]int{query.MaxPageBytes, 1, 60}).Draw(t, "bytes")
 			p, err := assemble(t.Context(), index, req)
 			var page client.Page
 			if err == nil {
@@ -80,6 +81,9 @@ func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testi
 			}
 			if err != nil || page.Partial == index.down.Empty() {
 				t.Fatalf("%+v, %v", page, err)
+			}
+			if n := len(p.items); n > 2 && p.bytes-p.items[n-1].Bytes() > req.MaxBytes {
+				t.Fatalf("%d items have %d bytes, and the limit is %d", n, p.bytes, req.MaxBytes)
 			}
 			for _, item := range page.Items {
 				got = append(got, item.ID)

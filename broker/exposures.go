@@ -41,7 +41,7 @@ func newExposures(cluster *kafka.Cluster, metrics prometheus.Registerer) (*expos
 }
 
 func (x *exposures) report(p *page, at time.Time) {
-	if p.cursor.experiment == "" {
+	if p.cursor.experiment == "" || p.Viewer.SeesAll { // What a moderator reads, the viewer was not shown.
 		return
 	}
 	e := exposure{at.UTC(), p.Viewer.ID, p.cursor.experiment, p.cursor.arm, p.cursor.model, make([]exposed, len(p.items))}

@@ -14,11 +14,16 @@ import (
 func (p *page) addNewest(ctx context.Context) error {
 	room := p.Limit - len(p.items)
 	ask := p.Request
+	if p.MaxBytes > 0 {
+		ask.MaxBytes = max(p.MaxBytes-p.bytes, 1)
+	}
 	ask.Limit = room + 1 // One more tells whether this page is the last.
 	result, err := p.searchBookmarks(ctx, &ask)
 	if err != nil {
 		return err
 	}
+	ask.Trim(&result)
+	p.report.Add(result.Report)
 	hits, reached := result.Hits, record.Position{Time: math.MinInt64}
 	switch {
 	case len(hits) > room && room == 0:

@@ -10,6 +10,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/model"
 	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/record"
@@ -21,6 +22,9 @@ type page struct {
 	index query.Index
 
 	items []item
+	// bytes are those of the items, and report is that of the searches that found them.
+	bytes  int
+	report query.Report
 	// more is set unless this is the last page, and partial if some partition did not answer.
 	more, partial bool
 }
@@ -35,6 +39,7 @@ func (p *page) add(hits []query.Hit) []item {
 	p.items = slices.Grow(p.items, len(hits))
 	for _, hit := range hits {
 		p.items = append(p.items, item{Hit: hit})
+		p.bytes += hit.Bytes()
 	}
 	return p.items[len(p.items)-len(hits):]
 }
@@ -48,7 +53,6 @@ func (p *page) miss(partitions entity.PartitionSet) {
 }
 
 var (
-	buffers     = sync.Pool{New: func() any { return new([]byte) }}
 	contentType = []string{"application/json"}
 	noStore     = []string{"private, no-store"}
 )
@@ -56,15 +60,35 @@ var (
 // maxPooled keeps one very large page from pinning its buffer.
 const maxPooled = 1 << 20
 
-func (p *page) write(w http.ResponseWriter) {
-	buffer := buffers.Get().(*[]byte)
-	*buffer = p.appendJSON((*buffer)[:0])
+var smallBuffers, largeBuffers sync.Pool
+
+// poolFor keeps a small page, which the allowance never refuses, from holding a large buffer.
+func poolFor(bytes int) *sync.Pool {
+	if bytes <= smallPageBytes {
+		return &smallBuffers
+	}
+	return &largeBuffers
+}
+
+// render returns the page as JSON, in a buffer that [send] takes back.
+func (p *page) render() *[]byte {
+	const namesBytes = 128 // About what an item's JSON has beyond its entry.
+	size := p.bytes + len(p.items)*namesBytes
+	buffer, ok := poolFor(size).Get().(*[]byte)
+	if !ok {
+		buffer = new([]byte)
+	}
+	*buffer = p.appendJSON(slices.Grow((*buffer)[:0], size))
+	return buffer
+}
+
+func send(w http.ResponseWriter, buffer *[]byte) {
 	header := w.Header()
 	header["Content-Type"], header["Cache-Control"] = contentType, noStore
 	header.Set("Content-Length", strconv.Itoa(len(*buffer)))
 	_, _ = w.Write(*buffer) // The client has left, and there is nobody to tell.
 	if cap(*buffer) <= maxPooled {
-		buffers.Put(buffer)
+		poolFor(cap(*buffer)).Put(buffer)
 	}
 }
 
@@ -86,6 +110,10 @@ func (p *page) appendJSON(b []byte) []byte {
 	if p.cursor.experiment != "" {
 		b = record.AppendQuoted(append(b, `,"experiment":`...), p.cursor.experiment)
 		b = record.AppendQuoted(append(b, `,"arm":`...), p.cursor.arm)
+	}
+	if warnings := p.warnings(); len(warnings) > 0 {
+		encoded, _ := input.Marshal(warnings) // Strings always marshal.
+		b = append(append(b, `,"warnings":`...), encoded...)
 	}
 	return append(b, "}\n"...)
 }

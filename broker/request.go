@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"context"
 	"maps"
 	"math"
 	"net/http"
@@ -31,7 +32,9 @@ type request struct {
 	// timeline says that this is one entity's page, which no experiment ranks.
 	timeline bool
 	// named is the model that the request names, if any.
-	named  string
+	named string
+	// filter is the source of the request's Filter.
+	filter string
 	cursor cursor
 }
 
@@ -91,6 +94,16 @@ func parseQuery(w http.ResponseWriter, r *http.Request) (*request, error) {
 	return req, nil
 }
 
+// parseModeratorsQuery is for a route that only the scope admin reaches.
+func parseModeratorsQuery(w http.ResponseWriter, r *http.Request) (*request, error) {
+	req, err := parseQuery(w, r)
+	if err != nil {
+		return nil, err
+	}
+	req.Viewer.SeesAll = true
+	return req, nil
+}
+
 func parseGet(r *http.Request, pathParameter string) (_ *request, name string, _ error) {
 	name, err := web.PathName(r, pathParameter)
 	if err != nil {
@@ -115,7 +128,7 @@ func splitVerbs(values url.Values) (verbs []string) {
 	return verbs
 }
 
-// parseParameters reads what all three routes take.
+// parseParameters reads what all routes take.
 func parseParameters(values url.Values, verbs []string) (_ *request, err error) {
 	req := &request{Request: query.Request{Verbs: verbs, Limit: defaultLimit}, named: values.Get("model"), cursor: newCursor()}
 	if len(verbs) > maxVerbs {
@@ -148,11 +161,7 @@ func (req *request) parseRanking(values url.Values) (err error) {
 	if len(values["filter"]) > 1 { // To take one and drop the other would show too much.
 		return input.Refuse("filter", "is given twice; join the two with &&")
 	}
-	if s := values.Get("filter"); s != "" {
-		if req.Filter, err = expr.CachedFilter(s); err != nil {
-			return input.Refuse("filter", "%v", err)
-		}
-	}
+	req.filter = values.Get("filter")
 	if s := values.Get("affinity"); s != "" {
 		if req.Affinity, err = input.Affinity([]byte(s), maxEntities); err != nil {
 			return err
@@ -160,6 +169,21 @@ func (req *request) parseRanking(values url.Values) (err error) {
 	}
 	req.Explain, err = web.Flag(values, "explain")
 	return err
+}
+
+// compileFilter is not part of parsing because it can take a while, and so has to count among the running queries.
+func (req *request) compileFilter(ctx context.Context) (err error) {
+	if req.filter == "" {
+		return nil
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	req.Filter, err = expr.CachedFilter(req.filter)
+	if err != nil {
+		return input.Refuse("filter", "%v", err)
+	}
+	return nil
 }
 
 func parseBound(values url.Values, name string, absent int64) (int64, error) {

@@ -2,6 +2,7 @@ package model
 
 import (
 	"math"
+	"slices"
 
 	"github.com/tideline-feed/tideline/internal/expr"
 )
@@ -11,6 +12,7 @@ type Scorer struct {
 	model        *Model
 	features     []*expr.Calculator
 	keys         []*expr.Evaluator
+	worked       [maxFeatures]bool // Whether each feature has had a value for any activity.
 	single       expr.Batch
 	sums, values [expr.BatchSize]float64
 }
@@ -35,6 +37,9 @@ func (s *Scorer) Sums(b *expr.Batch) []float64 {
 	}
 	for i, calculator := range s.features {
 		calculator.Calculate(b, values)
+		if !s.worked[i] {
+			s.worked[i] = slices.ContainsFunc(values, usable)
+		}
 		weight, absent := *s.model.Features[i].Weight, s.model.Features[i].Default
 		for j, x := range values {
 			sums[j] += weight * or(x, absent)
@@ -93,6 +98,19 @@ func (s *Scorer) AppendKeys(keys []uint64, subject expr.Subject) []uint64 {
 		keys = append(keys, e.Hash(subject)*uint64(2*i+1)) // An odd factor keeps the rules' keys apart, and zero zero.
 	}
 	return keys
+}
+
+// Outcomes returns how each feature, and then each diversity rule, has fared. The cause of a feature that has always
+// failed is taken from the sample, and may quote it.
+func (s *Scorer) Outcomes(sample expr.Subject) []expr.Outcome {
+	outcomes := make([]expr.Outcome, 0, len(s.features)+len(s.keys))
+	for i, c := range s.features {
+		outcomes = append(outcomes, c.Outcome(s.worked[i], sample))
+	}
+	for _, e := range s.keys {
+		outcomes = append(outcomes, e.Outcome())
+	}
+	return outcomes
 }
 
 // Cost returns the steps that have been taken for single activities. See [expr.Evaluator.Cost].

@@ -19,7 +19,7 @@ import (
 // maxLimit bounds what a request from another node can make us allocate.
 const maxLimit = 1 << 12
 
-// Append appends the request's encoding.
+// Append appends the request's encoding, which lacks its [Request.Options].
 func (r *Request) Append(b []byte) []byte {
 	var filter, document string
 	if r.Filter != nil {
@@ -80,7 +80,7 @@ func (r *Result) Append(b []byte) []byte {
 	})
 }
 
-// DecodeResult reads what [Result.Append] wrote.
+// DecodeResult reads what [Result.Append] wrote, and what [Result.AppendReport] may have added.
 func DecodeResult(data string) (r Result, err error) {
 	in := wire.NewReader(data)
 	if in.Bool() {
@@ -91,6 +91,7 @@ func DecodeResult(data string) (r Result, err error) {
 		h.Position, err = h.Entry.Position(), cmp.Or(err, h.Entry.Check())
 		return h
 	})
+	r.readReport(&in)
 	return r, cmp.Or(err, in.End())
 }
 

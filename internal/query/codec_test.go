@@ -18,8 +18,9 @@ func fullRequest(t testing.TB) *Request {
 	}
 	r := &Request{
 		Entities: entity.NewSet("a", "b"), Verbs: []string{"post"}, Since: -1, Before: record.Position{Time: 2, Key: "k"}, Order: Best, Limit: 3,
-		Viewer: Viewer{"v", "DE", `{"n":1}`, Relations{entity.NewSet("c"), entity.NewSet("d")}},
-		Now:    4, Affinity: map[string]float64{"a": 0.5}, Explain: true, Seen: Seen{5, 6}, Avoid: []uint64{1 << 63}, Objects: []string{"o"},
+		Viewer:   Viewer{"v", "DE", `{"n":1}`, Relations{entity.NewSet("c"), entity.NewSet("d")}, true},
+		MaxBytes: 7, Patience: 8,
+		Now: 4, Affinity: map[string]float64{"a": 0.5}, Explain: true, Seen: Seen{5, 6}, Avoid: []uint64{1 << 63}, Objects: []string{"o"},
 	}
 	r.Model, _ = model.Cached(relevance.Document())
 	r.Filter, _ = expr.CachedFilter("true")
@@ -33,13 +34,21 @@ func fullRequest(t testing.TB) *Request {
 
 func TestRequestsAndResultsSurviveTheWire(t *testing.T) {
 	want := fullRequest(t)
-	if got, err := DecodeRequest(string(want.Append(nil))); err != nil || !reflect.DeepEqual(got, want) {
+	got, err := DecodeRequest(string(want.Append(nil)))
+	if err != nil || got.SetOptions(want.Options()) != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v", got, err)
 	}
 	entry := record.NewEntry(&schemas.Activity{Actor: "a", ID: "1"})
-	result := Result{Hits: []Hit{{entry.Position(), entry, 1.5, []float64{2}, []uint64{3}}}, Horizon: &want.Before}
-	if got, err := DecodeResult(string(result.Append(nil))); err != nil || !reflect.DeepEqual(got, result) {
+	result := Result{
+		Hits: []Hit{{entry.Position(), entry, 1.5, []float64{2}, []uint64{3}}}, Horizon: &want.Before, Cut: true,
+		Report: Report{Filter: expr.Outcome{Cause: "why"}, Model: []expr.Outcome{{Worked: true, TooCostly: true}}, Hurried: true},
+	}
+	if got, err := DecodeResult(string(result.AppendReport(result.Append(nil)))); err != nil || !reflect.DeepEqual(got, result) {
 		t.Errorf("got %+v, %v", got, err)
+	}
+	unreported := Result{Hits: result.Hits, Horizon: result.Horizon, Report: Report{Incomplete: true}}
+	if got, err := DecodeResult(string(result.Append(nil))); err != nil || !reflect.DeepEqual(got, unreported) {
+		t.Errorf("from a node of the first release: got %+v, %v", got, err)
 	}
 }
 

@@ -19,16 +19,22 @@ func (r *Request) Merge(results ...Result) (merged Result) {
 		return results[0]
 	}
 	var hits []Hit
+	var floor *Hit // The best hit at which any result was cut. What ranks below it may have gaps.
 	for _, result := range results {
 		hits, merged.Missing = append(hits, result.Hits...), merged.Missing.With(result.Missing)
 		if h := result.Horizon; h != nil && (merged.Horizon == nil || merged.Horizon.Before(*h)) {
 			merged.Horizon = h
 		}
+		if last := len(result.Hits) - 1; result.Cut && last >= 0 && (floor == nil || r.Compare(result.Hits[last], *floor) < 0) {
+			floor = &result.Hits[last]
+			merged.Cut = true
+		}
+		merged.Add(result.Report)
 	}
 	slices.SortFunc(hits, r.Compare)
 	groups, counts := make(map[uint64]bool), make(map[string]int)
 	for _, hit := range hits {
-		if merged.Horizon != nil && hit.Before(*merged.Horizon) {
+		if merged.Horizon != nil && hit.Before(*merged.Horizon) || floor != nil && r.Compare(hit, *floor) > 0 {
 			break
 		}
 		var object string // The limit is on all hits together, except for sharers.
@@ -41,4 +47,25 @@ func (r *Request) Merge(results ...Result) (merged Result) {
 		}
 	}
 	return merged
+}
+
+// Trim cuts a result down to the request's MaxBytes.
+func (r *Request) Trim(result *Result) {
+	if r.MaxBytes == 0 || r.Order == Sharers {
+		return
+	}
+	bytes := 0
+	for i := range result.Hits {
+		bytes += result.Hits[i].Bytes()
+		if i == 0 || bytes <= r.MaxBytes {
+			continue
+		}
+		result.Hits = result.Hits[:i]
+		if r.Order == Best {
+			result.Cut = true
+		} else {
+			result.Horizon = new(result.Hits[i-1].Position)
+		}
+		return
+	}
 }

@@ -4,6 +4,7 @@ package query
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/expr"
@@ -24,6 +25,12 @@ var ErrUnavailable = errors.New("the index is still catching up with Kafka")
 
 // ErrNoAnswer reports that no replica of a partition answered in time.
 var ErrNoAnswer = errors.New("no index node answered")
+
+// ErrTooSlow reports a search that was given up, long after its patience had ended.
+var ErrTooSlow = errors.New("the search took too long; ask again, or use a cheaper filter or model")
+
+// MaxPageBytes is the most that the activities of one page may have.
+const MaxPageBytes = 4 << 20
 
 // Relations are shared with the index's cache, and must not be changed.
 type Relations struct {
@@ -58,6 +65,10 @@ type Request struct {
 	Limit  int
 	Viewer Viewer
 	Filter *expr.Program // Nil lets all through.
+	// MaxBytes, unless it is zero, is the limit on the hits' [Hit.Bytes]. The first hit comes whatever its size.
+	MaxBytes int
+	// Patience is the time after which an index answers with what it has. Zero leaves that to the index.
+	Patience time.Duration
 
 	// Now is the time from which ages count.
 	Now      int64
@@ -76,11 +87,14 @@ func (r *Request) Scope() expr.Scope { return expr.Scope{Viewer: r.Viewer.JSON()
 // A Result is an index's answer, in the request's order, with no two hits of one group.
 type Result struct {
 	Hits []Hit
-	// Horizon is set if a search for the newest ran out of its budget. It read
-	// down to and including that position, and there may be more beyond.
+	// Horizon is set if a search for the newest ran out of steps, time or bytes. It read down to and including that
+	// position, and there may be more beyond. It tells nothing of an activity that the viewer may not see.
 	Horizon *record.Position
+	// Cut is set if a search for the best ran out of bytes, so that more hits follow its last.
+	Cut bool
 	// Missing are the partitions for which no node answered.
 	Missing entity.PartitionSet
+	Report
 }
 
 // A Hit is an activity that a request asks for.
@@ -92,4 +106,10 @@ type Hit struct {
 	// Values are those of the model's features, if they were asked for. Keys are those of its diversity rules.
 	Values []float64
 	Keys   []uint64
+}
+
+// Bytes returns about how much of a page the hit takes.
+func (h *Hit) Bytes() int {
+	const explanationBytes = 160 // A feature's name and four numbers, as JSON.
+	return len(h.Entry) + len(h.Values)*explanationBytes
 }

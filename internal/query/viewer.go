@@ -10,6 +10,8 @@ type Viewer struct {
 	// Data is all else that the request says of them, as a compact JSON object, or empty.
 	Data string
 	Relations
+	// SeesAll is set for a moderator, from whom nothing is hidden.
+	SeesAll bool
 }
 
 // JSON returns the viewer as expressions see them.
@@ -27,10 +29,10 @@ func (v *Viewer) JSON() string {
 	return "{" + string(b[min(len(b), 1):]) + "}"
 }
 
-// Sees applies the rules that no request can switch off.
+// Sees applies the rules that only a moderator's request can switch off.
 func (v *Viewer) Sees(f *record.Fields) bool {
 	switch {
-	case f.Actor == v.ID:
+	case f.Actor == v.ID, v.SeesAll:
 		return true
 	case v.Hidden.Has(f.Actor):
 		return false

@@ -8,6 +8,8 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strconv"
+	"unsafe"
 
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
@@ -33,11 +35,15 @@ const (
 	awaitPath     = "/internal/v1/await"
 )
 
-var statusOf = map[error]int{query.ErrUnavailable: http.StatusMisdirectedRequest, query.ErrOverloaded: http.StatusServiceUnavailable}
+var statusOf = map[error]int{
+	query.ErrUnavailable: http.StatusMisdirectedRequest,
+	query.ErrOverloaded:  http.StatusServiceUnavailable,
+	query.ErrTooSlow:     http.StatusGatewayTimeout,
+}
 
 // Serve adds the routes by which other nodes call a replica.
 func Serve(mux *web.Mux, replica Replica, journal *trace.Journal) {
-	handle := func(path string, answer func(ctx context.Context, argument string) ([]byte, error)) {
+	handle := func(path string, answer func(ctx context.Context, argument, options string) ([]byte, error)) {
 		mux.Handle("POST "+path, func(w http.ResponseWriter, r *http.Request) error {
 			body, err := web.ReadBody(w, r)
 			if err != nil {
@@ -47,30 +53,45 @@ func Serve(mux *web.Mux, replica Replica, journal *trace.Journal) {
 			if t := (trace.Trace{ID: in.Text(), Viewer: in.Text()}); t.ID != "" {
 				ctx = journal.Continue(ctx, t)
 			}
-			out, err := answer(ctx, in.Rest())
+			out, err := answer(ctx, in.Rest(), r.URL.RawQuery)
 			if status, ok := statusOf[err]; ok {
 				return web.NewProblem(status, "%v", err)
 			} else if errors.Is(err, wire.ErrMalformed) {
 				return web.NewProblem(http.StatusBadRequest, "%v", err)
 			} else if err == nil {
+				w.Header().Set("Content-Length", strconv.Itoa(len(out)))
 				_, _ = w.Write(out) // The caller has its answer from another replica.
 			}
 			return err
 		})
 	}
-	handle(relationsPath, func(ctx context.Context, viewer string) ([]byte, error) {
+	handle(relationsPath, func(ctx context.Context, viewer, _ string) ([]byte, error) {
 		relations, err := replica.Relations(ctx, entity.Named(viewer))
 		return relations.Append(nil), err
 	})
-	handle(searchPath, func(ctx context.Context, encoded string) ([]byte, error) {
+	handle(searchPath, func(ctx context.Context, encoded, options string) ([]byte, error) {
 		request, err := query.DecodeRequest(encoded)
+		if err == nil {
+			err = request.SetOptions(options)
+		}
 		if err != nil {
 			return nil, err
 		}
 		result, err := replica.Search(ctx, request)
-		return result.Append(make([]byte, 0, 8<<10)), err
+		if err != nil {
+			return nil, err
+		}
+		size := 2 << 10
+		for i := range result.Hits {
+			size += result.Hits[i].Bytes() + 32
+		}
+		answer := result.Append(make([]byte, 0, size))
+		if options != "" {
+			answer = result.AppendReport(answer)
+		}
+		return answer, nil
 	})
-	handle(awaitPath, func(ctx context.Context, encoded string) ([]byte, error) {
+	handle(awaitPath, func(ctx context.Context, encoded, _ string) ([]byte, error) {
 		ends, in := make(kafka.Offsets), wire.NewReader(encoded)
 		for left := int64(0); in.More(&left); {
 			p := in.Index(entity.Partitions)
@@ -102,7 +123,7 @@ func (r remote) call(ctx context.Context, path string, appendArgument func([]byt
 			return "", known
 		}
 	}
-	return string(answer), err
+	return unsafe.String(unsafe.SliceData(answer), len(answer)), err // Nothing else has the answer.
 }
 
 func (r remote) Relations(ctx context.Context, viewer entity.Ref) (query.Relations, error) {
@@ -114,7 +135,7 @@ func (r remote) Relations(ctx context.Context, viewer entity.Ref) (query.Relatio
 }
 
 func (r remote) Search(ctx context.Context, request *query.Request) (query.Result, error) {
-	answer, err := r.call(ctx, searchPath, request.Append)
+	answer, err := r.call(ctx, searchPath+"?"+request.Options(), request.Append)
 	if err != nil {
 		return query.Result{}, err
 	}

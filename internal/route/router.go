@@ -128,13 +128,22 @@ func (r *Router) Search(ctx context.Context, request *query.Request) (query.Resu
 	// A call that is abandoned may still be running when the caller goes on to change its request.
 	frozen := *request
 	frozen.Seen = append(query.Seen(nil), request.Seen...)
-	results, missing, err := gather(ctx, r, searchCall+kind(request.Order), request.Entities.Partitions(),
+	wanted := request.Entities.Partitions()
+	results, missing, err := gather(ctx, r, searchCall+kind(request.Order), wanted,
 		func(ctx context.Context, replica Replica, partitions entity.PartitionSet) (query.Result, error) {
 			part := frozen
 			part.Entities = frozen.Entities.In(partitions)
+			part.MaxBytes = shareOfBytes(frozen.MaxBytes, partitions.Len(), wanted.Len())
 			return replica.Search(ctx, &part)
 		})
 	merged := request.Merge(results...)
 	merged.Missing = missing
 	return merged, err
+}
+
+// shareOfBytes keeps the answers of many nodes from adding up to many pages. A node gets twice its share, since
+// activities are never spread evenly, and always enough for an ordinary page.
+func shareOfBytes(bytes, partitions, wanted int) int {
+	const ordinaryPage = 256 << 10
+	return min(max(2*bytes/wanted*partitions, ordinaryPage), bytes)
 }

@@ -145,10 +145,10 @@ func (s *search) sift(run expr.Run, visit func(expr.Run)) {
 	}
 }
 
-// blob gives up on a request that has been canceled before it goes to the store.
+// blob looks at the clock and the context before it goes to the store, which takes far longer than any step.
 func (s *search) blob(e *index.Entity, verb string, link *timeline.Link) (*record.Blob, error) {
-	if link.Blob() == nil && s.ctx.Err() != nil {
-		return nil, s.ctx.Err()
+	if link.Blob() == nil && s.ended() {
+		return nil, s.err
 	}
 	return s.view.Blob(e, verb, link)
 }

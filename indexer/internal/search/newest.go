@@ -22,12 +22,20 @@ func (s *search) newest() (result query.Result, _ error) {
 		*m = append(*m, cursor{time: min(e.Newest, s.Before.Time), entity: e})
 	}
 	m.init()
-	result.Hits = make([]query.Hit, 0, s.Limit)
-	groups := make([]uint64, 0, s.Limit)
-	for len(*m) > 0 && (*m)[0].time >= s.Since {
-		switch c := &(*m)[0]; {
-		case len(result.Hits) == s.Limit && c.time < result.Hits[s.Limit-1].Time:
-			return result, nil
+	found := harvest{hits: make([]query.Hit, 0, s.Limit), groups: make([]uint64, 0, s.Limit)}
+	var passed trail
+	for len(*m) > 0 && (*m)[0].time >= s.Since && s.err == nil {
+		c := &(*m)[0]
+		if len(found.hits) == s.Limit && c.time < found.hits[s.Limit-1].Time {
+			break
+		}
+		if s.exhausted() || s.MaxBytes > 0 && found.bytes > s.MaxBytes {
+			result.Horizon = passed.horizon(c)
+			if result.Horizon != nil {
+				break
+			}
+		}
+		switch {
 		case c.walk == nil:
 			s.openEntity(m)
 		case c.blob == nil:
@@ -36,41 +44,54 @@ func (s *search) newest() (result query.Result, _ error) {
 			}
 			m.advance()
 		default:
-			if full := s.take(&result, &groups, expr.Subject{Origin: c.origin, Blob: c.blob, Row: c.row}); full {
-				return result, nil
-			}
-			if s.examined++; s.exhausted() {
-				result.Horizon = new(c.position())
-				return result, nil
+			if full := s.take(&found, &passed, expr.Subject{Origin: c.origin, Blob: c.blob, Row: c.row}); full {
+				return query.Result{Hits: found.hits}, nil
 			}
 			c.row++
 			m.advance()
 		}
 	}
+	result.Hits = found.hits
 	return result, nil
 }
 
-// take adds an activity to the result if it belongs there, and reports whether the result is complete.
+// A harvest is the hits of a search for the newest, with the group of each and the bytes of all.
+type harvest struct {
+	hits   []query.Hit
+	groups []uint64
+	bytes  int
+}
+
+// take adds an activity to the harvest if it belongs there, and reports whether that was complete without it.
 //
 // One that is filed under several of the entities comes up once for each, in a
 // row, and keeps the best of its scores.
-func (s *search) take(result *query.Result, groups *[]uint64, a expr.Subject) (full bool) {
-	entry, last := a.Blob.Entry(a.Row), len(result.Hits)-1
-	again := last >= 0 && result.Hits[last].Time == a.Blob.Rows()[a.Row].Time && result.Hits[last].Position == entry.Position()
-	if !again && len(result.Hits) == s.Limit {
+func (s *search) take(found *harvest, passed *trail, a expr.Subject) (full bool) {
+	entry, last := a.Blob.Entry(a.Row), len(found.hits)-1
+	again := last >= 0 && found.hits[last].Time == a.Blob.Rows()[a.Row].Time && found.hits[last].Position == entry.Position()
+	if !again && len(found.hits) == s.Limit {
 		return true
 	}
-	if !s.admits(a) {
+	visible := s.visible(a)
+	passed.pass(a, visible)
+	if !visible {
+		s.hidden++
+		return false
+	}
+	s.examined++
+	if s.filter != nil && !s.filter.Matches(a) {
 		return false
 	}
 	var sum float64
 	if s.scorer != nil {
 		sum = s.scorer.Sum(a)
 	}
-	if again && sum > result.Hits[last].Sum {
-		result.Hits[last] = s.hit(a, sum)
-	} else if group, seen := s.Group(entry); !again && !seen && !slices.Contains(*groups, group) {
-		result.Hits, *groups = append(result.Hits, s.hit(a, sum)), append(*groups, group)
+	if again && sum > found.hits[last].Sum {
+		found.hits[last] = s.hit(a, sum)
+	} else if group, seen := s.Group(entry); !again && !seen && !slices.Contains(found.groups, group) {
+		found.hits = append(found.hits, s.hit(a, sum))
+		found.groups = append(found.groups, group)
+		found.bytes += found.hits[last+1].Bytes()
 	}
 	return false
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/internal/expr"
@@ -14,23 +15,25 @@ import (
 	"github.com/tideline-feed/tideline/internal/record"
 )
 
-// A search looks at about a million activities at most, and at fewer if its
-// expressions are costly. What it leaves is for the next page.
-const (
-	budget           = 1 << 25 // In the steps of package expr.
-	stepsPerActivity = 32
-)
-
 // A search is one attempt at a request.
 type search struct {
 	*query.Request
-	ctx      context.Context
-	view     *index.View
-	filter   *expr.Evaluator // Nil without a filter, as scorer is without a model.
-	scorer   *model.Scorer
-	examined int
-	extent   expr.Extent
+	ctx    context.Context
+	view   *index.View
+	filter *expr.Evaluator // Nil without a filter, as scorer is without a model.
+	scorer *model.Scorer
+	extent expr.Extent
+	// sample is the activity of some hit, and so one that the viewer may see.
+	sample expr.Subject
 	*workspace
+
+	// examined counts the activities that have been looked at, except those that a search for the newest counts as hidden.
+	examined, hidden int
+	deadline         time.Time
+	lastGlance       int
+	// spent is set once the search is out of steps or time, and err once it is not to answer at all.
+	spent bool
+	err   error
 }
 
 // A workspace is the memory that one search hands on to the next.
@@ -46,31 +49,47 @@ type workspace struct {
 
 var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 
-// Run answers a request.
+// Run answers a request. It ends soon after its context does.
 func Run(ctx context.Context, ix *index.Index, request *query.Request) (result query.Result, _ error) {
 	w := workspaces.Get().(*workspace)
 	defer workspaces.Put(w)
+	deadline := time.Now().Add(cmp.Or(request.Patience, defaultPatience))
 	err := ix.Read(func(view *index.View) (err error) {
-		s := &search{Request: request, ctx: ctx, view: view, workspace: w}
-		if s.Filter != nil {
-			s.filter = s.Filter.Bind(s.Scope())
-		}
-		if s.Model != nil {
-			s.scorer = s.Model.Bind(s.Scope())
-		}
-		if err := s.findEntities(); err != nil {
-			return err
-		}
-		switch s.Order {
-		case query.Best:
-			result.Hits, err = s.best()
-		case query.Sharers:
-			result.Hits, err = s.sharers()
-		default:
-			result, err = s.newest()
-		}
-		return err
+		s := &search{Request: request, ctx: ctx, view: view, workspace: w, deadline: deadline}
+		result, err = s.run()
+		return cmp.Or(s.err, err)
 	})
+	return result, err
+}
+
+func (s *search) run() (result query.Result, err error) {
+	if s.Filter != nil {
+		s.filter = s.Filter.Bind(s.Scope())
+	}
+	if s.Model != nil {
+		scope := s.Scope()
+		scope.Ended = s.ended
+		s.scorer = s.Model.Bind(scope)
+	}
+	if err := s.findEntities(); err != nil {
+		return result, err
+	}
+	switch s.Order {
+	case query.Best:
+		result, err = s.best()
+	case query.Sharers:
+		result.Hits, err = s.sharers()
+		return result, err
+	default:
+		result, err = s.newest()
+	}
+	s.Trim(&result)
+	if s.filter != nil {
+		result.Filter = s.filter.Outcome()
+	}
+	if s.scorer != nil && s.err == nil {
+		result.Model = s.scorer.Outcomes(s.sample)
+	}
 	return result, err
 }
 
@@ -81,6 +100,9 @@ func (s *search) findEntities() error {
 		s.entities = slices.Grow(s.entities, len(refs))[:start+len(refs)]
 		if err := cmp.Or(s.ctx.Err(), s.view.Entities(refs, s.entities[start:])); err != nil {
 			return err
+		}
+		if start > 0 && s.ended() {
+			return s.err
 		}
 	}
 	s.entities = slices.DeleteFunc(s.entities, func(e *index.Entity) bool { return e == nil || len(e.Timelines) == 0 || e.Newest < s.Since })
@@ -112,19 +134,8 @@ func (s *search) admits(a expr.Subject) bool {
 	return s.visible(a) && (s.filter == nil || s.filter.Matches(a))
 }
 
-// exhausted reports whether the search has used up its budget.
-func (s *search) exhausted() bool {
-	steps := s.examined * stepsPerActivity
-	if s.filter != nil {
-		steps += s.filter.Cost()
-	}
-	if s.scorer != nil {
-		steps += s.scorer.Cost()
-	}
-	return steps >= budget
-}
-
 func (s *search) hit(a expr.Subject, sum float64) query.Hit {
+	s.sample = a
 	entry := a.Blob.Entry(a.Row)
 	hit := query.Hit{Position: entry.Position(), Entry: entry, Sum: sum}
 	if s.Order == query.Best {

@@ -137,6 +137,22 @@ func TestSearchesAgreeWithSortingEverything(t *testing.T) {
 		if got := idsOf(r.Merge(parts...).Hits); !slices.Equal(got, want) {
 			t.Fatalf("merged from one node for each entity: got %v, want %v", got, want)
 		}
+
+		if r.Order == query.Sharers {
+			return
+		}
+		for i, e := range r.Entities {
+			part := *r
+			part.Entities = entity.Set{e}
+			part.MaxBytes = rapid.IntRange(1, 1000).Draw(t, "bytes")
+			parts[i] = must(Run(t.Context(), ix, &part))
+		}
+		short := r.Merge(parts...)
+		got := idsOf(short.Hits)
+		whole := !short.Cut && short.Horizon == nil
+		if len(got) > len(want) || !slices.Equal(got, want[:len(got)]) || len(got) < len(want) && (whole || len(got) == 0) {
+			t.Fatalf("within a few bytes for each node: got %v (whole: %v), want the first of %v", got, whole, want)
+		}
 	})
 }
 
@@ -165,8 +181,8 @@ func TestACostlySearchStopsAndTheNextGoesOn(t *testing.T) {
 		all = append(all, liked{Activity: schemas.Activity{ID: fmt.Sprint(i), Actor: "a", Verb: "post", Time: time.Unix(int64(i), 0), Object: fmt.Sprintf("%02000d", 0)}})
 	}
 	ix := newIndex(t, 1<<16, all)
-	costly := must(expr.Filter(fmt.Sprintf(`object.matches("^x%0300d") || id == "0"`, 0)))
-	r := &query.Request{Entities: entity.NewSet("a"), Before: record.End, Limit: 5, Filter: costly}
+	costly := must(expr.Filter(`object.matches("[01]{14}xxxxxxxxxxxxxxxxxxxx") || id == "0"`))
+	r := &query.Request{Entities: entity.NewSet("a"), Before: record.End, Limit: 5, Filter: costly, Patience: time.Hour}
 	first := must(Run(t.Context(), ix, r))
 	if first.Horizon == nil || len(first.Hits) > 0 {
 		t.Fatalf("got %+v", first)

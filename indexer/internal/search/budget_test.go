@@ -1,0 +1,167 @@
+package search
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/tideline-feed/tideline/indexer/internal/index"
+	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/expr"
+	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+// postsOfAnn returns activities that are a little over a second apart, the oldest first.
+func postsOfAnn(n int, change func(i int, a *liked)) (all []liked) {
+	for i := range n {
+		a := liked{Activity: schemas.Activity{
+			ID: fmt.Sprint(i), Actor: "ann", Verb: "post", Time: time.Unix(1_700_000_000+int64(i), int64(2*i+1)),
+		}}
+		change(i, &a)
+		all = append(all, a)
+	}
+	return all
+}
+
+// A patience of a nanosecond stops a search at its first glance at the clock, which is after a fixed number of steps.
+func TestAHorizonTellsNothingOfAHiddenActivity(t *testing.T) {
+	public := []string{"3999", "3990", "1700", "0"}
+	all := postsOfAnn(4000, func(i int, a *liked) {
+		if !slices.Contains(public, a.ID) {
+			a.Visibility = schemas.Private
+		}
+		if i > 2000 && i < 3000 { // A search can't stop among these without a key.
+			a.Time = time.Unix(1_700_002_000, 77777)
+		}
+	})
+	r := &query.Request{Entities: entity.NewSet("ann"), Before: record.End, Limit: 10, Patience: time.Nanosecond}
+	ix := newIndex(t, 1<<16, all)
+	var got []string
+	horizons := 0
+	for {
+		result := must(Run(t.Context(), ix, r))
+		got = append(got, idsOf(result.Hits)...)
+		if result.Horizon == nil {
+			break
+		}
+		horizons++
+		if !result.Horizon.Before(r.Before) {
+			t.Fatalf("the search went from %v to %v", r.Before, result.Horizon)
+		}
+		r.Before = *result.Horizon
+		for _, a := range all {
+			hidden := a.position()
+			if a.Visibility == schemas.Private && (hidden.Time == r.Before.Time || hidden.Key == r.Before.Key) {
+				t.Fatalf("the horizon %v tells of the activity %s", r.Before, a.ID)
+			}
+		}
+	}
+	if !slices.Equal(got, public) || horizons < 4 {
+		t.Errorf("got %v, with %d horizons", got, horizons)
+	}
+}
+
+func TestHiddenActivitiesDoNotMoveTheEndOfABudget(t *testing.T) {
+	all := postsOfAnn(1500, func(i int, a *liked) {
+		a.Attrs = fmt.Appendf(nil, `{"text":%q}`, strings.Repeat("a", 2000))
+		if i%50 != 0 {
+			a.Visibility = schemas.Private
+			a.Attrs = nil
+		}
+	})
+	public := slices.DeleteFunc(slices.Clone(all), func(a liked) bool { return a.Visibility == schemas.Private })
+	costly := must(expr.Filter(`attrs.text.replace("a", attrs.text, 700).startsWith("b")`))
+	r := &query.Request{Entities: entity.NewSet("ann"), Before: record.End, Limit: 10, Filter: costly, Patience: time.Hour}
+	with := must(Run(t.Context(), newIndex(t, 1<<16, all), r))
+	without := must(Run(t.Context(), newIndex(t, 1<<16, public), r))
+	if with.Horizon == nil || without.Horizon == nil || *with.Horizon != *without.Horizon {
+		t.Errorf("the horizon is %v with hidden activities, and %v without", with.Horizon, without.Horizon)
+	}
+}
+
+func TestRoundest(t *testing.T) {
+	for _, c := range [][3]int64{{0, 1, 1}, {1000, 1100, 1024}, {1024, 1100, 1088}, {-5, 7, 0}, {-1100, -1000, -1024}, {math.MinInt64, -1, -1 << 62}} {
+		if got := roundest(c[0], c[1]); got != c[2] {
+			t.Errorf("above %d and up to %d: got %d, want %d", c[0], c[1], got, c[2])
+		}
+	}
+}
+
+// A lateCancel is a context that ends once a search is under way.
+type lateCancel struct {
+	context.Context
+	looks int
+}
+
+func (c *lateCancel) Err() error {
+	c.looks++
+	if c.looks > 2 {
+		return context.Canceled
+	}
+	return nil
+}
+
+func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
+	ix := newIndex(t, 1<<16, postsOfAnn(5000, func(int, *liked) {}))
+	for _, order := range []query.Order{query.Newest, query.Best, query.Sharers} {
+		r := &query.Request{
+			Entities: entity.NewSet("ann"), Before: record.End, Order: order, Limit: 10, Patience: time.Hour,
+			Model: byLikes(5000), Filter: must(expr.Filter(`id == "0"`)),
+		}
+		if result := must(Run(t.Context(), ix, r)); result.Hurried || result.Horizon != nil { // This fills the cache too.
+			t.Errorf("order %d, with all the time it needs: got %+v", order, result)
+		}
+		if examined, err := examine(&lateCancel{Context: t.Context()}, ix, r); !errors.Is(err, context.Canceled) || examined > 2500 {
+			t.Errorf("order %d, canceled: got %v after %d activities", order, err, examined)
+		}
+		r.Patience = -2 * maxOverrun
+		if _, err := Run(t.Context(), ix, r); !errors.Is(err, query.ErrTooSlow) {
+			t.Errorf("order %d, long overdue: got %v", order, err)
+		}
+		r.Patience = time.Nanosecond
+		result := must(Run(t.Context(), ix, r))
+		if result.Hurried != (order == query.Best) || (result.Horizon != nil) != (order == query.Newest) {
+			t.Errorf("order %d, out of time: got %+v", order, result)
+		}
+	}
+}
+
+// examine returns how many activities a search looks at.
+func examine(ctx context.Context, ix *index.Index, r *query.Request) (int, error) {
+	s := &search{Request: r, ctx: ctx, workspace: new(workspace), deadline: time.Now().Add(r.Patience)}
+	err := ix.Read(func(view *index.View) error {
+		s.view = view
+		_, err := s.run()
+		return errors.Join(s.err, err)
+	})
+	return s.examined, err
+}
+
+func TestAResultOfLargeActivitiesIsSmall(t *testing.T) {
+	const maxBytes = 100_000
+	all := postsOfAnn(30, func(i int, a *liked) {
+		a.Actor = fmt.Sprint(i)
+		a.About = []string{"group"}
+		a.Object = fmt.Sprint("link:", i%10)
+		a.Attrs = fmt.Appendf(nil, `{"text":%q}`, strings.Repeat("a", 30_000))
+	})
+	ix := newIndex(t, 1<<12, all)
+	for order, want := range map[query.Order]int{query.Newest: 3, query.Best: 3, query.Sharers: 6} {
+		result := must(Run(t.Context(), ix, &query.Request{
+			Entities: entity.NewSet("group"), Before: record.End, Order: order, Limit: 200, MaxBytes: maxBytes,
+			Model: byLikes(100), Objects: []string{"link:1", "link:2"},
+		}))
+		bytes := len(result.Append(nil))
+		more := result.Cut || result.Horizon != nil
+		if len(result.Hits) != want || bytes > maxBytes || more != (order != query.Sharers) {
+			t.Errorf("order %d: got %d hits in %d bytes (more: %v)", order, len(result.Hits), bytes, more)
+		}
+	}
+}
