@@ -34,6 +34,15 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Detail }
 
+// A Warning says why an answer may not be what its request meant.
+type Warning struct {
+	// Code is for programs, and is one of those in openapi.yaml. Later releases add more.
+	Code string `json:"code"`
+	// Field names the field or the parameter that it is about, if any.
+	Field  string `json:"field,omitempty"`
+	Detail string `json:"detail"`
+}
+
 // A Refusal says why one record of a write was refused.
 type Refusal struct {
 	// Index counts the write's records from zero.

@@ -37,6 +37,8 @@ type Query struct {
 	Limit int `json:"limit,omitempty"`
 	// Cursor is the Next of the page before.
 	Cursor string `json:"cursor,omitempty"`
+	// Everything includes what mutes, blocks, visibility and countries hide. It needs a key with the scope admin.
+	Everything bool `json:"-"`
 }
 
 // A Page is a stretch of a feed.
@@ -50,6 +52,8 @@ type Page struct {
 	// Experiment and Arm are set if an experiment chose the model.
 	Experiment string `json:"experiment,omitempty"`
 	Arm        string `json:"arm,omitempty"`
+	// Warnings tell of a filter or a feature that failed on every activity, and the like.
+	Warnings []Warning `json:"warnings,omitempty"`
 }
 
 // An Item is an activity in a feed.
@@ -93,8 +97,12 @@ func (c *Client) Page(ctx context.Context, q Query) (*Page, error) {
 	if err != nil {
 		return nil, err
 	}
+	path := "/v1/feeds/query"
+	if q.Everything {
+		path = "/v1/admin/feeds/query"
+	}
 	page := new(Page)
-	if err := c.Do(ctx, http.MethodPost, "/v1/feeds/query", body, page); err != nil {
+	if err := c.Do(ctx, http.MethodPost, path, body, page); err != nil {
 		return nil, err
 	}
 	return page, nil
@@ -103,15 +111,31 @@ func (c *Client) Page(ctx context.Context, q Query) (*Page, error) {
 // ErrPartial ends a feed of which some part can't be read just now.
 var ErrPartial = errors.New("the rest of the feed is on index nodes that do not answer")
 
-// Feed yields a feed's items, and fetches its pages as they are needed. It ends at the first error.
-// Items that a partial page lacks come later, out of order.
-func (c *Client) Feed(ctx context.Context, q Query) iter.Seq2[Item, error] {
-	return func(yield func(Item, error) bool) {
+// Pages yields a feed's pages, and fetches them as they are needed. It ends at the first error.
+func (c *Client) Pages(ctx context.Context, q Query) iter.Seq2[*Page, error] {
+	return func(yield func(*Page, error) bool) {
 		for q := q; ; {
 			page, err := c.Page(ctx, q)
 			if err == nil && page.Partial && len(page.Items) == 0 {
 				err = ErrPartial
 			}
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if !yield(page, nil) || page.Next == nil {
+				return
+			}
+			q.Cursor = *page.Next
+		}
+	}
+}
+
+// Feed yields the items of [Client.Pages], without the pages' warnings.
+// Items that a partial page lacks come later, out of order.
+func (c *Client) Feed(ctx context.Context, q Query) iter.Seq2[Item, error] {
+	return func(yield func(Item, error) bool) {
+		for page, err := range c.Pages(ctx, q) {
 			if err != nil {
 				yield(Item{}, err)
 				return
@@ -121,10 +145,6 @@ func (c *Client) Feed(ctx context.Context, q Query) iter.Seq2[Item, error] {
 					return
 				}
 			}
-			if page.Next == nil {
-				return
-			}
-			q.Cursor = *page.Next
 		}
 	}
 }

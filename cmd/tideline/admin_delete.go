@@ -2,7 +2,9 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"net/http"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -25,22 +27,50 @@ func (o *operator) deleteCommand() *cobra.Command {
 	return cmd
 }
 
+// findActivities returns a delete for each of an actor's activities that has one of the ids, and the first few in full.
+func (o *operator) findActivities(cmd *cobra.Command, actor string, ids []string) ([]schemas.Activity, []client.Item, error) {
+	// The actor is the viewer too, so that an index node of an earlier release also shows what is private.
+	q := client.Query{
+		Entities: []string{actor}, Viewer: actor, Everything: true, Model: "newest", Limit: 200, Filter: "actor == viewer.id",
+	}
+	if len(ids) > 0 {
+		q.Filter += " && id in viewer.ids"
+		q.ViewerData = map[string]any{"ids": ids}
+	}
+	deletes, sample, err := o.listDeletes(cmd, q)
+	refusal, ok := errors.AsType[*client.Error](err)
+	if !ok || refusal.Status != http.StatusForbidden && refusal.Status != http.StatusNotFound {
+		return deletes, sample, err
+	}
+	// A key without the scope admin can still read as the actor, and a broker of an earlier release has no other way.
+	q.Everything = false
+	deletes, sample, err = o.listDeletes(cmd, q)
+	if err == nil && len(deletes) == 0 && refusal.Status == http.StatusNotFound {
+		cmd.PrintErrln("Warning: this broker is of an earlier release, which finds nothing of a member who mutes or blocks",
+			"themselves. Run this again once it is upgraded.")
+	}
+	return deletes, sample, err
+}
+
+func (o *operator) listDeletes(cmd *cobra.Command, q client.Query) (deletes []schemas.Activity, sample []client.Item, _ error) {
+	for item, err := range o.client.Feed(cmd.Context(), q) {
+		if err != nil {
+			return nil, nil, err
+		}
+		deletes = append(deletes, schemas.Activity{Actor: item.Actor, ID: item.ID, Deleted: true})
+		if len(sample) < 20 {
+			sample = append(sample, item)
+		}
+	}
+	return deletes, sample, nil
+}
+
 // delete takes no ids for all.
 func (o *operator) delete(cmd *cobra.Command, actor string, ids []string) error {
 	ctx := cmd.Context()
-	q := client.Query{Entities: []string{actor}, Viewer: actor, Model: "newest", Limit: 200, Filter: "actor == viewer.id"}
-	if len(ids) > 0 {
-		q.Filter, q.ViewerData = q.Filter+" && id in viewer.ids", map[string]any{"ids": ids}
-	}
-	var sample []client.Item
-	var deletes []schemas.Activity
-	for item, err := range o.client.Feed(ctx, q) {
-		if err != nil {
-			return err
-		}
-		if deletes = append(deletes, schemas.Activity{Actor: actor, ID: item.ID, Deleted: true}); len(sample) < 20 {
-			sample = append(sample, item)
-		}
+	deletes, sample, err := o.findActivities(cmd, actor, ids)
+	if err != nil {
+		return err
 	}
 	for _, id := range ids {
 		if !slices.ContainsFunc(deletes, func(a schemas.Activity) bool { return a.ID == id }) {

@@ -2,11 +2,11 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"fmt"
 	"io"
 	"strconv"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -30,7 +30,7 @@ func feedCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if q.Viewer = args[0]; all {
 				q.Limit = 200
-				return printFeed(cmd.Context(), cmd.OutOrStdout(), &c, q, asJSON)
+				return printFeed(cmd, &c, q, asJSON)
 			}
 			page, err := c.Page(cmd.Context(), q)
 			if err != nil {
@@ -59,8 +59,16 @@ func feedCommand() *cobra.Command {
 	return cmd
 }
 
+// jsonFlag keeps every digit of a number.
 func jsonFlag(into any) func(string) error {
-	return func(s string) error { return json.Unmarshal([]byte(s), into) }
+	return func(s string) error {
+		if !json.Valid([]byte(s)) {
+			return json.Unmarshal([]byte(s), into) // This says what is wrong.
+		}
+		decoder := json.NewDecoder(strings.NewReader(s))
+		decoder.UseNumber()
+		return decoder.Decode(into)
+	}
 }
 
 func timeFlag(t *time.Time) func(string) error {
@@ -74,35 +82,50 @@ func printPage(cmd *cobra.Command, page *client.Page) error {
 	if err := printItems(cmd.OutOrStdout(), page.Items); err != nil {
 		return err
 	}
+	for _, warning := range page.Warnings {
+		printWarning(cmd, warning)
+	}
 	switch {
 	case page.Partial:
 		cmd.PrintErrln("\nThis page is partial: some index nodes did not answer. More: --cursor", *cmp.Or(page.Next, new("")))
 	case page.Next != nil:
 		cmd.PrintErrln("\nMore: --cursor", *page.Next)
-	case len(page.Items) == 0:
+	case len(page.Items) == 0 && len(page.Warnings) == 0:
 		cmd.PrintErrln("The feed is empty: the viewer follows nobody who has a matching activity.")
 	}
 	return nil
 }
 
-func printFeed(ctx context.Context, out io.Writer, c *client.Client, q client.Query, asJSON bool) error {
-	var pending []client.Item
-	for item, err := range c.Feed(ctx, q) {
-		switch {
-		case err != nil:
-		case asJSON:
-			err = printJSON(out, item)
-		case len(pending) < q.Limit:
-			pending = append(pending, item)
-		default:
-			err = printItems(out, pending)
-			pending = append(pending[:0], item)
-		}
+func printWarning(cmd *cobra.Command, warning client.Warning) {
+	cmd.PrintErrln("Warning:", printable(warning.Detail))
+}
+
+// printFeed prints all pages, and each of their warnings once.
+func printFeed(cmd *cobra.Command, c *client.Client, q client.Query, asJSON bool) error {
+	warned := make(map[client.Warning]bool)
+	for page, err := range c.Pages(cmd.Context(), q) {
 		if err != nil {
 			return err
 		}
+		for _, warning := range page.Warnings {
+			if !warned[warning] {
+				warned[warning] = true
+				printWarning(cmd, warning)
+			}
+		}
+		if !asJSON {
+			if err := printItems(cmd.OutOrStdout(), page.Items); err != nil {
+				return err
+			}
+			continue
+		}
+		for _, item := range page.Items {
+			if err := printJSON(cmd.OutOrStdout(), item); err != nil {
+				return err
+			}
+		}
 	}
-	return printItems(out, pending)
+	return nil
 }
 
 func printItems(out io.Writer, items []client.Item) error {

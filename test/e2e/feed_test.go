@@ -176,3 +176,48 @@ func TestProblemsNameTheFieldAndTheCause(t *testing.T) {
 	s.sync()
 	s.expect("/v1/timelines/j")
 }
+
+func TestOnlyAModeratorSeesAndDeletesWhatIsHidden(t *testing.T) {
+	t.Parallel()
+	s := startWithAuth(t)
+	for _, actor := range []string{"ann", "bob"} {
+		s.post("activities",
+			fmt.Sprintf(`{"id":"1","actor":%q,"time":1,"about":"club"}`, actor),
+			fmt.Sprintf(`{"id":"2","actor":%q,"time":2,"about":"club","visibility":"private"}`, actor),
+			fmt.Sprintf(`{"id":"3","actor":%q,"time":3,"about":"club","countries":["DE"]}`, actor))
+		s.post("follows", fmt.Sprintf(`{"follower":%q,"entity":%[1]q,"relation":"mute"}`, actor))
+	}
+	s.post("follows", `{"follower":"eve","entity":"club"}`, `{"follower":"ann","entity":"eve","relation":"block"}`)
+	read := func(path, query string) []string {
+		return ids(decode[client.Page](t, s.call(http.StatusOK, "POST", path, query)).Items)
+	}
+	all := []string{"3", "3", "2", "2", "1", "1"}
+	equal(t, all, read("/v1/admin/feeds/query", `{"entities":["club"]}`))
+	equal(t, all, read("/v1/admin/feeds/query", `{"viewer":"eve"}`))
+	equal(t, []string{"1"}, read("/v1/feeds/query", `{"viewer":"eve"}`))
+	s.with(keyFor("the-rest")).call(http.StatusForbidden, "POST", "/v1/admin/feeds/query", `{"viewer":"eve"}`)
+
+	for actor, scope := range map[string]string{"ann": "admin", "bob": "the-rest"} {
+		stdout, stderr, _ := command(t, "", "admin", "delete", actor, "--all", "--yes", "--url", s.URL, "--token", keyFor(scope))
+		equal(t, "Deleted 3 activities.\n", stdout+stderr)
+	}
+	equal(t, nil, read("/v1/admin/feeds/query", `{"entities":["club"]}`))
+}
+
+func TestAPageOfLargeActivitiesIsShortAndGoesOn(t *testing.T) {
+	s := shared(t)
+	var lines, want []string
+	for i := range 20 {
+		lines = append(lines, fmt.Sprintf(`{"id":"%d","actor":"large:ann","time":%d,"text":%q}`,
+			i, time.Now().UnixMilli()-int64(i)*1000, strings.Repeat("a", 250_000)))
+		want = append(want, fmt.Sprint(i))
+	}
+	s.post("activities", lines...)
+	for _, model := range []string{"newest", "relevance"} {
+		path := "/v1/timelines/large:ann?limit=200&model=" + model
+		if page := s.page(path); len(page.Items) > 16 {
+			t.Errorf("%s: the first page has %d items", model, len(page.Items))
+		}
+		s.expect(path, want...)
+	}
+}

@@ -222,3 +222,42 @@ func TestAnExperimentAssignsItsSegmentAndReportsExposures(t *testing.T) {
 		equal(t, []string{"1", "2"}, slices.Sorted(slices.Values(append(ids(first.Items), ids(second.Items)...))))
 	}
 }
+
+func TestAPageSaysWhatFailedOnEveryActivity(t *testing.T) {
+	s := shared(t)
+	s.follow("warn:viewer", "warn:ann")
+	s.post("activities", `{"id":"1","actor":"warn:ann","n":4,"owner":1234567890123456789}`,
+		fmt.Sprintf(`{"id":"2","actor":"warn:ann","text":%q}`, strings.Repeat("a", 100_000)))
+	s.call(http.StatusOK, "PUT", "/v1/models/warn",
+		`{"features":[{"name":"even","expr":"attrs.n % 2 == 0","weight":1},{"name":"typo","expr":"attrs.m","weight":1}]}`)
+	defer s.status("DELETE", "/v1/models/warn", "")
+	filtered := func(filter string) client.Page {
+		return s.page("/v1/feeds/warn:viewer?filter=" + url.QueryEscape(filter))
+	}
+
+	page := filtered(`attrs.n % 2 == 0`)
+	equal(t, []string{"1"}, ids(page.Items))
+	equal(t, nil, page.Warnings)
+	equal(t, []client.Warning{{
+		Code: "expression_failed", Field: "filter",
+		Detail: "the filter failed on every activity that was read for this page, so they are left out: no such key: m",
+	}}, filtered(`attrs.m == 1`).Warnings)
+
+	page = filtered(`id == "1" || attrs.text.replace("a", attrs.text) != ""`)
+	equal(t, []string{"1"}, ids(page.Items))
+	equal(t, 1, len(page.Warnings))
+	equal(t, "expression_too_costly", page.Warnings[0].Code)
+
+	page = s.page("/v1/feeds/warn:viewer?model=warn")
+	equal(t, 1.0, *page.Items[0].Score)
+	equal(t, 1, len(page.Warnings))
+	contains(t, page.Warnings[0].Detail, `the feature "typo" failed on every activity`, "no such key: m")
+
+	for _, flags := range [][]string{nil, {"--all"}} {
+		_, stderr, _ := command(t, "", append([]string{"feed", "warn:viewer", "--url", s.URL, "--filter", "attrs.m == 1"}, flags...)...)
+		contains(t, stderr, "Warning: the filter failed")
+	}
+	stdout, _, _ := command(t, "", "feed", "warn:viewer", "--url", s.URL, "--json",
+		"--filter", "attrs.owner == viewer.owner", "--viewer-data", `{"owner":1234567890123456789}`)
+	equal(t, []string{"1"}, ids(decode[client.Page](t, stdout).Items))
+}

@@ -1,10 +1,13 @@
 /**
  * @typedef {{name: string, value: number, weight: number, contribution: number, share: number}} Contribution
  * @typedef {{id: string, actor: string, verb: string, time: string, object?: string, attrs?: Record<string, unknown>,
+ *   visibility?: string, countries?: string[],
  *   features?: Record<string, number>, score?: number, explain?: {features: Contribution[]}}} Item
- * @typedef {{items: Item[], next: string | null, partial: boolean, model: string, experiment?: string}} Page
+ * @typedef {{items: Item[], next: string | null, partial: boolean, model: string, experiment?: string,
+ *   warnings?: {code: string, field?: string, detail: string}[]}} Page
  * @typedef {{replica_set: string, assigned: string, serving: string, lagging: string, lag: number, behind?: boolean, stalled?: string}} Index
- * @typedef {{name: string, url: string, roles: string[], silent?: boolean, leaving?: boolean, index?: Index}} ClusterNode
+ * @typedef {{name: string, url: string, roles: string[], silent?: boolean, leaving?: boolean, index?: Index,
+ *   troubles?: Record<string, string>}} ClusterNode
  * @typedef {{nodes: ClusterNode[], replicas: number[], unserved: string}} Status
  * @typedef {{element: HTMLElement, refresh: () => Promise<void>}} View
  */

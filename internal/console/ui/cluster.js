@@ -4,8 +4,10 @@ import { partitionGrid } from "./partitions.js";
 import { pipelineDiagram } from "./pipeline.js";
 
 /** @param {import("./api.js").ClusterNode} node */
-function state({ silent, leaving, index }) {
+function state({ silent, leaving, index, troubles }) {
   if (silent) return h("span", "error", "silent");
+  const errors = Object.entries(troubles ?? {}).map(([cause, error]) => h("div", "warn", `${cause}: ${error}`));
+  if (errors.length > 0) return h("div", "", ...errors);
   const moving = index && index.assigned !== index.serving;
   const trouble = (leaving && "leaving") || index?.stalled || (moving && "rebalancing") || (index?.behind && "behind");
   return trouble ? h("span", "warn", trouble) : h("span", "good", "ok");
@@ -30,7 +32,7 @@ export function clusterView() {
       const [status, arrows] = await Promise.all([get("v1/status"), get("internal/v1/pipeline")]);
       diagram.show(status.nodes, arrows);
       grid.show(status);
-      showNodes(status.nodes.map(({ name, url, roles, silent, leaving, index }) => ({ name, url, roles, silent, leaving, index })));
+      showNodes(status.nodes.map(({ name, url, roles, silent, leaving, index, troubles }) => ({ name, url, roles, silent, leaving, index, troubles })));
     },
   };
 }

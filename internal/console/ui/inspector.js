@@ -6,7 +6,8 @@ import { fill, form, h, messageOf, number, select, table } from "./dom.js";
 /** @param {import("./api.js").Item} item */
 function itemRow(item) {
   const shares = item.explain?.features.map((feature) => `${feature.name} ${Math.round(100 * feature.share)}%`).join(", ");
-  const rest = JSON.stringify({ object: item.object, attrs: item.attrs, features: item.features });
+  const visibility = item.visibility === "public" ? undefined : item.visibility;
+  const rest = JSON.stringify({ visibility, countries: item.countries, object: item.object, attrs: item.attrs, features: item.features });
   return [item.time, item.actor, item.id, item.verb, item.score !== undefined && `${number(item.score)} (${shares})`, rest !== "{}" && h("code", "", rest)];
 }
 
@@ -38,16 +39,38 @@ export function inspectorView() {
   const name = h("input", { name: "entity", required: true, placeholder: "member:1" });
   const model = h("input", { name: "model", placeholder: "newest", size: 10 });
   const filter = h("input", { name: "filter", placeholder: 'verb == "post"' });
+  const everything = h("input", { name: "everything", type: "checkbox", checked: true });
   const result = h("div", { className: "stack", ariaLive: "polite" }, h("p", "empty", "Name a viewer or an entity to see what it reads and how it is stored."));
+
+  /**
+   * Reads with all that is hidden if that is asked for and the key may, and else as the viewer or a stranger would.
+   * @param {string} cursor
+   * @returns {Promise<{page: import("./api.js").Page, note?: string}>}
+   */
+  async function read(cursor) {
+    const parameters = { model: model.value, filter: filter.value, cursor };
+    let note;
+    if (everything.checked) {
+      const whose = kind.value === "feeds" ? { viewer: { id: name.value } } : { entities: [name.value] };
+      try {
+        return { page: await (await send("POST", "v1/admin/feeds/query", { ...whose, ...parameters, explain: true })).json() };
+      } catch (error) {
+        if (!(error instanceof Refusal && error.status === 403)) throw error;
+        note = "This leaves out what is hidden, which needs a key with the scope admin.";
+      }
+    }
+    return { page: await get(`v1/${kind.value}/${encodeURIComponent(name.value)}`, { ...parameters, explain: "true" }), note };
+  }
 
   async function inspect(cursor = "") {
     try {
-      /** @type {import("./api.js").Page} */
-      const page = await get(`v1/${kind.value}/${encodeURIComponent(name.value)}`, { model: model.value, filter: filter.value, explain: "true", cursor });
+      const { page, note } = await read(cursor);
       const { next } = page;
       fill(
         result,
         h("p", "quiet", `Ranked by ${page.model}`, page.experiment && ` in the experiment ${page.experiment}`, page.partial && h("b", "warn", ". This page is partial.")),
+        note && h("p", "warn", note),
+        ...(page.warnings ?? []).map(({ detail }) => h("p", "warn", `Warning: ${detail}`)),
         table(["Time", "Actor", "Id", "Verb", "Score", "Content"], page.items.map(itemRow), "There is no matching activity."),
         next && h("div", "row", h("button", { onclick: () => inspect(next) }, "Next page")),
         ...(kind.value === "timelines" ? await blobs(nodes, name.value) : []),
@@ -60,6 +83,7 @@ export function inspectorView() {
   }
 
   const fields = [h("label", "", "Show", kind), h("label", "", "Name", name), h("label", "", "Model", model), h("label", "grow", "Filter", filter)];
+  fields.push(h("label", "", everything, "Include what is hidden"));
   return {
     element: h("section", "card stack", h("h2", "", "Inspector"), form(inspect, ...fields, h("button", "primary", "Inspect")), result),
     async refresh() {
