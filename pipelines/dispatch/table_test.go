@@ -17,6 +17,8 @@ type log struct {
 	now   time.Time
 	items []keyed.Item
 	keep  int64
+	// reused is where the log ended before it last lost its tail.
+	reused int64
 }
 
 func newLog() *log {
@@ -26,11 +28,17 @@ func newLog() *log {
 }
 
 func (l *log) restart() {
-	l.table = newTable(processor.Start{From: l.keep, End: int64(len(l.items))}, time.Minute, 1<<20)
+	l.table = newTable(processor.Start{From: l.keep, End: int64(len(l.items)), Reused: l.reused}, time.Minute, 1<<20)
 	for _, item := range l.items[l.keep:] {
-		l.Step(item, l.now)
+		l.step(item)
 	}
 	l.advance(0)
+}
+
+func (l *log) step(item keyed.Item) {
+	if err := l.Step(item, l.now); err != nil {
+		panic(err)
+	}
 }
 
 func (l *log) advance(d time.Duration) {
@@ -40,7 +48,7 @@ func (l *log) advance(d time.Duration) {
 
 func (l *log) write(origin keyed.Origin, data []byte) {
 	l.items = append(l.items, keyed.Item{Position: keyed.PositionOf(int64(len(l.items))), Origin: origin, Data: string(data)})
-	l.Step(l.items[len(l.items)-1], l.now)
+	l.step(l.items[len(l.items)-1])
 	l.advance(time.Second)
 }
 
@@ -112,4 +120,35 @@ func TestADeadFrontendIsForgottenAndOldEventsAreGone(t *testing.T) {
 		expect(t, events, "new")
 		l.restart()
 	}
+}
+
+func TestPositionsFromBeforeALossAreNotBelieved(t *testing.T) {
+	l := newLog()
+	l.renew("f", "a")
+	l.publish(1, "a", "lost")
+	stale := l.position
+	l.reused = int64(len(l.items))
+	l.items = l.items[:len(l.items)-1]
+	l.restart()
+	if _, err := l.attach("f", stale); !errors.Is(err, live.ErrGone) {
+		t.Errorf("beyond the end: got %v", err)
+	}
+	l.publish(2, "a", "in its place")
+	l.publish(3, "a", "after it")
+	if _, err := l.attach("f", stale); !errors.Is(err, live.ErrGone) {
+		t.Errorf("once the log has grown back: got %v", err)
+	}
+	if _, err := l.missed(&live.Request{Topics: []string{"a"}, From: stale}); !errors.Is(err, live.ErrGone) {
+		t.Errorf("a client's id: got %v", err)
+	}
+
+	l.renew("f", "a")
+	afresh := l.position
+	l.publish(4, "a", "new")
+	s, err := l.attach("f", afresh)
+	if err != nil {
+		t.Fatal(err)
+	}
+	frame, _ := l.take("f", s)
+	expect(t, frame.Events, "new")
 }

@@ -1,6 +1,7 @@
 package latency
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -25,11 +26,13 @@ type stage struct {
 	input           []keyed.Item
 	changelog       []*kgo.Record
 	read, keep, end int64
-	trim            int64
+	trim, reused    int64
 }
 
 func (s *stage) restart(now time.Time) {
-	s.Processor, s.read, s.end = s.make(processor.Start{From: s.keep, End: int64(len(s.input))}), s.keep, int64(len(s.changelog))
+	start := processor.Start{From: s.keep, End: int64(len(s.input)), Reused: s.reused}
+	s.Processor, s.read, s.end = s.make(start), s.keep, int64(len(s.changelog))
+	s.reused = 0
 	for _, r := range s.changelog[s.trim:] {
 		mustRead(s.Restore(r, now))
 	}
@@ -222,5 +225,65 @@ func TestWhatIsOutOfBoundsIsCountedAllTheSame(t *testing.T) {
 	}
 	if missing != flows+dimensions || len(reports) > maxFlows+2 {
 		t.Errorf("%d are missing in %d flows", missing, len(reports))
+	}
+}
+
+// measure sends n starts and their ends, all to the first join and in the first window.
+func (p *pipeline) measure(firstKey, n uint64) {
+	for i := range n {
+		key, at := 3*(firstKey+i), time.Unix(1e9, 0).UnixMicro()
+		p.send(event{flow: "f", key: key, time: at})
+		p.send(event{flow: "f", key: key, time: at + 1000, end: true})
+	}
+}
+
+func TestAJoinReadsWhatTakesThePlaceOfLostInput(t *testing.T) {
+	p := newPipeline(1 << 20)
+	p.measure(1, 20)
+	p.advance(time.Second, never)
+	s := &p.joins[0]
+	s.reused, s.input, s.keep = int64(len(s.input)), s.input[:10], 4
+	p.measure(100, 25)
+	s.restart(p.now)
+	if r := p.finish("f"); r.Count != 45 || r.Repeats != 0 {
+		t.Errorf("got %+v", r.Counts)
+	}
+}
+
+func TestDeltasCountAfterTheirChangelogHasLostItsTail(t *testing.T) {
+	p := newPipeline(1 << 20)
+	for i := range uint64(4) {
+		p.measure(1+i, 1)
+		p.advance(time.Second, never)
+	}
+	s := &p.joins[0]
+	s.changelog, s.trim = nil, 0
+	s.restart(p.now)
+	p.measure(100, 25)
+	if r := p.finish("f"); r.Count != 29 {
+		t.Errorf("got %+v", r.Counts)
+	}
+}
+
+func TestWhatCannotBeReadIsSaid(t *testing.T) {
+	undeclared := func(string) bool { return false }
+	j, ss := newJoin(processor.Start{}, 1, undeclared), newSummaries(undeclared)
+	now := time.Unix(1e9, 0)
+	if err := j.Restore(&kgo.Record{Value: []byte{checkpointFormat + 1, 0, 0, 0}}, now); !errors.Is(err, keyed.ErrLaterFormat) {
+		t.Errorf("a checkpoint of a later format: got %v", err)
+	}
+	for name, err := range map[string]error{
+		"a stray checkpoint":   j.Restore(&kgo.Record{Value: []byte("{}")}, now),
+		"a damaged checkpoint": j.Restore(&kgo.Record{Value: []byte{checkpointFormat, 0, 0, 2 * commitRecord, 0}}, now),
+		"an event":             j.Step(keyed.Item{Data: "?"}, now),
+		"a delta":              ss.Step(keyed.Item{Data: "?"}, now),
+		"an empty delta":       ss.Step(keyed.Item{Data: "{}"}, now),
+		"a null tally":         ss.Step(keyed.Item{Data: `{"sequence":1,"tallies":{"":null}}`}, now),
+		"a summary":            ss.Restore(&kgo.Record{Value: []byte("?")}, now),
+		"an empty summary":     ss.Restore(&kgo.Record{Value: []byte("{}")}, now),
+	} {
+		if err == nil || errors.Is(err, keyed.ErrLaterFormat) {
+			t.Errorf("%s: got %v", name, err)
+		}
 	}
 }
