@@ -325,6 +325,18 @@ func (b *bed) file(topic, name string) string {
 	return filepath.Join(b.dir, "log", "partitions", topic+"-0", name)
 }
 
+// batches counts those of a topic.
+func (b *bed) batches(topic string) (count int64) {
+	b.t.Helper()
+	p, err := folder(b.dir).partition(partitionID{topic, 0})
+	must(b.t, err)
+	must(b.t, p.survey(newScanner()))
+	for _, s := range p.segments {
+		count += s.batches
+	}
+	return count
+}
+
 // holds reports whether any file in the folder has a text.
 func (b *bed) holds(text string) (found bool) {
 	b.t.Helper()

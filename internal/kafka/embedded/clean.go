@@ -151,7 +151,7 @@ func (c *cleaning) interrupted() error {
 
 func (c *cleaning) firstFailure() error {
 	for id, err := range c.failed {
-		return fmt.Errorf("%d partitions failed, such as %s: %w", len(c.failed), id, err)
+		return fmt.Errorf("partition %s, of %d that failed: %w", id, len(c.failed), err)
 	}
 	return nil
 }
@@ -182,23 +182,23 @@ func (c *cleaning) cleanPartition(t topic, id partitionID) error {
 	if err != nil {
 		return err
 	}
-	var co *compaction
-	if t.compacts() {
-		if co, err = c.compact(t, p, start, retention.tombstones); err != nil {
-			return err
-		}
-		if co.unreadable > 0 {
-			c.broker.config.Log.Warn("left batches uncompacted, because their records can't be read",
-				"partition", id.String(), "batches", co.unreadable)
-		}
+	co, err := c.compact(t, p, start, retention)
+	if err != nil {
+		return err
 	}
-	return c.editSegments(t, p, start, co)
+	if co.unreadable > 0 {
+		c.broker.config.Log.Warn("left batches as they are, because their records can't be read",
+			"partition", id.String(), "batches", co.unreadable)
+	}
+	return c.editSegments(t, co)
 }
 
-// editSegments removes or rewrites the segments that need it. co is nil unless the topic is compacted.
-func (c *cleaning) editSegments(t topic, p *partition, start int64, co *compaction) error {
+// editSegments removes or rewrites the segments that need it.
+func (c *cleaning) editSegments(t topic, co *compaction) error {
+	p := co.partition
+	start := co.start
 	isFirst := true
-	isSynced := co == nil
+	isSynced := !co.drops
 	for i, s := range p.segments {
 		e := edit{topic: t, partition: p, segment: s, base: max(s.base, start)}
 		switch {
@@ -207,7 +207,7 @@ func (c *cleaning) editSegments(t topic, p *partition, start int64, co *compacti
 				return err
 			}
 			continue
-		case s.first <= start || co != nil && co.changes(i):
+		case s.first <= start || co.changes(i):
 			// A loss of power must not keep the removal of a record and lose the record that replaced it.
 			if !isSynced {
 				if err := p.sync(); err != nil {
@@ -215,7 +215,7 @@ func (c *cleaning) editSegments(t topic, p *partition, start int64, co *compacti
 				}
 				isSynced = true
 			}
-			if err := c.rewrite(e, i, start, co, isFirst); err != nil {
+			if err := c.rewrite(e, co, i, isFirst); err != nil {
 				return err
 			}
 		}
@@ -225,7 +225,7 @@ func (c *cleaning) editSegments(t topic, p *partition, start int64, co *compacti
 }
 
 // rewrite makes a copy of what stays of the partition's i-th segment, and submits it.
-func (c *cleaning) rewrite(e edit, i int, start int64, co *compaction, isFirst bool) error {
+func (c *cleaning) rewrite(e edit, co *compaction, i int, isFirst bool) error {
 	disk := c.broker.disk
 	if c.topics == nil && !disk.has(disk.reserve+c.pendingBytes+2*e.segment.size) {
 		if err := c.stopKfake(); err != nil {
@@ -237,17 +237,14 @@ func (c *cleaning) rewrite(e edit, i int, start int64, co *compaction, isFirst b
 		return err
 	}
 	p := e.partition
-	write := c.packer.copy
-	if co != nil {
-		write = co.filter(i, c.packer)
-	}
+	write := co.filter(i, c.packer)
 	out := &limitedWriter{limit: free - floorBytes}
 	e.copy, err = c.broker.folder.stage(func(file io.Writer) error {
 		out.to = file
 		c.packer.reset()
 		c.packer.out = out
 		sound, err := c.scanner.scan(p.segmentPath(e.segment.base), e.segment.sound, func(b *batch) error {
-			if b.end() <= start {
+			if b.end() <= co.start {
 				return nil
 			}
 			return write(b)
@@ -258,8 +255,11 @@ func (c *cleaning) rewrite(e edit, i int, start int64, co *compaction, isFirst b
 		if sound < e.segment.sound {
 			return errDamage
 		}
-		if err := c.packer.flush(); err != nil || out.written > 0 || !isFirst {
+		if err := c.packer.flush(); err != nil {
 			return err
+		}
+		if out.written > 0 || !isFirst {
+			return nil
 		}
 		// The first segment stays even with no records, since its name is the start offset.
 		_, err = out.Write(placeholder(e.segment.end-1, p.epoch))

@@ -2,8 +2,8 @@ package embedded
 
 import (
 	"fmt"
-	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -119,10 +119,29 @@ func TestCompactionPacksSmallBatchesAndChangesNoRecord(t *testing.T) {
 	must(t, b.broker.Compact())
 	equal(t, before, describe())
 	for i := range codecs {
-		index, err := os.ReadFile(b.file(fmt.Sprint("t", i), "0.idx"))
-		must(t, err)
-		equal(t, 2, len(index)/15)
+		equal(t, 2, b.batches(fmt.Sprint("t", i)))
 	}
+}
+
+func TestPackingDelaysNoRecordsExpiry(t *testing.T) {
+	b := startBed(t)
+	b.create("t")
+	now := time.Now()
+	writeMany := func(at time.Time, value string) {
+		b.writeAt(at, "t", slices.Repeat([]string{"k=" + value}, minMerges+1)...)
+	}
+	writeMany(now.Add(-6*day), "last week")
+	writeMany(now.Add(1000*day), "first day")
+	b.clean(now)
+	equal(t, 2, b.batches("t"))
+	writeMany(now.Add(1000*day), "second day")
+	b.clean(now.Add(day))
+	equal(t, 2, b.batches("t"))
+	equal(t, false, b.holds("last week"))
+
+	b.clean(now.Add(7 * day))
+	equal(t, false, b.holds("first day"))
+	equal(t, minMerges+1, len(b.records("t")))
 }
 
 func TestCompactionKeepsABatchThatItCannotRead(t *testing.T) {

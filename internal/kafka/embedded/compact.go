@@ -3,24 +3,29 @@ package embedded
 import (
 	"errors"
 	"hash/maphash"
+	"math"
 	"sort"
+	"time"
 )
 
 const (
 	// maxKeys bounds the keys that a compaction has in memory, at about 50 bytes each.
 	maxKeys = 400_000
 
-	// kfake keeps 72 bytes in memory for each batch, and a write over HTTP is a batch of its own. So compaction also
-	// packs the batches that hold under smallBatchBytes, in a segment that it can rid of minMerges batches that way.
+	// Batches that hold under smallBatchBytes are packed, in a segment that this rids of at least minMerges batches.
 	smallBatchBytes = packBytes / 4
 	minMerges       = 64
 )
 
-// A compaction finds the records that a partition of a compacted topic no longer needs.
+// A compaction finds the records that a partition no longer needs, and the batches that are worth packing.
 //
-// Those are the records that a later one of the same key replaces, the records of aborted transactions, and old
-// tombstones. The partition's last record always stays, so a reader can reach its end. Records with no key stay, and
-// so does everything from the first open transaction on.
+// A compacted topic drops the records that a later one of the same key replaces, the records of aborted transactions,
+// and old tombstones. The partition's last record always stays, so a reader can reach its end. Records with no key
+// stay, and so does everything from the first open transaction on.
+//
+// Every topic has its small batches packed, because kfake keeps 72 bytes in memory for each batch, and a write over
+// HTTP is a batch of its own. But a batch expires as a whole, with its newest record. So a topic that expires packs
+// only what has arrived since the last cleaning, and only records whose dates are close.
 //
 // Records are numbered in the order in which they are read, and each takes one bit. Offsets would not do: a
 // partition can have had any number of those.
@@ -30,12 +35,14 @@ type compaction struct {
 	// Only the batches that end after start, and no later than stable, are looked at.
 	start  int64
 	stable int64
-	// Tombstones before this offset go.
+	// drops is false unless the topic is compacted. Tombstones before the offset tombstones go.
+	drops      bool
 	tombstones int64
-	// packs is false for a topic that also expires, where a packed batch would keep old records beside new ones.
-	packs   bool
-	aborted map[int64][]transaction // By producer.
-	seeds   [2]maphash.Seed
+	// Batches are packed from the offset packFrom on. The dates in a new batch are within span of its first.
+	packFrom int64
+	span     time.Duration
+	aborted  map[int64][]transaction // By producer.
+	seeds    [2]maphash.Seed
 
 	dropped []uint64 // A bit for each record.
 	// firsts has the number of each segment's first record, and merges the batches that packing would rid it of.
@@ -45,16 +52,24 @@ type compaction struct {
 	unreadable int
 }
 
-func (c *cleaning) compact(t topic, p *partition, start, tombstones int64) (*compaction, error) {
+func (c *cleaning) compact(t topic, p *partition, start int64, r retention) (*compaction, error) {
 	co := &compaction{
 		cleaning:   c,
 		partition:  p,
 		start:      start,
 		stable:     p.stable(),
-		tombstones: min(tombstones, p.end-1),
-		packs:      !t.expires(),
+		drops:      t.compacts(),
+		tombstones: min(r.tombstones, p.end-1),
+		span:       math.MaxInt32 * time.Millisecond, // Some clients hold the difference of two dates in 32 bits.
 		aborted:    make(map[int64][]transaction),
 		seeds:      [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
+	}
+	if t.expires() {
+		co.packFrom = r.cleaned
+		co.span = 30 * time.Minute
+	}
+	if !co.drops {
+		return co, co.eachRecord(func(*batch, record, int) error { return nil })
 	}
 	for _, aborted := range p.aborted {
 		co.aborted[aborted.Producer] = append(co.aborted[aborted.Producer], aborted)
@@ -137,12 +152,21 @@ func (co *compaction) read(b *batch) (records []record, isSmall bool) {
 	if b.isMarker() || b.end() <= co.start || b.end() > co.stable {
 		return nil, false
 	}
+	canPack := co.canPack(b) && len(b.Records) < smallBatchBytes
+	if !canPack && !co.drops {
+		return nil, false
+	}
 	records, size, err := decode(b)
 	if err != nil {
 		co.unreadable++
 		return nil, false
 	}
-	return records, co.packs && !b.inTransaction() && size < smallBatchBytes
+	return records, canPack && size < smallBatchBytes
+}
+
+// canPack reports whether the records of a batch may share a new one with others.
+func (co *compaction) canPack(b *batch) bool {
+	return !b.inTransaction() && b.FirstOffset >= co.packFrom
 }
 
 func (co *compaction) isAborted(b *batch) bool {
@@ -179,6 +203,7 @@ func (co *compaction) changes(i int) bool {
 // filter returns a function that takes the batches of the i-th segment in order, and writes what stays of them.
 func (co *compaction) filter(i int, out *packer) func(*batch) error {
 	next := co.firsts[i]
+	out.span = co.span
 	return func(b *batch) error {
 		records, isSmall := co.read(b)
 		first := next
@@ -186,7 +211,7 @@ func (co *compaction) filter(i int, out *packer) func(*batch) error {
 		if !isSmall && !co.dropsAny(first, next) {
 			return out.copy(b)
 		}
-		staysApart := b.inTransaction() || !co.packs
+		staysApart := !co.canPack(b)
 		if staysApart {
 			if err := out.flush(); err != nil {
 				return err

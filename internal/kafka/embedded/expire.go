@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 )
@@ -45,7 +46,8 @@ func (f folder) saveArrivals(all arrivals) error {
 // addMark returns the marks with one more, and without those that no longer tell anything: all but the last that
 // is older than a cutoff.
 func addMark(marks []mark, m mark, cutoff int64) []mark {
-	marks = slices.DeleteFunc(slices.Clone(marks), func(old mark) bool { return old.End > m.End }) // The log lost its tail.
+	isOfALostTail := func(old mark) bool { return old.End > m.End }
+	marks = slices.DeleteFunc(slices.Clone(marks), isOfALostTail)
 	if len(marks) == 0 || marks[len(marks)-1].End < m.End {
 		marks = append(marks, m)
 	}
@@ -56,9 +58,9 @@ func addMark(marks []mark, m mark, cutoff int64) []mark {
 }
 
 // arrivedBy returns the offset before which all records were in the log at a time.
-func arrivedBy(marks []mark, time int64) (offset int64) {
+func arrivedBy(marks []mark, when int64) (offset int64) {
 	for _, m := range marks {
-		if m.Time <= time {
+		if m.Time <= when {
 			offset = m.End
 		}
 	}
@@ -76,6 +78,8 @@ type retention struct {
 	excess int64
 	// Tombstones before this offset have been in the log for longer than delete.retention.ms.
 	tombstones int64
+	// cleaned is where the partition ended at the last cleaning.
+	cleaned int64
 }
 
 // retain works out a partition's retention, and leaves a mark.
@@ -93,6 +97,7 @@ func (c *cleaning) retain(t topic, p *partition) retention {
 	if dropsTombstones {
 		oldest = min(oldest, tombstoneCutoff)
 	}
+	r.cleaned = arrivedBy(c.arrivals[key], math.MaxInt64)
 	marks := addMark(c.arrivals[key], mark{c.now.UnixMilli(), p.end}, oldest)
 	c.arrivals[key] = marks
 

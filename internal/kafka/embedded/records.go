@@ -8,6 +8,7 @@ import (
 	"io"
 	"math"
 	"sync"
+	"time"
 
 	"github.com/klauspost/compress/zstd"
 	"github.com/twmb/franz-go/pkg/kbin"
@@ -91,7 +92,10 @@ const packBytes = 64 << 10
 
 // A packer writes records as batches.
 type packer struct {
-	out         io.Writer
+	out io.Writer
+	// span is how far the date of a record may be from that of the first in its batch.
+	span time.Duration
+
 	header      kmsg.RecordBatch
 	records     []byte
 	compressors map[kgo.CompressionCodecType]kgo.Compressor
@@ -141,13 +145,13 @@ func (p *packer) add(from *batch, r record) error {
 	return nil
 }
 
-// fits reports whether a record can join the open batch. Some clients hold the difference of times in 32 bits.
+// fits reports whether a record can join the open batch.
 func (p *packer) fits(from *batch, r record) bool {
 	later := r.time - p.header.FirstTimestamp
 	return len(p.records) < packBytes &&
 		from.PartitionLeaderEpoch == p.header.PartitionLeaderEpoch &&
 		r.offset-p.header.FirstOffset < math.MaxInt32 &&
-		math.MinInt32 < later && later < math.MaxInt32
+		-p.span.Milliseconds() < later && later < p.span.Milliseconds()
 }
 
 func (p *packer) begin(from *batch, first record) {

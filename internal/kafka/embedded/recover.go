@@ -25,6 +25,8 @@ type recovery struct {
 	turnstile *turnstile
 	// ends has the end offset of each partition that has been recovered.
 	ends map[partitionID]int64
+	// undescribed counts the partitions whose snapshot found no room. kfake replays each of those whole.
+	undescribed int
 }
 
 // recoverFolder takes where the partitions ended at this process's last recovery, if there was one.
@@ -122,6 +124,9 @@ func (r *recovery) recoverTopics() error {
 			}
 		}
 	}
+	if r.undescribed > 0 {
+		r.log.Warn("the disk has no room for snapshots, so loading takes more memory", "partitions", r.undescribed)
+	}
 	return r.setAsideStrays(known)
 }
 
@@ -156,7 +161,7 @@ func (r *recovery) recoverPartition(t topic, id partitionID) error {
 	}
 	err = r.describe(p)
 	if isOutOfRoom(err) {
-		r.log.Warn("no room for a snapshot, so loading takes more memory", "partition", id.String(), "err", err)
+		r.undescribed++
 		return nil
 	}
 	return err

@@ -3,8 +3,10 @@ package embedded
 import (
 	"bytes"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -198,15 +200,23 @@ func begin(b *bed, producer *kgo.Client, records ...string) {
 func TestATransactionThatACrashCutShortStaysAborted(t *testing.T) {
 	b := startBed(t)
 	b.create("t")
-	begin(b, b.newClient(kgo.TransactionalID("id")), "a=never committed")
+	unaware := b.newClient(kgo.TransactionalID("id"))
+	begin(b, unaware, "a=never committed")
+	rest := oneRecord("the rest of it")
+	rest.Attributes = transactionalBit
+	rest.FirstSequence = 1
+	var err error
+	rest.ProducerID, rest.ProducerEpoch, err = unaware.ProducerID(t.Context())
+	must(t, err)
 	b.crash()
 
 	b.start()
+	equal[error](t, kerr.InvalidProducerEpoch, b.produce("t", encode(rest)))
 	producer := b.newClient(kgo.TransactionalID("id"))
 	begin(b, producer, "b=committed")
 	must(t, producer.EndTransaction(t.Context(), kgo.TryCommit))
 	for range 2 {
-		b.expect("t", "2:b=committed")
+		equal(t, []string{"b"}, slices.Collect(maps.Keys(digest(b.records("t")))))
 		b.crash()
 		b.start()
 	}
