@@ -12,7 +12,7 @@ ENGINE ?= $(eval ENGINE := $$(shell scripts/engine))$(ENGINE)
 TAGS = $(filter rocksdb,$(ENGINE))
 TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 30m -parallel 3 $(if $(RACE),-race) $(TESTFLAGS)
 # Tests that need more than Go are behind these tags, each with a target of its own.
-TEST_TAGS := fault clients upgrade
+TEST_TAGS := fault clients upgrade apache
 PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
 PACKAGES ?= ./...
 LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
@@ -37,6 +37,7 @@ dist: ## Build the archives and their checksums into dist/; TARGETS='rocksdb dar
 test: ## Run the tests, on the embedded broker
 	$(TEST) $(PACKAGES)
 
+test-kafka: TAGS += apache
 test-kafka: .cache/kafka/fetched ## Run the end-to-end tests on Apache Kafka
 	TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' $(TEST) ./test/e2e
 
