@@ -32,7 +32,7 @@ func (n *Node) Operations() admin.Operations {
 		"pause":       pause(true),
 		"resume":      pause(false),
 		"drop-caches": admin.Do(func() error { n.index.Uncache(entity.Everywhere); return nil }),
-		"compact":     admin.Do(n.store.Compact),
+		"compact":     admin.Do(func() error { return n.store.Compact(context.Background()) }),
 		"timeline":    admin.Answer(n.inspect),
 		"export":      n.export,
 		"backup":      n.withVault(n.backUpNow),

@@ -35,6 +35,9 @@ func (b *Batch) Append(other *Batch) {
 	b.data, b.count = append(b.encoded(), other.encoded()[batchHeader:]...), b.count+other.count
 }
 
+// Empty reports whether the batch has no writes.
+func (b *Batch) Empty() bool { return b.count == 0 }
+
 // Reset empties the batch and keeps its memory.
 func (b *Batch) Reset() { b.data, b.count = b.data[:0], 0 }
 

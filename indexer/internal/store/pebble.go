@@ -19,10 +19,13 @@ const Engine = "pebble"
 
 type pebbleStore struct {
 	pebbleReader
-	db *pebble.DB
+	db   *pebble.DB
+	mode mode
+	disk *disk
 }
 
-func openEngine(dir string, config Config) (Store, error) {
+func openEngine(dir string, config Config, mode mode) (Store, error) {
+	disk := newDisk(mode)
 	options := &pebble.Options{
 		// Named, not FormatNewest: an update of the library must not change users' files by itself.
 		FormatMajorVersion: pebble.FormatValueSeparation,
@@ -34,6 +37,15 @@ func openEngine(dir string, config Config) (Store, error) {
 		MaxOpenFiles:                maxOpenFiles,
 		L0StopWritesThreshold:       36,
 		Logger:                      pebbleLogger{config.Log},
+		ReadOnly:                    mode == readOnly,
+		FS:                          disk,
+		EventListener: &pebble.EventListener{
+			BackgroundError: disk.fail,
+			// The read that met it fails too. By default Pebble would end the process.
+			DataCorruption: func(info pebble.DataCorruptionInfo) {
+				config.Log.Error("a file of the index is damaged", "file", info.Path, "err", info.Details)
+			},
+		},
 	}
 	options.Levels[0] = pebble.LevelOptions{BlockSize: blockBytes, FilterPolicy: bloom.FilterPolicy(bloomBits)}
 	options.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionBalanced })
@@ -41,27 +53,88 @@ func openEngine(dir string, config Config) (Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &pebbleStore{pebbleReader{db}, db}, nil
+	disk.opened.Store(true)
+	return &pebbleStore{pebbleReader: pebbleReader{db}, db: db, mode: mode, disk: disk}, nil
 }
 
 func (s *pebbleStore) Write(b *Batch) error {
+	if b.Empty() {
+		return nil
+	}
 	batch := s.db.NewBatch()
 	// Pebble keeps a large batch's memory as a write buffer of its own.
 	if err := batch.SetRepr(slices.Clone(b.encoded())); err != nil {
 		return err
 	}
-	return errors.Join(batch.Commit(pebble.NoSync), batch.Close())
+	return s.disk.attempt(func() error {
+		return errors.Join(batch.Commit(pebble.NoSync), batch.Close())
+	})
 }
 
 func (s *pebbleStore) Snapshot() Snapshot { return pebbleReader{s.db.NewSnapshot()} }
 
-func (s *pebbleStore) Compact() error {
-	return s.db.Compact(context.Background(), nil, []byte{0xff, 0xff, 0xff}, true)
+// compactionBytes is how much is rewritten in one step, and so about how much free space a compaction needs.
+const compactionBytes = 128 << 20
+
+// Compact goes through the keys a span at a time.
+//
+// Pebble's own compaction only merges each level into the next. It leaves a file of the last level alone unless
+// something lands on it, and such a file can hold deleted values that a snapshot once needed. So each span first gets
+// a deletion of its range keys. We have none, so that changes nothing, but it lands on every file of the span.
+func (s *pebbleStore) Compact(ctx context.Context) error {
+	if err := s.Flush(); err != nil {
+		return err
+	}
+	ends, err := s.spanEnds()
+	if err != nil {
+		return err
+	}
+	start := []byte{}
+	for _, end := range ends {
+		err := s.disk.attempt(func() error {
+			if err := s.db.RangeKeyDelete(start, end, pebble.NoSync); err != nil {
+				return err
+			}
+			return s.db.Compact(ctx, start, end, false)
+		})
+		if err != nil {
+			return err
+		}
+		start = end
+	}
+	return nil
 }
 
-func (s *pebbleStore) Flush() error { return s.db.Flush() }
+// spanEnds cuts the keys into spans that have about compactionBytes in the last level.
+func (s *pebbleStore) spanEnds() ([][]byte, error) {
+	levels, err := s.db.SSTables()
+	if err != nil {
+		return nil, err
+	}
+	var ends [][]byte
+	var size uint64
+	for _, table := range levels[len(levels)-1] {
+		if size >= compactionBytes {
+			ends = append(ends, table.Smallest.UserKey)
+			size = 0
+		}
+		size += table.Size
+	}
+	afterAllKeys := []byte{0xff, 0xff, 0xff}
+	return append(ends, afterAllKeys), nil
+}
 
-func (s *pebbleStore) Close() error { return errors.Join(s.db.Flush(), s.db.Close()) }
+func (s *pebbleStore) Flush() error { return s.disk.attempt(s.db.Flush) }
+
+func (s *pebbleStore) Close() error {
+	if s.mode == readWrite {
+		if err := s.Flush(); err != nil {
+			// Closing would wait for the disk for good. To leave the files as they are is as safe as a crash.
+			return err
+		}
+	}
+	return s.db.Close()
+}
 
 type pebbleReader struct{ source pebble.Reader }
 

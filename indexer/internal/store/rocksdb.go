@@ -3,6 +3,8 @@
 package store
 
 import (
+	"context"
+	"errors"
 	"math/bits"
 
 	"github.com/linxGnu/grocksdb"
@@ -11,16 +13,21 @@ import (
 // Engine names the store that this build has.
 const Engine = "rocksdb"
 
+// headersOnly is RocksDB's HEADER_LEVEL, for which grocksdb has no name.
+const headersOnly = grocksdb.FatalInfoLogLevel + 1
+
 type rocksStore struct {
 	rocksReader
+	mode    mode
 	options *grocksdb.Options
 	table   *grocksdb.BlockBasedTableOptions
 	cache   *grocksdb.Cache
 	writing *grocksdb.WriteOptions
 }
 
-func openEngine(dir string, config Config) (Store, error) {
+func openEngine(dir string, config Config, mode mode) (Store, error) {
 	s := &rocksStore{
+		mode:    mode,
 		options: grocksdb.NewDefaultOptions(),
 		table:   grocksdb.NewDefaultBlockBasedTableOptions(),
 		cache:   newBlockCache(config.blockCacheBytes()),
@@ -53,9 +60,17 @@ func openEngine(dir string, config Config) (Store, error) {
 	s.options.SetLevelCompactionDynamicLevelBytes(true)
 	s.options.SetMaxOpenFiles(maxOpenFiles)
 	s.options.SetKeepLogFileNum(3)
+	// Debian builds RocksDB with its assertions, and one of them aborts the process when a line of the file LOG
+	// follows one that the disk refused. At this level the file is written only while the store opens.
+	s.options.SetInfoLogLevel(headersOnly)
 
 	var err error
-	if s.db, err = grocksdb.OpenDb(s.options, dir); err != nil {
+	if mode == readOnly {
+		s.db, err = grocksdb.OpenDbForReadOnly(s.options, dir, false)
+	} else {
+		s.db, err = grocksdb.OpenDb(s.options, dir)
+	}
+	if err != nil {
 		s.destroyOptions()
 		return nil, err
 	}
@@ -72,7 +87,11 @@ func newBlockCache(capacity int64) *grocksdb.Cache {
 	return grocksdb.NewLRUCacheWithOptions(options)
 }
 
+// Write fails once a flush has. If that was for lack of space, RocksDB watches the disk and resumes by itself.
 func (s *rocksStore) Write(b *Batch) error {
+	if b.Empty() {
+		return nil
+	}
 	batch := grocksdb.WriteBatchFrom(b.encoded())
 	defer batch.Destroy()
 	return s.db.Write(s.writing, batch)
@@ -90,16 +109,43 @@ func (s *rocksStore) Flush() error {
 	return s.db.Flush(options)
 }
 
-func (s *rocksStore) Compact() error {
+func (s *rocksStore) Compact(ctx context.Context) error {
+	if err := s.Flush(); err != nil {
+		return err
+	}
+	disabled := make(chan struct{})
+	stop := context.AfterFunc(ctx, func() {
+		s.db.DisableManualCompaction()
+		close(disabled)
+	})
 	options := grocksdb.NewCompactRangeOptions()
 	defer options.Destroy()
 	options.SetBottommostLevelCompaction(grocksdb.KForceOptimized)
+	options.SetExclusiveManualCompaction(false)
+	// The C API drops the outcome, so we count the errors around it.
+	failures := s.backgroundErrors()
 	s.db.CompactRangeOpt(grocksdb.Range{}, options)
+	if !stop() {
+		<-disabled
+		s.db.EnableManualCompaction()
+		return ctx.Err()
+	}
+	if s.backgroundErrors() > failures {
+		return errors.New("RocksDB could not rewrite its files, and does not say why")
+	}
 	return nil
 }
 
+func (s *rocksStore) backgroundErrors() uint64 {
+	count, _ := s.db.GetIntProperty("rocksdb.background-errors") // Every database has the property.
+	return count
+}
+
 func (s *rocksStore) Close() error {
-	err := s.Flush()
+	var err error
+	if s.mode == readWrite {
+		err = s.Flush()
+	}
 	s.db.Close()
 	s.destroyOptions()
 	return err

@@ -3,9 +3,13 @@
 //
 // A write is atomic, and has no log but Kafka. After a crash the store holds some
 // prefix of its writes, each with its Kafka position, and Kafka has the rest.
+//
+// A disk that takes no writes never stops a store from being read, or from being opened. Write, Flush and Compact
+// return errors meanwhile. Once a full disk has room, Flush succeeds, and the store takes writes again.
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -33,12 +37,14 @@ type Snapshot interface {
 // A Store is safe for concurrent use, and its readers never wait for a write.
 type Store interface {
 	Reader
+	// Write applies all of a batch or none of it. After an error, which of the two is not known until a Flush succeeds.
 	Write(*Batch) error
 	Snapshot() Snapshot
 	// Flush makes the writes so far outlast a crash. The store also does so by itself, and when it is closed.
 	Flush() error
-	// Compact rewrites the store without what has been overwritten or deleted.
-	Compact() error
+	// Compact rewrites the store's files without what has been overwritten or deleted, unless a snapshot that is
+	// still open can see it. Only one call may run at a time.
+	Compact(context.Context) error
 	Close() error
 }
 
@@ -67,12 +73,40 @@ func Open(config Config) (Store, error) {
 	if err := claim(config.Dir); err != nil {
 		return nil, err
 	}
-	s, err := openEngine(filepath.Join(config.Dir, "db"), config)
-	if err != nil {
+	dir := filepath.Join(config.Dir, "db")
+	s, err := openWritable(dir, config)
+	if err == nil {
+		return s, nil
+	}
+	s, readErr := openReadOnly(dir, config, err)
+	if readErr != nil {
 		return nil, fmt.Errorf("open the index in %s: %w", config.Dir, err)
 	}
 	return s, nil
 }
+
+// probeBytes is ample for the files that an engine writes as it opens.
+const probeBytes = 4 << 20
+
+// openWritable tries the disk before the engine does, since either engine ends the process if it finds no room.
+func openWritable(dir string, config Config) (Store, error) {
+	probe := filepath.Join(config.Dir, "probe")
+	err := os.WriteFile(probe, make([]byte, probeBytes), 0o600)
+	_ = os.Remove(probe) // The next probe replaces one that stays.
+	if err != nil {
+		return nil, err
+	}
+	return openEngine(dir, config, readWrite)
+}
+
+// A mode is how an engine opens its files.
+type mode int
+
+const (
+	readWrite mode = iota
+	// readOnly writes nothing, and takes no lock.
+	readOnly
+)
 
 // claim marks dir as this engine's, or refuses it. The engines' files look
 // alike, and one that opened the other's could damage them.
@@ -91,7 +125,8 @@ func claim(dir string) error {
 		}
 		return os.WriteFile(marker, []byte(Engine+"\n"), 0o600)
 	default:
-		return fmt.Errorf("the index in %s was made by %s and this build has %s; use a build with %[2]s, or delete %[1]s and it is rebuilt from Kafka",
+		return fmt.Errorf("the index in %s was made by %s and this build has %s; use a build with %[2]s, "+
+			"or move %[1]s aside, and keep it until the index that is rebuilt from Kafka proves whole",
 			dir, engine, Engine)
 	}
 }

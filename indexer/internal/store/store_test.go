@@ -75,7 +75,7 @@ func TestABatchAppliesInOrderAndLasts(t *testing.T) {
 	b.DeletePrefix([]byte("b"))
 	b.Put([]byte("b3"), []byte("=b3"))
 	must(t, s.Write(&b))
-	must(t, s.Compact())
+	must(t, s.Compact(t.Context()))
 	expect(t, snapshot, "b", "b1", "b2")
 	snapshot.Release()
 
@@ -91,7 +91,7 @@ func TestTheOtherEnginesStoreIsRefused(t *testing.T) {
 	other := map[string]string{"rocksdb": "pebble", "pebble": "rocksdb"}[Engine]
 	must(t, os.WriteFile(filepath.Join(dir, "engine"), []byte(other+"\n"), 0o600))
 	_, err := Open(Config{Dir: dir})
-	if want := "use a build with " + other + ", or delete " + dir; err == nil || !strings.Contains(err.Error(), want) {
+	if want := "use a build with " + other + ", or move " + dir + " aside"; err == nil || !strings.Contains(err.Error(), want) {
 		t.Errorf("got %v, want %q", err, want)
 	}
 }
