@@ -2,11 +2,14 @@ package indexer
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/backup"
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
 // keepBackingUp goes by the time of the node's last backup, so that restarts neither put one off nor add one.
@@ -17,25 +20,49 @@ func (n *Node) keepBackingUp(ctx context.Context) error {
 			return nil
 		case <-ticker:
 		}
-		last, err := n.vault.Latest(ctx, n.config.Roster.Name())
-		if !last.IsZero() {
-			n.metrics.backedUp.Set(float64(last.Unix()))
-		}
-		if err == nil && n.Ready() == nil && n.config.Now().Sub(last) >= n.config.BackupEvery {
-			_, err = n.backUp(ctx)
-		}
-		if err != nil && ctx.Err() == nil {
+		err := n.backUpIfDue(ctx)
+		if err == nil {
+			n.troubles.Clear(troubleBackup)
+		} else if ctx.Err() == nil {
 			n.metrics.backupFailures.Inc()
-			n.config.Log.Error("the backup failed", "err", err)
+			n.troubles.Raise(troubleBackup, fmt.Errorf("the backup failed (%w), and is tried again; check --backup", err))
 		}
 	}
 }
 
-func (n *Node) backUp(ctx context.Context) (*backup.Manifest, error) {
-	n.backingUp.Lock()
-	defer n.backingUp.Unlock()
+func (n *Node) backUpIfDue(ctx context.Context) error {
+	last, err := n.vault.Latest(ctx, n.config.Roster.Name())
+	if err != nil {
+		return err
+	}
+	if !last.IsZero() {
+		n.metrics.backedUp.Set(float64(last.Unix()))
+	}
 	h := n.holding()
-	m, err := n.vault.BackUp(ctx, n.index, h.serving.Within(h.assigned), n.config.Roster.Name(), n.config.Now())
+	loading := !h.placed || !h.assigned.Without(h.serving).Without(h.halted).Empty()
+	if loading || n.config.Now().Sub(last) < n.config.BackupEvery {
+		return nil
+	}
+	_, err = n.backUp(ctx)
+	return err
+}
+
+// backUp leaves out the partitions that are halted, so that a backup of one that has diverged pushes out no good one.
+func (n *Node) backUp(ctx context.Context) (*backup.Manifest, error) {
+	if err := n.backingUp.Acquire(ctx, 1); err != nil {
+		return nil, err
+	}
+	defer n.backingUp.Release(1)
+	h := n.holding()
+	m, err := n.vault.BackUp(ctx, backup.Order{
+		Index:      n.index,
+		Partitions: h.serving.Within(h.assigned),
+		Bookmark:   func(p int32) *kafka.Bookmark { return n.progress.partitions[p].bookmark.Load() },
+		Check:      n.checkOnce,
+		Node:       n.config.Roster.Name(),
+		Time:       n.config.Now(),
+		Keep:       n.config.BackupsKept,
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -45,36 +72,23 @@ func (n *Node) backUp(ctx context.Context) (*backup.Manifest, error) {
 }
 
 // restore fills empty partitions from backups: the latest, or from the one with the given id back.
-// If the backups can't be reached it restores nothing, for Kafka has it all.
-func (n *Node) restore(ctx context.Context, partitions entity.PartitionSet, id string, log *bounds) error {
+// Those that it can't restore, as when the backups can't be reached, stay empty and are read from Kafka.
+func (n *Node) restore(ctx context.Context, partitions entity.PartitionSet, id string) error {
 	manifests, err := n.vault.List(ctx)
 	var restored entity.PartitionSet
 	if err == nil {
 		manifests = slices.DeleteFunc(manifests, func(m *backup.Manifest) bool { return id != "" && m.ID > id })
-		restored, err = n.vault.Restore(ctx, n.index, manifests, partitions, log.fits)
+		restored, err = n.vault.Restore(ctx, n.index, manifests, partitions, n.checkPatiently)
 	}
-	if err != nil {
-		n.config.Log.Error("could not restore from backups, so all is read from Kafka", "err", err)
-		return n.index.Drop(partitions)
+	if ctx.Err() != nil {
+		return ctx.Err()
 	}
 	n.metrics.moved.WithLabelValues("restored").Add(float64(restored.Len()))
-	n.config.Log.Info("restored from backups", "partitions", restored.Len(), "of", partitions.Len())
-	return nil
-}
-
-// A restoreOrder is an operator's order to drop partitions and load them again.
-type restoreOrder struct {
-	partitions entity.PartitionSet
-	backup     string
-	done       chan<- error
-}
-
-func (n *Node) restoreAgain(ctx context.Context, order restoreOrder) error {
-	partitions := order.partitions.Within(n.holding().held)
-	err := n.drop(partitions)
 	if err == nil {
-		err = n.acquire(ctx, partitions, order.backup)
+		n.config.Log.Info("restored from backups", "partitions", restored.Len(), "of", partitions.Len())
+		return nil
 	}
-	order.done <- err
-	return err
+	n.config.Log.Warn("could not restore all from backups, so the rest is read from Kafka",
+		"partitions", restored.Len(), "of", partitions.Len(), "err", err)
+	return errors.Join(n.index.Reload(restored), n.index.Drop(partitions.Without(restored)))
 }

@@ -4,19 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
-	"golang.org/x/sync/errgroup"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/internal/change"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/track"
 )
 
 // A consumer is the goroutine that applies some partitions. To start another
@@ -25,20 +22,16 @@ type consumer struct {
 	partitions entity.PartitionSet
 	cancel     func()
 	running    sync.WaitGroup
-	failed     chan error
 }
 
-func (c *consumer) start(ctx context.Context, partitions entity.PartitionSet, consume func(context.Context, entity.PartitionSet) error) {
+func (c *consumer) start(ctx context.Context, partitions entity.PartitionSet, consume func(context.Context, entity.PartitionSet)) {
 	c.stop()
 	ctx, c.cancel = context.WithCancel(ctx)
-	c.partitions, c.failed = partitions, make(chan error, 1)
-	c.running.Go(func() {
-		if err := consume(ctx, partitions); err != nil {
-			c.failed <- err
-		}
-	})
+	c.partitions = partitions
+	c.running.Go(func() { consume(ctx, partitions) })
 }
 
+// stop does not wait for the jobs that are running. They are in [Node.appliers].
 func (c *consumer) stop() {
 	if c.cancel != nil {
 		c.cancel()
@@ -47,114 +40,168 @@ func (c *consumer) stop() {
 	c.partitions = entity.PartitionSet{}
 }
 
-// consume applies the timelines topic. Its offsets are the store's checkpoints, not Kafka's.
-func (n *Node) consume(ctx context.Context, partitions entity.PartitionSet) error {
-	for backoff := (kafka.Backoff{Max: time.Second}); backoff.Wait(ctx) == nil; {
-		err := n.fetchAndApply(ctx, partitions)
-		if !errors.Is(err, kerr.OffsetOutOfRange) {
-			return err
+// sessionPause keeps sessions that end at once from following each other in a tight loop.
+const sessionPause = 100 * time.Millisecond
+
+// consume applies the timelines topic, in one session after another, until the context ends.
+func (n *Node) consume(ctx context.Context, partitions entity.PartitionSet) {
+	for n.progress.Await(ctx, func() bool { return n.stalled() == "" }) == nil && ctx.Err() == nil {
+		earliestNext := time.After(sessionPause)
+		if err := n.runSession(ctx, partitions.Without(n.holding().halted)); err != nil {
+			n.storeFailed(err, entity.PartitionSet{})
 		}
-		n.config.Log.Warn("checking the index against the log", "reason", err)
-		if _, err := n.checkedBounds(ctx, partitions); err != nil && ctx.Err() == nil {
-			return err
+		select {
+		case <-earliestNext:
+		case <-ctx.Done():
 		}
 	}
-	return nil
 }
 
-func (n *Node) fetchAndApply(ctx context.Context, partitions entity.PartitionSet) error {
-	offsets := make(map[int32]kgo.Offset)
-	for p := range partitions.All() {
-		checkpoint, ok, err := n.index.Checkpoint(p)
-		if err != nil {
-			return err
-		}
-		if offsets[p] = kgo.NewOffset().AtStart(); ok {
-			offsets[p] = kgo.NewOffset().At(checkpoint.Offset).WithEpoch(checkpoint.Epoch)
-		}
+// A session is one Kafka client's reading of the log. It starts from the store's checkpoints, not from Kafka's, and
+// ends at anything that is out of the ordinary: a stall, a halt, a failed job or a broken connection. What it has
+// fetched and not applied is then dropped, so no record is ever applied after one that was not.
+//
+// A session starts one record before each checkpoint, and compares that record with the partition's bookmark. That is
+// why a broken connection ends it. A broker that has restarted may have lost a tail and grown back, and the client
+// notices that only if the leader epoch has changed.
+type session struct {
+	*Node
+	client  *kgo.Client
+	topicID [16]byte
+	end     context.CancelFunc
+	// from is each partition's checkpoint when the session began.
+	from kafka.Offsets
+	// leftOut were still busy when it began, and paused have become so since.
+	leftOut, paused entity.PartitionSet
+}
+
+func (n *Node) runSession(ctx context.Context, partitions entity.PartitionSet) error {
+	ctx, end := context.WithCancel(ctx)
+	defer end()
+	s := &session{Node: n, topicID: *n.topicID.Load(), end: end, from: make(kafka.Offsets)}
+	s.leftOut = partitions.Within(n.appliers.busy())
+	offsets, err := s.startingOffsets(partitions.Without(s.leftOut))
+	if err != nil {
+		return err
 	}
-	client, err := n.config.Kafka.Consumer("indexer",
+	s.client, err = n.config.Kafka.Consumer("indexer",
 		kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{n.topic: offsets}),
 		kgo.ConsumeResetOffset(kgo.NoResetOffset()),
+		kgo.WithHooks(s),
 	)
 	if err != nil {
 		return err
 	}
-	defer client.Close()
+	defer s.client.Close()
 	for {
-		fetches := client.PollFetches(ctx)
-		// To wait here is all that a pause takes. The client's own can race a resume, and stall for good.
-		if ctx.Err() != nil || n.progress.Await(ctx, func() bool { return n.stalled() == "" }) != nil {
+		fetches := s.poll(ctx)
+		if ctx.Err() != nil || n.stalled() != "" || !s.acceptErrors(fetches) {
 			return nil
 		}
-		if err := n.applyFetches(fetches); err != nil {
-			return err
-		}
+		s.applyFetches(ctx, fetches)
 	}
 }
 
-func (n *Node) applyFetches(fetches kgo.Fetches) error {
-	// Errors come first: after a loss, the client goes on from wherever it can.
-	for _, failure := range fetches.Errors() {
-		var loss *kgo.ErrDataLoss
-		if errors.Is(failure.Err, kerr.OffsetOutOfRange) {
-			return fmt.Errorf("%s/%d: %w", n.topic, failure.Partition, failure.Err)
-		} else if errors.As(failure.Err, &loss) {
-			return n.rebuildAdvice(fmt.Errorf("the index no longer matches %s/%d: %w", n.topic, failure.Partition, failure.Err))
-		}
-		n.config.Log.Warn("fetch failed", "topic", failure.Topic, "partition", failure.Partition, "err", failure.Err)
+func (s *session) startingOffsets(partitions entity.PartitionSet) (map[int32]kgo.Offset, error) {
+	positions, err := s.positions(partitions)
+	if err != nil {
+		return nil, err
 	}
-	records := make(map[int32][]*kgo.Record)
-	fetches.EachPartition(func(p kgo.FetchTopicPartition) {
-		if len(p.Records) > 0 {
-			records[p.Partition] = append(records[p.Partition], p.Records...)
-			raise(&n.progress.partitions[p.Partition].end, p.HighWatermark)
-		}
-	})
-	defer n.progress.Announce()
-	var group errgroup.Group
-	// Half the cores are left to queries and compaction. That costs a backlog little: the
-	// further behind we are, the more changes of one timeline share the rewrite of its head.
-	group.SetLimit(max(runtime.GOMAXPROCS(0)/2, 1))
-	for partition, list := range records {
-		group.Go(func() error { return n.apply(partition, list) })
-	}
-	return group.Wait()
-}
-
-func (n *Node) apply(partition int32, records []*kgo.Record) error {
-	changes := make([]index.Logged, 0, len(records))
-	for _, r := range records {
-		if r.Value == nil || kafka.IsMarker(r) { // Tombstones are for Kafka's compaction alone.
+	offsets := make(map[int32]kgo.Offset)
+	for p := range partitions.All() {
+		position, stored := positions[p]
+		if !stored {
+			offsets[p] = kgo.NewOffset().AtStart()
 			continue
 		}
-		c, err := change.Decode(r.Key, r.Value)
-		if err == nil && c.Entity != "" && entity.Named(c.Entity).Partition != partition {
-			err = errors.New("it is not on its entity's partition")
+		s.from[p] = position.Offset
+		// A write that was reported as failed may have taken effect.
+		raise(&s.progress.partitions[p].position, position.Offset)
+		first := position.Offset
+		if position.Bookmark != nil && position.Bookmark.Next == position.Offset {
+			first--
 		}
+		offsets[p] = kgo.NewOffset().At(first).WithEpoch(position.Epoch)
+	}
+	return offsets, nil
+}
+
+// OnBrokerE2E implements [kgo.HookBrokerE2E].
+func (s *session) OnBrokerE2E(_ kgo.BrokerMetadata, key int16, outcome kgo.BrokerE2E) {
+	err := outcome.Err()
+	// The client cancels its own fetch when a partition moves to another broker.
+	if key == kmsg.Fetch.Int16() && err != nil && !errors.Is(err, context.Canceled) {
+		s.end()
+	}
+}
+
+// poll fetches for the partitions that are not busy. It returns early, with nothing, when one of those ceases to be.
+//
+// Partitions are paused and resumed here alone, between two polls. To resume one from its job is tempting, but a
+// resume during a poll can leave the client with nothing to wake it for that partition.
+func (s *session) poll(ctx context.Context) kgo.Fetches {
+	jobEnded := s.appliers.ended.Changed()
+	busy := s.appliers.busy()
+	if !s.leftOut.Without(busy).Empty() {
+		s.end()
+	}
+	if busy != s.paused {
+		s.client.PauseFetchPartitions(map[string][]int32{s.topic: slices.Collect(busy.Without(s.paused).All())})
+		s.client.ResumeFetchPartitions(map[string][]int32{s.topic: slices.Collect(s.paused.Without(busy).All())})
+		s.paused = busy
+	}
+	if busy.Empty() {
+		return s.client.PollFetches(ctx)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		select {
+		case <-jobEnded:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	return s.client.PollFetches(ctx)
+}
+
+// acceptErrors reports whether a poll's records may be applied. After a loss, the client goes on from wherever it can.
+func (s *session) acceptErrors(fetches kgo.Fetches) bool {
+	accepted := true
+	for _, failure := range fetches.Errors() {
+		_, truncated := errors.AsType[*kgo.ErrDataLoss](failure.Err)
 		switch {
-		case errors.Is(err, change.ErrTooNew):
-			return fmt.Errorf("%s/%d offset %d: %w", n.topic, partition, r.Offset, err)
-		case err != nil:
-			n.metrics.strays.Inc()
-			n.config.Log.Warn("passing over a stray record; producers write to the input topics, never to this one",
-				"topic", n.topic, "partition", partition, "offset", r.Offset, "reason", err)
+		case errors.Is(failure.Err, context.Canceled):
+		case truncated || errors.Is(failure.Err, kerr.OffsetOutOfRange):
+			s.suspect(failure.Partition, failure.Err)
+			accepted = false
 		default:
-			changes = append(changes, index.Logged{Change: c, Offset: r.Offset})
+			s.troubles.Raise(troubleFetch, fmt.Errorf(
+				"the index can't read %s/%d (%w), and keeps trying; check Kafka's health and this node's ACLs",
+				s.topic, failure.Partition, failure.Err))
 		}
 	}
-	last := records[len(records)-1]
-	next := index.Checkpoint{TopicID: n.topicID, Offset: last.Offset + 1, Epoch: last.LeaderEpoch}
-	if err := n.index.Apply(partition, changes, next); err != nil {
-		return fmt.Errorf("apply %s/%d: %w", n.topic, partition, err)
-	}
-	raise(&n.progress.partitions[partition].position, next.Offset)
-	// What a node reads to catch up has long been readable elsewhere.
-	for i := 0; i < len(changes) && !n.config.IngestOnly; i++ {
-		if key := changes[i].Sample(n.config.Tracker); key != 0 && changes[i].Offset >= n.progress.target(partition) {
-			n.config.Tracker.End(track.Feed, key, n.config.ReplicaSet, n.config.Now())
+	return accepted
+}
+
+func (s *session) applyFetches(ctx context.Context, fetches kgo.Fetches) {
+	var partitions entity.PartitionSet
+	var records [entity.Partitions][]*kgo.Record
+	fetches.EachPartition(func(p kgo.FetchTopicPartition) {
+		if len(p.Records) > 0 {
+			partitions.Add(p.Partition)
+			records[p.Partition] = append(records[p.Partition], p.Records...)
+			raise(&s.progress.partitions[p.Partition].end, p.HighWatermark)
 		}
-	}
-	n.metrics.applied.Add(float64(len(records)))
-	return nil
+	})
+	defer s.progress.Announce()
+	s.appliers.run(ctx, partitions, func(p int32) {
+		started := time.Now()
+		if !s.apply(p, records[p]) {
+			s.end()
+		}
+		if time.Since(started) >= s.appliers.slowAfter { // The poll no longer waits for it, and so won't tell.
+			s.progress.Announce()
+		}
+	})
 }

@@ -57,65 +57,11 @@ func (n *Node) takenOver() (partitions entity.PartitionSet) {
 	return partitions
 }
 
-// retirement is how long a partition still answers brokers that have not heard of its next owner.
-const retirement = 2 * roster.Heartbeat
-
-// keep makes what the node holds follow what it is assigned. It alone starts and stops the consumer.
-func (n *Node) keep(ctx context.Context) (err error) {
-	var (
-		c       consumer
-		retired time.Time
-	)
-	defer c.stop()
-	for ticker := time.Tick(roster.Heartbeat / 4); err == nil; {
-		moved, h := n.progress.Changed(), n.holding()
-		surplus := h.held.Without(h.assigned).Within(n.takenOver())
-		switch {
-		case !h.placed:
-		case !h.assigned.Without(h.held).Empty():
-			err = n.acquire(ctx, h.assigned.Without(h.held), "")
-			continue
-		case surplus.Within(h.serving.With(h.retiring)) != h.retiring:
-			retired = n.config.Now()
-			n.update(func(h *holding) { h.retire(surplus) })
-		case !surplus.Empty() && n.config.Now().Sub(retired) >= retirement:
-			c.stop()
-			err = n.drop(surplus)
-			continue
-		}
-		n.promote(nil)
-		if held := n.holding().held; held != c.partitions {
-			c.start(ctx, held, n.consume)
-		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case err = <-c.failed:
-		case order := <-n.restores:
-			c.stop()
-			err = n.restoreAgain(ctx, order)
-		case <-moved:
-		case <-ticker:
-		}
-	}
-	if ctx.Err() != nil {
-		return nil
-	}
-	return err
-}
-
 // retire stops announcing the surplus partitions, and takes back any others that were retiring.
 func (h *holding) retire(surplus entity.PartitionSet) {
 	answered := h.serving.With(h.retiring)
 	h.serving, h.retiring = answered.Without(surplus), answered.Within(surplus)
 	h.following = h.following.With(h.serving).Without(h.retiring)
-}
-
-func (n *Node) drop(partitions entity.PartitionSet) error {
-	n.update(func(h *holding) { *h = h.without(partitions) })
-	n.config.Log.Info("dropping partitions", "partitions", partitions)
-	n.metrics.moved.WithLabelValues("dropped").Add(float64(partitions.Len()))
-	return n.index.Drop(partitions)
 }
 
 // HandOver is for a node that is about to stop. If only it serves some

@@ -18,19 +18,35 @@ import (
 // from then on a write that waits, waits for it. It is serving once it also has
 // what was written before the brokers knew that, so no reader goes back in time.
 // It is retiring while brokers learn that its next owner serves it.
+//
+// A held partition can also be halted, and is then in none of the later states.
 type holding struct {
 	// placed is set once the node knows what it is assigned.
 	placed                                       bool
 	assigned, held, following, serving, retiring entity.PartitionSet
+	// halted partitions are not applied, each for its [halt]. Those that have diverged are among them.
+	halted, diverged entity.PartitionSet
+	// caughtUp partitions have at some time had all of the log, also before a restart.
+	caughtUp entity.PartitionSet
+	// standIn partitions take queries though they are not serving, for want of a better replica.
+	standIn entity.PartitionSet
 }
 
+// applied returns the partitions whose records are applied.
+func (h *holding) applied() entity.PartitionSet { return h.held.Without(h.halted) }
+
+// announced returns the partitions for which brokers are told to ask this node.
+func (h *holding) announced() entity.PartitionSet { return h.serving.With(h.standIn) }
+
 func (h *holding) answers(partitions entity.PartitionSet) bool {
-	return partitions.Without(h.serving).Without(h.retiring).Empty()
+	return partitions.Without(h.serving).Without(h.retiring).Without(h.standIn).Empty()
 }
 
 // without returns the holding with no part in some partitions, though they may be assigned.
 func (h holding) without(partitions entity.PartitionSet) holding {
-	for _, set := range []*entity.PartitionSet{&h.held, &h.following, &h.serving, &h.retiring} {
+	for _, set := range []*entity.PartitionSet{
+		&h.held, &h.following, &h.serving, &h.retiring, &h.halted, &h.diverged, &h.caughtUp, &h.standIn,
+	} {
 		*set = set.Without(partitions)
 	}
 	return h
@@ -46,6 +62,8 @@ type holdings struct {
 	followed time.Time
 	// probe is the oldest look at the ends of the log that the node has yet to reach.
 	probe *probe
+	// halts counts only for the partitions that are halted.
+	halts [entity.Partitions]halt
 }
 
 type probe struct {
@@ -73,8 +91,11 @@ func (n *Node) update(change func(*holding)) {
 	if after == before {
 		return
 	}
-	if after.serving != before.serving || after.assigned != before.assigned {
-		n.config.Log.Info("partitions", "assigned", after.assigned, "serving", after.serving)
+	if after.announced() != before.announced() || after.assigned != before.assigned {
+		n.config.Log.Info("partitions", "assigned", after.assigned, "serving", after.announced())
+	}
+	if after.caughtUp != before.caughtUp {
+		n.flushSoon()
 	}
 	n.config.Roster.Refresh()
 	n.progress.Announce()
@@ -85,9 +106,10 @@ func (n *Node) update(change func(*holding)) {
 func (n *Node) promote(look *probe) {
 	n.update(func(h *holding) {
 		state := &n.holdings
-		if loading := h.held.Without(h.following).Without(h.retiring); h.placed && !loading.Empty() &&
+		if loading := h.applied().Without(h.following).Without(h.retiring); h.placed && !loading.Empty() &&
 			h.assigned.Without(h.held).Empty() && n.progress.reached(loading, n.progress.target) {
 			h.following, state.followed = h.following.With(loading), n.config.Now()
+			h.caughtUp = h.caughtUp.With(loading)
 			if n.servedByOthers(nil).Within(loading).Empty() { // There is nothing newer that a reader could have seen.
 				h.serving = h.serving.With(loading)
 			}
@@ -102,11 +124,17 @@ func (n *Node) promote(look *probe) {
 				state.probe = p
 			}
 		}
+		h.standIn = h.standIn.Without(h.serving)
 	})
 }
 
+// upToDate reports whether the partitions that are following have all but the last few seconds of the log.
+func (n *Node) upToDate() bool {
+	return n.config.Now().Sub(time.Unix(0, n.holdings.fresh.Load())) <= staleAfter
+}
+
 func (n *Node) behind() bool {
-	return n.stalled() != "" || n.config.Now().Sub(time.Unix(0, n.holdings.fresh.Load())) > staleAfter
+	return n.stalled() != "" || !n.holding().standIn.Empty() || !n.upToDate()
 }
 
 func (n *Node) servedByOthers(match func(*roster.Node) bool) entity.PartitionSet {
@@ -118,9 +146,14 @@ func (n *Node) servedByOthers(match func(*roster.Node) bool) entity.PartitionSet
 func (n *Node) describe(self *roster.Node) {
 	h := n.holding()
 	lag, lagging := n.progress.lag(h.held)
+	stalled := n.stalled()
+	if stalled == "" && !h.standIn.Within(h.halted).Empty() {
+		stalled = "halted in " + namePartitions(h.halted)
+	}
 	self.Index = &roster.Index{
 		ReplicaSet: n.config.ReplicaSet, IngestOnly: n.config.IngestOnly, Backups: n.vault != nil,
-		Assigned: h.assigned, Following: h.following, Serving: h.serving,
-		Lag: lag, Lagging: lagging, Behind: n.behind(), Stalled: n.stalled(),
+		// A write that waits must wait for a stand-in too, or it would be called readable where it is not.
+		Assigned: h.assigned, Following: h.following.With(h.standIn), Serving: h.announced(),
+		Lag: lag, Lagging: lagging, Behind: n.behind(), Stalled: stalled,
 	}
 }

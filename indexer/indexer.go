@@ -1,7 +1,9 @@
 // Package indexer is the index node. It applies its partitions of the timelines
 // topic to a store of its own, and answers brokers from it.
 //
-// The store is a cache of Kafka: deleted, it is rebuilt to the same state.
+// The store is a cache of Kafka, and is rebuilt from it to the same state. But once Kafka has lost records, the store
+// may be their last copy. So a node never gives up a partition that doesn't match the log unless an operator says so.
+// Nor does it stop for an error of its disk, its backups or Kafka. It serves what it has, and raises a trouble.
 package indexer
 
 import (
@@ -9,12 +11,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/tideline-feed/tideline/indexer/internal/assign"
 	"github.com/tideline-feed/tideline/indexer/internal/backup"
@@ -25,6 +27,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/query"
 	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/track"
+	"github.com/tideline-feed/tideline/internal/trouble"
 )
 
 // Engine names the store that this build has: "rocksdb" or "pebble".
@@ -68,27 +71,47 @@ type Config struct {
 
 // A Node is an index node.
 type Node struct {
-	config  Config
-	topic   string
-	topicID [16]byte
-	store   store.Store
-	index   *index.Index
-	member  *assign.Member // Nil with fixed partitions.
-	vault   *backup.Vault  // Nil without backups.
-	limit   *query.Limit
-	metrics *metrics
+	config   Config
+	topic    string
+	store    store.Store
+	index    *index.Index
+	member   *assign.Member // Nil with fixed partitions.
+	vault    *backup.Vault  // Nil without backups.
+	limit    *query.Limit
+	metrics  *metrics
+	troubles *trouble.Board
 
-	progress  progress
-	holdings  holdings
-	restores  chan restoreOrder
-	backingUp sync.Mutex
-	// Ingestion waits while either is set.
+	// topicID is that of the topic that is being applied. topicReplaced is set when Kafka has told of another.
+	topicID       atomic.Pointer[[16]byte]
+	topicReplaced atomic.Bool
+
+	progress progress
+	holdings holdings
+	appliers *appliers
+	ledger   ledgerState
+	reloads  chan reloadOrder
+	// flushDue holds a token while a flush should start at once.
+	flushDue chan struct{}
+	// Each lets one run at a time.
+	backingUp, compacting *semaphore.Weighted
+
+	// Ingestion waits while any of these is set.
 	paused, diskFull atomic.Bool
+	failure          storeFailure
 }
 
-// Open opens the node's store, and refuses one that doesn't match the log.
+// Open opens the node's store, and compares it with the log.
 func Open(ctx context.Context, config Config) (_ *Node, err error) {
-	n := &Node{config: config, topic: config.Kafka.Name(kafka.Timelines), restores: make(chan restoreOrder)}
+	n := &Node{
+		config:     config,
+		topic:      config.Kafka.Name(kafka.Timelines),
+		troubles:   config.Kafka.Troubles(),
+		appliers:   newAppliers(),
+		reloads:    make(chan reloadOrder),
+		flushDue:   make(chan struct{}, 1),
+		backingUp:  semaphore.NewWeighted(1),
+		compacting: semaphore.NewWeighted(1),
+	}
 	n.limit, n.metrics = query.NewLimit(config.MaxQueries, "indexer", config.Metrics), newMetrics(config.Metrics, n)
 	if config.FreeBytes == nil {
 		n.config.FreeBytes = freeBytes
@@ -107,7 +130,7 @@ func Open(ctx context.Context, config Config) (_ *Node, err error) {
 func (n *Node) open(ctx context.Context) (err error) {
 	n.index, err = index.Open(n.store, index.Config{BlobBytes: n.config.BlobBytes, CacheBytes: n.config.CacheBytes, Metrics: n.config.Metrics})
 	if err != nil {
-		return n.rebuildAdvice(err)
+		return n.adviseRebuild(err)
 	}
 	if n.config.Backups != "" {
 		if n.vault, err = backup.Open(ctx, n.config.Backups, n.config.Log); err != nil {
@@ -117,17 +140,24 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if err := errors.Join(n.resume(ctx), n.checkDisk()); err != nil {
 		return err
 	}
+	// This also finds out whether the store could be opened for writing.
+	if err := n.flush(); err != nil {
+		n.storeFailed(err, entity.PartitionSet{})
+	}
+	n.showHalts()
 	return n.join()
 }
 
-func (n *Node) rebuildAdvice(err error) error {
-	return fmt.Errorf("%w; delete %s and it is rebuilt from Kafka", err, n.config.Dir)
+// adviseRebuild is for a store that can't be used at all.
+func (n *Node) adviseRebuild(err error) error {
+	return fmt.Errorf("%w; if that can't be mended, move %s aside, and keep it until the index that is rebuilt from "+
+		"Kafka proves whole", err, n.config.Dir)
 }
 
-// Run keeps the index up to date until the context ends, or the index can no longer be trusted.
+// Run keeps the index up to date until the context ends, or Kafka refuses the node a place in its replica set.
 func (n *Node) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
-	tasks := []func(context.Context) error{n.keep, n.watchLog, n.tend, n.watchDisk}
+	tasks := []func(context.Context) error{n.keep, n.watchLog, n.tend, n.watchDisk, n.keepFlushing, n.keepCompacting}
 	if n.member != nil {
 		tasks = append(tasks, n.member.Run)
 	}
@@ -138,17 +168,22 @@ func (n *Node) Run(ctx context.Context) error {
 		group.Go(func() error { return task(ctx) })
 	}
 	err := group.Wait()
-	n.update(func(h *holding) { *h = holding{} })
-	if errors.Is(err, index.ErrCorrupt) {
-		return n.rebuildAdvice(err)
+	if failed := n.flush(); failed != nil {
+		n.config.Log.Warn("could not save the index, so its latest changes will be read from Kafka again", "err", failed)
+		n.failure.active.Store(true)
 	}
+	n.update(func(h *holding) { *h = holding{} })
 	return err
 }
 
 // Close closes the store. Nothing else may be running on the node.
 func (n *Node) Close() error {
-	if n.vault != nil {
-		return errors.Join(n.store.Close(), n.vault.Close())
+	err := n.store.Close()
+	if n.failure.active.Load() { // It has been said, and the node has stopped as it was told to.
+		err = nil
 	}
-	return n.store.Close()
+	if n.vault != nil {
+		return errors.Join(err, n.vault.Close())
+	}
+	return err
 }

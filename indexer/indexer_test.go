@@ -14,7 +14,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/internal/change"
 	"github.com/tideline-feed/tideline/internal/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
@@ -111,13 +110,4 @@ func TestQueriesOverTheLimitAreShed(t *testing.T) {
 	}
 	b.limit.Leave()
 	must(b.search(t.Context()))
-}
-
-func TestACheckpointAheadOfTheLogIsRefused(t *testing.T) {
-	b := start(t)
-	must(0, b.Await(t.Context(), b.post("1")))
-	log := must(b.bounds(t.Context()))
-	if err := log.fits(ann.Partition, index.Checkpoint{TopicID: b.topicID, Offset: 2}); err == nil || log.fits(ann.Partition, index.Checkpoint{TopicID: b.topicID, Offset: 1}) != nil {
-		t.Errorf("got %v", err)
-	}
 }

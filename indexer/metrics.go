@@ -23,7 +23,8 @@ func newMetrics(registerer prometheus.Registerer, n *Node) *metrics {
 	for state, count := range map[string]func(*holding) int{
 		"assigned": func(h *holding) int { return h.assigned.Len() },
 		"held":     func(h *holding) int { return h.held.Len() },
-		"serving":  func(h *holding) int { return h.serving.Len() },
+		"serving":  func(h *holding) int { return h.announced().Len() },
+		"halted":   func(h *holding) int { return h.halted.Len() },
 	} {
 		gauge("tideline_index_partitions", "Partitions of this node, by state.",
 			prometheus.Labels{"state": state, "replica_set": n.config.ReplicaSet}, func() int64 { return int64(count(n.holding())) })

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"io"
 	"net/http"
 	"net/url"
 	"slices"
@@ -23,8 +24,7 @@ func (n *Node) Operations() admin.Operations {
 	pause := func(on bool) web.Handler {
 		return admin.Do(func() error {
 			n.paused.Store(on)
-			n.config.Roster.Refresh()
-			n.progress.Announce()
+			n.announceStall()
 			return nil
 		})
 	}
@@ -32,13 +32,23 @@ func (n *Node) Operations() admin.Operations {
 		"pause":       pause(true),
 		"resume":      pause(false),
 		"drop-caches": admin.Do(func() error { n.index.Uncache(entity.Everywhere); return nil }),
-		"compact":     admin.Do(func() error { return n.store.Compact(context.Background()) }),
+		"compact":     admin.Answer(n.compactNow),
 		"timeline":    admin.Answer(n.inspect),
 		"export":      n.export,
 		"backup":      n.withVault(n.backUpNow),
 		"backups":     n.withVault(n.listBackups),
-		"restore":     n.withVault(n.orderRestore),
+		"restore":     n.withVault(n.restoreAgain),
+		"recover":     admin.Answer(n.recoverDiverged),
+		"discard":     admin.Answer(n.discardHalted),
 	}
+}
+
+func (n *Node) compactNow(ctx context.Context, _ url.Values) (any, error) {
+	if n.cannotWrite() {
+		return nil, web.NewProblem(http.StatusConflict,
+			"a compaction writes new files before it removes any, and %s; free some space first", n.stalled())
+	}
+	return admin.Done, n.compact(ctx)
 }
 
 func (n *Node) inspect(_ context.Context, values url.Values) (any, error) {
@@ -112,24 +122,40 @@ func (n *Node) export(w http.ResponseWriter, r *http.Request) error {
 		return err
 	case !slices.Contains(index.ExportKinds, kind):
 		return input.Refuse("kind", "want one of %q", index.ExportKinds)
-	case !n.holding().answers(partitions):
+	case !n.holding().exports(partitions):
 		return notServed(query.ErrUnavailable)
 	}
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	out := bufio.NewWriterSize(w, 64<<10)
 	for p := range partitions.All() {
-		err := n.reading(entity.Range(p, p+1), func() error {
-			return n.index.Export(p, kind, func(line []byte) error {
-				_, err := out.Write(append(line, '\n'))
-				return err
-			})
-		})
+		err := n.exportPartition(out, p, kind)
 		if err = errors.Join(err, out.Flush()); err != nil {
 			n.config.Log.Warn("an export was cut short", "err", err)
 			panic(http.ErrAbortHandler)
 		}
 	}
 	return nil
+}
+
+// exports also holds for what the node does not serve, but may have the last copy of.
+func (h *holding) exports(partitions entity.PartitionSet) bool {
+	return h.answers(partitions.Without(h.halted).Without(h.caughtUp))
+}
+
+// exportPartition looks at the holding afterwards, since a partition that was dropped meanwhile would have seemed empty.
+func (n *Node) exportPartition(out io.Writer, p int32, kind string) error {
+	one := entity.Range(p, p+1)
+	if !n.holding().exports(one) {
+		return query.ErrUnavailable
+	}
+	err := n.index.Export(p, kind, func(line []byte) error {
+		_, err := out.Write(append(line, '\n'))
+		return err
+	})
+	if err == nil && !n.holding().exports(one) {
+		return query.ErrUnavailable
+	}
+	return err
 }
 
 func (n *Node) withVault(answer func(context.Context, url.Values) (any, error)) web.Handler {
@@ -155,15 +181,21 @@ func (n *Node) listBackups(ctx context.Context, values url.Values) (any, error) 
 		return nil, err
 	}
 	manifests, err := n.findBackups(ctx, values.Get("id"))
+	if err != nil {
+		return nil, err
+	}
 	list := make([]admin.Backup, len(manifests))
 	for i, m := range manifests {
 		fault := m.Fault
 		if verify {
-			fault = n.vault.Verify(ctx, m)
+			fault, err = n.vault.Verify(ctx, m, n.checkOnce)
+		}
+		if err != nil {
+			return nil, web.NewProblem(http.StatusBadGateway, "could not verify the backup %s: %v", m.ID, err)
 		}
 		list[i] = summarize(m, fault)
 	}
-	return list, err
+	return list, nil
 }
 
 // findBackups returns the one with an id, or all for "".
@@ -191,21 +223,4 @@ func summarize(m *backup.Manifest, fault error) admin.Backup {
 		}
 	}
 	return b
-}
-
-func (n *Node) orderRestore(ctx context.Context, values url.Values) (any, error) {
-	partitions, err := partitionsParameter(values)
-	if err == nil {
-		_, err = n.findBackups(ctx, values.Get("id"))
-	}
-	if err != nil {
-		return nil, err
-	}
-	done := make(chan error, 1)
-	select {
-	case n.restores <- restoreOrder{partitions, values.Get("id"), done}:
-		return admin.Done, <-done
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
 }

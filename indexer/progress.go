@@ -17,6 +17,8 @@ type progress struct {
 		position atomic.Int64
 		// end is the latest known end of the log, and target its end when we took the partition up.
 		end, target atomic.Int64
+		// bookmark is after the last record that was applied, or nil if the log has none to compare it with.
+		bookmark atomic.Pointer[kafka.Bookmark]
 	}
 }
 

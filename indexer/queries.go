@@ -13,7 +13,7 @@ import (
 
 // Ready returns nil while the node serves all the partitions that it has been assigned.
 func (n *Node) Ready() error {
-	if h := n.holding(); !h.placed || !h.assigned.Without(h.serving).Empty() {
+	if h := n.holding(); !h.placed || !h.assigned.Without(h.announced()).Empty() {
 		return query.ErrUnavailable
 	}
 	return nil

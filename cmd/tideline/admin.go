@@ -37,7 +37,7 @@ func adminCommand() *cobra.Command {
 	}
 	cmd.AddCommand(
 		o.timelineCommand(), o.deleteCommand(), o.traceCommand(), o.backupCommand(), o.backupsCommand(), o.verifyCommand(), o.restoreCommand(),
-		o.deadLettersCommand(), o.replayCommand(),
+		o.recoverCommand(), o.discardCommand(), o.deadLettersCommand(), o.replayCommand(),
 		o.nodesCommand("pause", "Stop index nodes from applying new records, until they are resumed or restarted", ""),
 		o.nodesCommand("resume", "Let paused index nodes go on", ""),
 		o.nodesCommand("compact", "Rewrite index nodes' stores without what has been deleted", ""),

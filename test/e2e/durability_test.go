@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -210,11 +211,10 @@ func (s *server) deleteRecords(topic string, partition int32) {
 	}))
 }
 
-func TestAnIndexThatDoesNotMatchTheLogIsRefused(t *testing.T) {
+func TestAnIndexThatDoesNotMatchTheLogIsKeptUntilAnOperatorDecides(t *testing.T) {
 	t.Parallel()
 	s := startOnSeparateKafka(t)
 	timelines, partition := s.prefix+"timelines", partitioner.Partition("ann")
-	advice := "delete " + filepath.Join(s.data, "index") + " and it is rebuilt"
 	s.post("activities", `{"id":"1","actor":"ann"}`)
 	s.stop()
 
@@ -227,10 +227,12 @@ func TestAnIndexThatDoesNotMatchTheLogIsRefused(t *testing.T) {
 	must(t, err)
 	s.deleteRecords("timelines", partition)
 	s.deleteRecords("follows", 4)
-	s.mustRefuse("the index is behind what Kafka still has", advice)
-	s.deleteIndex()
 	s.start()
 	contains(t, s.Output(), "set cleanup.policy=compact")
+	s.expectDivergence("the log now starts at")
+	s.expect("/v1/timelines/ann", "1")
+	s.mustAsk([]string{"discard"}, "lose for good")
+	s.operate("discard", "--yes")
 	s.sync()
 	s.post("activities", `{"id":"2","actor":"ann"}`)
 	s.expect("/v1/timelines/ann", "2")
@@ -256,7 +258,22 @@ func TestAnIndexThatDoesNotMatchTheLogIsRefused(t *testing.T) {
 	recreate(12)
 	s.mustRefuse("has 12 partitions and must have 720")
 	recreate(720)
-	s.mustRefuse("the index was made from another topic", advice)
+	s.start()
+	s.expectDivergence("it was made from another topic")
+	s.call(http.StatusGatewayTimeout, "POST", "/v1/activities?wait=true&timeout=500ms", `{"id":"3","actor":"ann"}`)
+	s.expect("/v1/timelines/ann", "2")
+	s.mustAsk([]string{"recover"}, "write to this Kafka")
+	contains(t, s.operate("recover", "--yes"), "has written 1 partitions")
+	s.sync()
+	s.expect("/v1/timelines/ann", "3", "2")
+	equal(t, 0, s.metric("tideline_trouble", `cause="index_diverged"`))
+}
+
+func (s *server) expectDivergence(reason string) {
+	s.t.Helper()
+	status, _, _ := command(s.t, "", "status", "--url", s.URL)
+	contains(s.t, status, reason, "halted in partition", "tideline admin recover --node "+s.Node)
+	equal(s.t, 1, s.metric("tideline_trouble", `cause="index_diverged"`))
 }
 
 func TestInputThatKafkaDroppedUnreadIsReported(t *testing.T) {

@@ -1,11 +1,13 @@
 package backup
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
 	"math/rand/v2"
+	"net/http"
 	"net/http/httptest"
 	"path/filepath"
 	"slices"
@@ -17,10 +19,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"gocloud.dev/blob"
 
+	"github.com/tideline-feed/tideline/indexer/internal/history"
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/internal/change"
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -40,31 +44,44 @@ func newIndex(t *testing.T) *index.Index {
 	return must(index.Open(s, index.Config{BlobBytes: 500, CacheBytes: 1 << 20, Metrics: prometheus.NewRegistry()}))
 }
 
-// A history is an index that changes, and its backups.
-type history struct {
+// An archive is an index that changes, and its backups.
+type archive struct {
 	*Vault
 	t      *testing.T
 	ix     *index.Index
+	spare  *index.Index
+	keep   int
 	now    time.Time
 	offset int64
 }
 
 var actors = entity.NewSet("ann", "bob")
 
-func (h *history) apply(actor string, first, end int, kind change.Kind) {
+func textOf(actor string, activity int) string {
+	random := rand.New(rand.NewPCG(uint64(activity), uint64(actor[0])))
+	return fmt.Sprint(random.Uint64(), random.Uint64())
+}
+
+func (h *archive) apply(actor string, first, end int, kind change.Kind) {
 	var changes []index.Logged
 	for i := first; i < end; i++ {
-		random := rand.New(rand.NewPCG(uint64(i), 0))
-		entry := record.NewEntry(&schemas.Activity{Actor: actor, ID: fmt.Sprint(i), Time: time.Unix(int64(i), 0), Object: fmt.Sprint(random.Uint64(), random.Uint64())})
+		entry := record.NewEntry(&schemas.Activity{Actor: actor, ID: fmt.Sprint(i), Time: time.Unix(int64(i), 0), Object: textOf(actor, i)})
 		h.offset++
 		changes = append(changes, index.Logged{Offset: h.offset, Change: change.Change{Kind: kind, Entity: actor, Activity: entry.Position().Key, Entry: entry}})
 	}
 	must(0, h.ix.Apply(entity.Named(actor).Partition, changes, index.Checkpoint{Offset: h.offset + 1}))
 }
 
-func (h *history) backUp(partitions entity.PartitionSet, node string) *Manifest {
+func (h *archive) order(partitions entity.PartitionSet, node string) Order {
 	h.now = h.now.Add(time.Hour)
-	return must(h.BackUp(h.t.Context(), h.ix, partitions, node, h.now))
+	return Order{
+		Index: h.ix, Partitions: partitions, Check: always, Node: node, Time: h.now, Keep: h.keep,
+		Bookmark: func(int32) *kafka.Bookmark { return nil },
+	}
+}
+
+func (h *archive) backUp(partitions entity.PartitionSet, node string) *Manifest {
+	return must(h.BackUp(h.t.Context(), h.order(partitions, node)))
 }
 
 func contents(ix *index.Index) map[string]string {
@@ -81,39 +98,53 @@ func contents(ix *index.Index) map[string]string {
 	return all
 }
 
-func (h *history) expectRestored(want map[string]string, fits func(int32, index.Checkpoint) error) {
+func (h *archive) expectRestored(want map[string]string, check history.Check) {
 	h.t.Helper()
 	fresh := newIndex(h.t)
-	must(h.Restore(h.t.Context(), fresh, must(h.List(h.t.Context())), entity.Everywhere, fits))
+	must(h.Restore(h.t.Context(), fresh, must(h.List(h.t.Context())), entity.Everywhere, check))
 	if got := contents(fresh); !maps.Equal(got, want) {
 		h.t.Fatalf("restored %d keys at %s and %s, want %d at %s and %s", len(got), got["ann"], got["bob"], len(want), want["ann"], want["bob"])
 	}
 }
 
-func always(int32, index.Checkpoint) error { return nil }
-
-func (h *history) damage(name string) {
-	data := must(h.bucket.ReadAll(h.t.Context(), name))
-	data[len(data)/2] ^= 1
-	must(0, h.bucket.WriteAll(h.t.Context(), name, data, nil))
+// always finds that every position fits the log.
+func always(context.Context, map[int32]history.Position) (*history.Report, error) {
+	return new(history.Report), nil
 }
 
-func eachVault(t *testing.T, test func(*history)) {
+func (h *archive) damage(name string) {
+	data := must(h.bucket.blobs.ReadAll(h.t.Context(), name))
+	data[len(data)/2] ^= 1
+	must(0, h.bucket.blobs.WriteAll(h.t.Context(), name, data, nil))
+}
+
+func newArchive(t *testing.T, where string) *archive {
+	h := &archive{
+		Vault: must(Open(t.Context(), where, quiet)), t: t, ix: newIndex(t), spare: newIndex(t),
+		keep: 24, now: time.Now().Add(-1000 * time.Hour),
+	}
+	t.Cleanup(func() { must(0, h.Close()) })
+	h.apply("ann", 0, 500, change.Filed)
+	h.apply("bob", 0, 500, change.Filed)
+	return h
+}
+
+func eachVault(t *testing.T, test func(*archive)) {
 	for name, where := range map[string]func(*testing.T) string{"folder": (*testing.T).TempDir, "s3": startS3} {
 		t.Run(name, func(t *testing.T) {
-			h := &history{Vault: must(Open(t.Context(), where(t), quiet)), t: t, ix: newIndex(t), now: time.Now().Add(-1000 * time.Hour)}
-			defer h.Close()
-			h.apply("ann", 0, 500, change.Filed)
-			h.apply("bob", 0, 500, change.Filed)
-			test(h)
+			test(newArchive(t, where(t)))
 		})
 	}
 }
 
 func startS3(t *testing.T) string {
+	return startS3Behind(t, func(s3 http.Handler) http.Handler { return s3 })
+}
+
+func startS3Behind(t *testing.T, wrap func(http.Handler) http.Handler) string {
 	backend := s3mem.New()
 	must(0, backend.CreateBucket("bucket"))
-	server := httptest.NewServer(gofakes3.New(backend).Server())
+	server := httptest.NewServer(wrap(gofakes3.New(backend).Server()))
 	t.Cleanup(server.Close)
 	none := filepath.Join(t.TempDir(), "none")
 	for name, value := range map[string]string{ // Nothing of the machine's own is read, and nothing but the server is called.
@@ -125,7 +156,7 @@ func startS3(t *testing.T) string {
 }
 
 func TestABackupWritesOnlyWhatChangedAndAnyNodeRestoresIt(t *testing.T) {
-	eachVault(t, func(h *history) {
+	eachVault(t, func(h *archive) {
 		ann, bob := entity.Named("ann").Partition, entity.Named("bob").Partition
 		first := h.backUp(entity.Everywhere, "whole")
 		h.apply("ann", 500, 505, change.Filed)
@@ -145,27 +176,31 @@ func TestABackupWritesOnlyWhatChangedAndAnyNodeRestoresIt(t *testing.T) {
 }
 
 func TestADamagedOrUnfitBackupGivesWayToTheOneBefore(t *testing.T) {
-	eachVault(t, func(h *history) {
+	eachVault(t, func(h *archive) {
 		ann := entity.Named("ann").Partition
 		first, want := h.backUp(entity.Everywhere, "n"), contents(h.ix)
 		h.apply("ann", 500, 510, change.Filed)
 		second := h.backUp(entity.Everywhere, "n")
-		h.expectRestored(want, func(_ int32, c index.Checkpoint) error {
-			if c.Offset > 1001 {
-				return errors.New("ahead of the log")
+		h.expectRestored(want, func(_ context.Context, positions map[int32]history.Position) (*history.Report, error) {
+			report := &history.Report{Misfits: make(map[int32]error)}
+			for p, position := range positions {
+				if position.Offset > 1001 {
+					report.Misfits[p] = errors.New("ahead of the log")
+				}
 			}
-			return nil
+			return report, nil
 		})
 
 		h.damage(second.Partitions[ann].Diff.Name)
-		if err := h.Verify(h.t.Context(), second); !errors.Is(err, ErrDamaged) || h.Verify(h.t.Context(), first) != nil {
+		err := must(h.Verify(h.t.Context(), second, always))
+		if !errors.Is(err, ErrDamaged) || must(h.Verify(h.t.Context(), first, always)) != nil {
 			h.t.Errorf("got %v", err)
 		}
 		h.expectRestored(want, always)
 		h.damage(manifestName(h.backUp(entity.Everywhere, "n").ID))
 		h.expectRestored(want, always)
 
-		must(0, h.bucket.Delete(h.t.Context(), first.Partitions[ann].Full.Name))
+		must(0, h.bucket.blobs.Delete(h.t.Context(), first.Partitions[ann].Full.Name))
 		maps.DeleteFunc(want, func(key, _ string) bool { return key[:3] == "ann" })
 		h.expectRestored(want, always)
 		h.apply("ann", 510, 511, change.Filed)
@@ -175,7 +210,7 @@ func TestADamagedOrUnfitBackupGivesWayToTheOneBefore(t *testing.T) {
 }
 
 func TestRetentionKeepsTheLatestOfEachPartitionAndWhatTheyRestOn(t *testing.T) {
-	eachVault(t, func(h *history) {
+	eachVault(t, func(h *archive) {
 		ann := entity.Named("ann").Partition
 		ids := []string{h.backUp(entity.Everywhere, "gone").ID}
 		for i := 1; i <= 6; i++ {
@@ -188,14 +223,14 @@ func TestRetentionKeepsTheLatestOfEachPartitionAndWhatTheyRestOn(t *testing.T) {
 		}
 		needed := make(map[string]bool)
 		for _, m := range must(h.List(h.t.Context())) {
-			must(0, h.Verify(h.t.Context(), m))
+			must(0, must(h.Verify(h.t.Context(), m, always)))
 			for _, saved := range m.Partitions {
 				for _, f := range saved.Files() {
 					needed[f.Name] = true
 				}
 			}
 		}
-		must(0, h.each(h.t.Context(), "partitions/", func(object *blob.ListObject) error {
+		must(0, h.bucket.each(h.t.Context(), "partitions/", func(object *blob.ListObject) error {
 			if !needed[object.Key] {
 				h.t.Errorf("%s is left over", object.Key)
 			}

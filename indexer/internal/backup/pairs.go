@@ -53,24 +53,23 @@ func (m *meter) Read(b []byte) (n int, err error) {
 	return n, err
 }
 
-func (v *Vault) write(ctx context.Context, name string, pairs index.Pairs) (_ *File, err error) {
-	ctx, abort := context.WithCancel(ctx)
-	defer abort()
-	object, err := v.bucket.NewWriter(ctx, name, nil)
-	if err != nil {
-		return nil, err
-	}
+func (v *Vault) write(ctx context.Context, name string, pairs index.Pairs) (*File, error) {
 	sum, written := sha256.New(), new(meter)
-	out, err := zstd.NewWriter(io.MultiWriter(object, sum, written), zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(1<<20), zstd.WithZeroFrames(true))
-	if err == nil {
-		err = errors.Join(encode(out, pairs), out.Close())
-	}
+	err := v.bucket.put(ctx, name, func(object io.Writer) error {
+		out, err := zstd.NewWriter(io.MultiWriter(object, sum, written),
+			zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(1<<20), zstd.WithZeroFrames(true))
+		if err != nil {
+			return err
+		}
+		if err := encode(out, pairs); err != nil {
+			return err
+		}
+		return out.Close()
+	})
 	if err != nil {
-		abort() // So that closing the object discards it.
-		_ = object.Close()
 		return nil, err
 	}
-	return &File{name, written.size, hex.EncodeToString(sum.Sum(nil))}, object.Close()
+	return &File{name, written.size, hex.EncodeToString(sum.Sum(nil))}, nil
 }
 
 func encode(out io.Writer, pairs index.Pairs) error {
@@ -94,24 +93,26 @@ func (v *Vault) read(ctx context.Context, f *File) index.Pairs {
 		if f == nil {
 			return
 		}
-		object, err := v.bucket.NewReader(ctx, f.Name, nil)
+		err := v.bucket.get(ctx, f.Name, func(object io.Reader) error {
+			sum := sha256.New()
+			source := &meter{Reader: io.TeeReader(object, sum)}
+			stopped, err := decode(source, yield)
+			switch {
+			case stopped:
+				return nil
+			case source.err != nil:
+				return source.err
+			case err != nil || hex.EncodeToString(sum.Sum(nil)) != f.SHA256:
+				return fmt.Errorf("%w: %s does not match its checksum", ErrDamaged, f.Name)
+			default:
+				return nil
+			}
+		})
 		if gcerrors.Code(err) == gcerrors.NotFound {
 			err = fmt.Errorf("%w: %s is missing", ErrDamaged, f.Name)
 		}
 		if err != nil {
 			yield(index.Pair{}, err)
-			return
-		}
-		defer object.Close()
-		sum := sha256.New()
-		source := &meter{Reader: io.TeeReader(object, sum)}
-		stopped, err := decode(source, yield)
-		switch {
-		case stopped:
-		case source.err != nil:
-			yield(index.Pair{}, source.err)
-		case err != nil || hex.EncodeToString(sum.Sum(nil)) != f.SHA256:
-			yield(index.Pair{}, fmt.Errorf("%w: %s does not match its checksum", ErrDamaged, f.Name))
 		}
 	}
 }

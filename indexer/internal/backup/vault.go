@@ -4,9 +4,9 @@
 //	partitions/NNN/TIME-NODE.full all of a partition
 //	partitions/NNN/TIME-NODE.diff how it differs from a full file
 //
-// A backup counts once its manifest is there, and no file ever changes. Files
-// hold the index's own keys, not an engine's, and one partition each. So any
-// node can restore any partition, whatever the cluster that wrote it.
+// A backup counts once its manifest is there. A partition's file never changes, and a manifest only loses the
+// partitions that have enough newer backups. Files hold the index's own keys, not an engine's, and one partition
+// each. So any node can restore any partition, whatever the cluster that wrote it.
 package backup
 
 import (
@@ -27,6 +27,10 @@ import (
 	"gocloud.dev/blob/fileblob"
 	_ "gocloud.dev/blob/s3blob" // For s3:// URLs.
 	"gocloud.dev/gcerrors"
+
+	"github.com/tideline-feed/tideline/indexer/internal/history"
+	"github.com/tideline-feed/tideline/indexer/internal/index"
+	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
 // formatVersion is that of manifests and files. It only rises, and every earlier one stays readable.
@@ -34,33 +38,33 @@ const formatVersion = 1
 
 // A Vault is a place for backups, which all nodes of a cluster can share.
 type Vault struct {
-	bucket *blob.Bucket
+	bucket bucket
 	log    *slog.Logger
 }
 
 // Open takes the path of a folder, or a URL such as s3://bucket/prefix.
 func Open(ctx context.Context, where string, log *slog.Logger) (*Vault, error) {
-	v := &Vault{log: log}
+	var blobs *blob.Bucket
 	var err error
 	if bucket, isS3 := strings.CutPrefix(where, "s3://"); isS3 {
 		bucket, options, _ := strings.Cut(bucket, "?")
 		bucket, prefix, _ := strings.Cut(strings.TrimSuffix(bucket, "/"), "/")
-		if v.bucket, err = blob.OpenBucket(ctx, "s3://"+bucket+"?"+options); err == nil && prefix != "" {
-			v.bucket = blob.PrefixedBucket(v.bucket, prefix+"/")
+		if blobs, err = blob.OpenBucket(ctx, "s3://"+bucket+"?"+options); err == nil && prefix != "" {
+			blobs = blob.PrefixedBucket(blobs, prefix+"/")
 		}
 	} else if where = strings.TrimPrefix(where, "file://"); strings.Contains(where, "://") {
 		err = errors.New("want a folder or an s3:// URL")
 	} else {
-		v.bucket, err = fileblob.OpenBucket(filepath.Clean(where), &fileblob.Options{CreateDir: true, DirFileMode: 0o750, NoTempDir: true, Metadata: fileblob.MetadataDontWrite})
+		blobs, err = fileblob.OpenBucket(filepath.Clean(where), &fileblob.Options{CreateDir: true, DirFileMode: 0o750, NoTempDir: true, Metadata: fileblob.MetadataDontWrite})
 	}
 	if err != nil {
 		return nil, fmt.Errorf("--backup: %w", err)
 	}
-	return v, nil
+	return &Vault{bucket: bucket{blobs: blobs, patience: defaultPatience}, log: log}, nil
 }
 
 // Close releases the vault.
-func (v *Vault) Close() error { return v.bucket.Close() }
+func (v *Vault) Close() error { return v.bucket.blobs.Close() }
 
 // A Manifest describes one backup.
 type Manifest struct {
@@ -83,6 +87,14 @@ type Partition struct {
 	Epoch   int32  `json:"epoch"`
 	Full    *File  `json:"full"`
 	Diff    *File  `json:"diff,omitempty"`
+	// Bookmark is nil in a backup of the first release.
+	Bookmark *kafka.Bookmark `json:"bookmark,omitempty"`
+}
+
+func (p Partition) position() history.Position {
+	position := history.Position{Checkpoint: index.Checkpoint{Offset: p.Offset, Epoch: p.Epoch}, Bookmark: p.Bookmark}
+	copy(position.TopicID[:], p.TopicID)
+	return position
 }
 
 // Files returns the one or two files.
@@ -108,23 +120,9 @@ func checksum(data []byte) string {
 	return hex.EncodeToString(sum[:])
 }
 
-func (v *Vault) each(ctx context.Context, prefix string, visit func(*blob.ListObject) error) error {
-	for objects := v.bucket.List(&blob.ListOptions{Prefix: prefix}); ; {
-		object, err := objects.Next(ctx)
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err == nil {
-			err = visit(object)
-		}
-		if err != nil {
-			return err
-		}
-	}
-}
-
 // ids returns those of all backups, newest first.
 func (v *Vault) ids(ctx context.Context) (ids []string, _ error) {
-	err := v.each(ctx, "manifests/", func(object *blob.ListObject) error {
+	err := v.bucket.each(ctx, "manifests/", func(object *blob.ListObject) error {
 		if id, ok := strings.CutSuffix(strings.TrimPrefix(object.Key, "manifests/"), ".json"); ok {
 			ids = append(ids, id)
 		}
@@ -155,7 +153,11 @@ func (v *Vault) List(ctx context.Context) (manifests []*Manifest, _ error) {
 		return nil, err
 	}
 	for _, id := range ids {
-		data, err := v.bucket.ReadAll(ctx, manifestName(id))
+		var data []byte
+		err := v.bucket.get(ctx, manifestName(id), func(object io.Reader) (err error) {
+			data, err = io.ReadAll(object)
+			return err
+		})
 		if gcerrors.Code(err) == gcerrors.NotFound {
 			continue // Another node has just pruned it.
 		} else if err != nil {
@@ -185,5 +187,8 @@ func (v *Vault) seal(ctx context.Context, m *Manifest) error {
 	if err != nil {
 		return err
 	}
-	return v.bucket.WriteAll(ctx, manifestName(m.ID), fmt.Appendf(nil, `{"sha256":%q,"manifest":%s}`, checksum(content), content), nil)
+	return v.bucket.put(ctx, manifestName(m.ID), func(object io.Writer) error {
+		_, err := fmt.Fprintf(object, `{"sha256":%q,"manifest":%s}`, checksum(content), content)
+		return err
+	})
 }

@@ -1,0 +1,105 @@
+package backup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/tideline-feed/tideline/indexer/internal/history"
+	"github.com/tideline-feed/tideline/indexer/internal/index"
+	"github.com/tideline-feed/tideline/internal/entity"
+)
+
+// Restore fills each of some empty partitions from the first of the manifests that has it whole, and from the log
+// that Kafka has now. It leaves the others empty. After an error, those that it returns are filled but have yet to
+// be reloaded, and the others may be half filled.
+func (v *Vault) Restore(ctx context.Context, ix *index.Index, manifests []*Manifest, partitions entity.PartitionSet,
+	check history.Check,
+) (restored entity.PartitionSet, _ error) {
+	for _, m := range manifests {
+		wanted := m.Covers().Within(partitions).Without(restored)
+		if wanted.Empty() && m.Fault == nil {
+			continue
+		}
+		filled, skipped, err := v.restoreFrom(ctx, ix, m, wanted, check)
+		restored = restored.With(filled)
+		if err != nil {
+			return restored, err
+		}
+		if skipped != nil {
+			v.log.Warn("passing over a backup, or a part of it",
+				"backup", m.ID, "partitions", wanted.Without(filled), "reason", skipped)
+		}
+	}
+	return restored, ix.Reload(restored)
+}
+
+// restoreFrom returns the partitions that it has filled, and why it has passed over one of the others.
+func (v *Vault) restoreFrom(ctx context.Context, ix *index.Index, m *Manifest, wanted entity.PartitionSet,
+	check history.Check,
+) (filled entity.PartitionSet, skipped, err error) {
+	if m.Fault != nil {
+		return filled, m.Fault, nil
+	}
+	unfit, skipped, err := m.misfits(ctx, wanted, check)
+	if err != nil || unfit == wanted {
+		return filled, skipped, err
+	}
+	if err := ix.Adopt(m.IndexFormat, m.Schemas); err != nil {
+		return filled, err, nil
+	}
+	var mu sync.Mutex
+	err = eachPartition(ctx, wanted.Without(unfit), func(ctx context.Context, p int32) error {
+		saved := m.Partitions[p]
+		err := ix.Fill(p, saved.position().Checkpoint, patch(v.read(ctx, saved.Full), v.read(ctx, saved.Diff)))
+		mu.Lock()
+		defer mu.Unlock()
+		if errors.Is(err, ErrDamaged) {
+			skipped = err
+			return ix.Drop(entity.Range(p, p+1))
+		}
+		if err == nil {
+			filled.Add(p)
+		}
+		return err
+	})
+	return filled, skipped, err
+}
+
+// misfits returns those of some partitions in which the backup has diverged from the log, and the reason of the first.
+func (m *Manifest) misfits(ctx context.Context, partitions entity.PartitionSet, check history.Check,
+) (unfit entity.PartitionSet, reason, err error) {
+	positions := make(map[int32]history.Position)
+	for p := range partitions.All() {
+		positions[p] = m.Partitions[p].position()
+	}
+	report, err := check(ctx, positions)
+	if err != nil || len(report.Misfits) == 0 {
+		return unfit, nil, err
+	}
+	for p := range report.Misfits {
+		unfit.Add(p)
+	}
+	first := slices.Min(slices.Collect(maps.Keys(report.Misfits)))
+	return unfit, fmt.Errorf("the backup does not match Kafka in %d of its partitions: %w", unfit.Len(), report.Misfits[first]), nil
+}
+
+// Verify reads all of a backup, and compares it with the log. It returns what is wrong with the backup, or else an
+// error that kept it from finding out.
+func (v *Vault) Verify(ctx context.Context, m *Manifest, check history.Check) (fault, err error) {
+	if m.Fault != nil {
+		return m.Fault, nil
+	}
+	err = eachPartition(ctx, m.Covers(), func(ctx context.Context, p int32) error { return v.check(ctx, m.Partitions[p]) })
+	if errors.Is(err, ErrDamaged) {
+		return err, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	_, fault, err = m.misfits(ctx, m.Covers(), check)
+	return fault, err
+}
