@@ -48,7 +48,7 @@ func (f *Frontend) joinFeed(c *connection, name string) {
 			name:     name,
 			viewer:   strings.TrimPrefix(name, feedPrefix),
 			entities: make(map[string]*subscription),
-			resumes:  rate.NewLimiter(resumeRate, maxLiveFollows),
+			resumes:  rate.NewLimiter(resumeRate, resumeBurst),
 		}
 		fd.watch = f.subscribe(live.RelationsPrefix+fd.viewer, nil, fd)
 		f.feeds[name] = fd

@@ -31,8 +31,9 @@ const (
 	stepSize = 128
 	// restPerRelation is the rest after a refresh, for each follow, mute and block that it has read.
 	restPerRelation = 10 * time.Microsecond
-	// resumeRate is how many entities' histories a feed's streams may ask for in a second.
-	resumeRate = 10 * maxLiveFollows
+	// resumeRate is how many entities' histories a feed's streams may ask for in a second, after resumeBurst.
+	resumeRate  = 2 * maxLiveFollows
+	resumeBurst = 5 * maxLiveFollows
 	// changeDelay bounds how long the event of a change in relations can come after the index shows the change.
 	changeDelay = 30 * time.Second
 )
