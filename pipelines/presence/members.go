@@ -36,6 +36,15 @@ func (s signal) append(b []byte) []byte {
 	return wire.AppendLong(wire.AppendLong(wire.AppendString(b, s.member), int64(s.action)), s.at)
 }
 
+func readSignal(item keyed.Item) (signal, error) {
+	r := wire.NewReader(item.Data)
+	s := signal{r.Text(), action(r.Index(int(actions))), r.Long()}
+	if err := r.End(); err != nil {
+		return s, fmt.Errorf("an item is not a heartbeat: %w", err)
+	}
+	return s, nil
+}
+
 // A change is a record of the presence topic, which is also the changelog.
 type change struct {
 	Member string `json:"member"`
@@ -43,8 +52,21 @@ type change struct {
 	Hidden bool `json:"hidden,omitempty"`
 	// Chosen is when the member last chose to hide or to show.
 	Chosen int64 `json:"chosen,omitempty"`
+	// Sequence is that of the choice's record. It orders the choices of one millisecond.
+	Sequence int64 `json:"sequence,omitempty"`
 	// Quiet is set if nothing has changed that others can see.
 	Quiet bool `json:"quiet,omitempty"`
+}
+
+func readChange(r *kgo.Record) (change, error) {
+	var c change
+	if err := json.Unmarshal(r.Value, &c); err != nil {
+		return c, fmt.Errorf("it is not a change of presence: %w", err)
+	}
+	if c.Member != string(r.Key) {
+		return c, errors.New("it is not a change of presence: its member is not its key")
+	}
+	return c, nil
 }
 
 // members is the processor of one partition.
@@ -77,10 +99,23 @@ type member struct {
 }
 
 type choice struct {
-	at     int64
-	hidden bool
+	at, sequence int64
+	hidden       bool
 	// seen is what others are told while the member hides.
 	seen int64
+}
+
+func choiceOf(s signal, item keyed.Item) choice {
+	return choice{at: s.at, sequence: item.Origin.Sequence, hidden: s.action == hide}
+}
+
+// overturns reports whether a choice differs from the last, which may be nil, and is not one that is being read again.
+func (c choice) overturns(last *choice) bool {
+	if last == nil {
+		return c.hidden
+	}
+	later := c.at > last.at || c.at == last.at && c.sequence > last.sequence
+	return later && c.hidden != last.hidden
 }
 
 const (
@@ -160,12 +195,9 @@ func (ms *members) Restore(r *kgo.Record, _ time.Time) error {
 		return nil
 	}
 	// What can't be read leaves the member as they were, so that it does not undo a choice to hide.
-	var c change
-	if err := json.Unmarshal(r.Value, &c); err != nil {
-		return fmt.Errorf("it is not a change of presence: %w", err)
-	}
-	if c.Member != string(r.Key) {
-		return errors.New("it is not a change of presence: its member is not its key")
+	c, err := readChange(r)
+	if err != nil {
+		return err
 	}
 	i := ms.find(c.Member)
 	m, list := &ms.all[i], absentList
@@ -173,7 +205,7 @@ func (ms *members) Restore(r *kgo.Record, _ time.Time) error {
 		m.seen = c.LastSeen.UnixMilli()
 	}
 	if c.Chosen != 0 {
-		m.choice = &choice{c.Chosen, c.Hidden, m.seen}
+		m.choice = &choice{at: c.Chosen, sequence: c.Sequence, hidden: c.Hidden, seen: m.seen}
 	}
 	if c.Online {
 		list = connectedList
@@ -183,18 +215,18 @@ func (ms *members) Restore(r *kgo.Record, _ time.Time) error {
 }
 
 func (ms *members) Step(item keyed.Item, now time.Time) error {
-	r := wire.NewReader(item.Data)
-	s := signal{r.Text(), action(r.Index(int(actions))), r.Long()}
-	if err := r.End(); err != nil {
-		return fmt.Errorf("an item is not a heartbeat: %w", err)
+	s, err := readSignal(item)
+	if err != nil {
+		return err
 	}
 	i := ms.find(s.member)
 	m := &ms.all[i]
 	was := m.connected && !m.hidden()
 	switch {
 	case s.action != beat:
-		if m.hidden() != (s.action == hide) && (m.choice == nil || s.at > m.choice.at) {
-			m.choice = &choice{s.at, s.action == hide, m.seen}
+		if c := choiceOf(s, item); c.overturns(m.choice) {
+			c.seen = m.seen
+			m.choice = new(c)
 			ms.publish(m, was == (m.connected && !m.hidden()))
 		}
 	case s.at < m.seen || s.at == m.seen && !m.connected && !m.hidden():
@@ -215,6 +247,7 @@ func (ms *members) publish(m *member, quiet bool) {
 	c := change{Member: m.name, Presence: m.presence(), Hidden: m.hidden(), Quiet: quiet}
 	if m.choice != nil {
 		c.Chosen = m.choice.at
+		c.Sequence = m.choice.sequence
 	}
 	value, _ := input.Marshal(c) // Its times are the present or earlier, and so always marshal.
 	ms.changes = append(ms.changes, &kgo.Record{Key: []byte(m.name), Value: value})

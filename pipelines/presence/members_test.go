@@ -59,7 +59,10 @@ func (w *world) of(member string) *partition {
 
 func (w *world) write(member string, a action) {
 	p := w.of(member)
-	p.input = append(p.input, keyed.Item{Data: string(signal{member, a, w.now.UnixMilli()}.append(nil))})
+	p.input = append(p.input, keyed.Item{
+		Origin: keyed.Origin{Source: 1, Sequence: int64(len(p.input))},
+		Data:   string(signal{member, a, w.now.UnixMilli()}.append(nil)),
+	})
 }
 
 // settle catches up, and so moves the horizon to the present.
@@ -122,6 +125,25 @@ func play(t *testing.T, script string) {
 			t.Fatalf("%s: got %q", strings.TrimSpace(line), got)
 		}
 		w.events = nil
+	}
+}
+
+func TestOfChoicesInOneMillisecondTheLastHolds(t *testing.T) {
+	for _, actions := range [][]action{{hide, show}, {hide, show, hide}} {
+		w := newWorld()
+		w.write("ann", beat)
+		for _, a := range actions {
+			w.write("ann", a)
+		}
+		w.settle()
+		for i := range w.partitions { // They are read again, which changes nothing.
+			w.restart(i)
+		}
+		w.settle()
+		want := []string{"online ann", "offline ann", "online ann", "offline ann"}[:1+len(actions)]
+		if !slices.Equal(w.events, want) {
+			t.Errorf("%v: got %q", actions, w.events)
+		}
 	}
 }
 
