@@ -1,6 +1,7 @@
 package partitioner
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -72,9 +73,13 @@ func (c *Config) translate(ctx context.Context, as reading, r *kgo.Record, now t
 		emit:    emit,
 	}
 	if as.kind != "" {
-		if a.tombstone = r.Value == nil; a.tombstone {
+		a.tombstone = r.Value == nil
+		switch {
+		case a.tombstone:
 			a.json, err = c.tombstoneKey(ctx, as.kind, r.Key)
-		} else {
+		case bytes.HasPrefix(r.Value, []byte("{")):
+			a.json = r.Value // Its parser knows the limit on its size, which for an activity is not the decoder's.
+		default:
 			a.json, err = c.Decoder.JSON(ctx, r.Value)
 		}
 		if err != nil {

@@ -52,7 +52,7 @@ func (w *Writer) Close() { w.producer.Close() }
 
 // Register adds the feed's routes.
 func (w *Writer) Register(mux *web.Mux) {
-	mux.Handle("POST /v1/activities", w.post(kafka.Activities, prepareActivity))
+	mux.Handle("POST /v1/activities", w.post(kafka.Activities, w.prepareActivity))
 	mux.Handle("POST /v1/follows", w.post(kafka.Follows, prepareFollow))
 	mux.Handle("POST /v1/features", w.post(kafka.Features, prepareFeatures))
 	mux.Handle("DELETE /v1/activities/{actor}/{id}", w.one(kafka.Activities, "actor", "id", func(actor, id string) (prepared, error) {

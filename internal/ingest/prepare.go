@@ -3,10 +3,12 @@ package ingest
 import (
 	"cmp"
 	"crypto/rand"
+	"fmt"
 	"strings"
 	"time"
 
 	"github.com/tideline-feed/tideline/internal/auth"
+	"github.com/tideline-feed/tideline/internal/format"
 	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/schemas"
@@ -30,7 +32,7 @@ func (p *prepared) check(v *auth.Viewer) error {
 
 type preparer func(data []byte, arrival time.Time) (prepared, error)
 
-func prepareActivity(data []byte, arrival time.Time) (prepared, error) {
+func (w *Writer) prepareActivity(data []byte, arrival time.Time) (prepared, error) {
 	a, err := input.Activity(data, arrival)
 	if err != nil {
 		return prepared{}, err
@@ -41,11 +43,23 @@ func prepareActivity(data []byte, arrival time.Time) (prepared, error) {
 	if a.Time.IsZero() {
 		a.Time = arrival
 	}
-	return activityRecord(a)
+	p, err := activityRecord(a)
+	if err != nil || len(p.value) <= input.MaxRecordBytes {
+		return p, err
+	}
+	// A partitioner of the first release would make it a dead letter, after we had accepted it.
+	tooLarge := fmt.Sprintf("an activity of more than %d bytes with its id, time and defaults", input.MaxRecordBytes)
+	if err := format.Require(w.config.Roster.FormatLevel(), format.Digests, tooLarge); err != nil {
+		return p, input.Refuse("", "%v", err)
+	}
+	return p, nil
 }
 
 func activityRecord(a schemas.Activity) (prepared, error) {
-	p, err := encode(a, "actor", a.Actor, "id", a.ID)
+	p, err := encodeUnchecked(a, "actor", a.Actor, "id", a.ID)
+	if err == nil {
+		err = input.CheckActivitySize(&a, len(p.value))
+	}
 	p.id, p.allowed = a.ID, func(v *auth.Viewer) error { return cmp.Or(v.CheckSelf("actor", a.Actor), v.CheckAbout(a.About)) }
 	return p, err
 }
@@ -78,16 +92,22 @@ func prepareFeatures(data []byte, _ time.Time) (prepared, error) {
 }
 
 // encode takes the key's members as pairs of a name and a value.
-func encode(v any, key ...string) (p prepared, err error) {
+func encode(v any, key ...string) (prepared, error) {
+	p, err := encodeUnchecked(v, key...)
+	if err != nil {
+		return p, err
+	}
+	// The defaults we add must not turn an accepted record into a dead letter.
+	return p, input.CheckRecordSize(len(p.value))
+}
+
+func encodeUnchecked(v any, key ...string) (p prepared, err error) {
 	separator := byte('{')
 	for i := 0; i < len(key); i += 2 {
 		p.key = append(record.AppendQuoted(append(p.key, separator), key[i]), ':')
 		p.key, separator = record.AppendQuoted(p.key, key[i+1]), ','
 	}
 	p.key = append(p.key, '}')
-	if p.value, err = input.Marshal(v); err != nil {
-		return p, err
-	}
-	// The defaults we add must not turn an accepted record into a dead letter.
-	return p, input.CheckRecordSize(len(p.value))
+	p.value, err = input.Marshal(v)
+	return p, err
 }

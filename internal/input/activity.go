@@ -13,9 +13,20 @@ import (
 // visibility. A missing id or time is left to the caller, because what stands
 // in for them depends on how the record came.
 func Activity(data []byte, now time.Time) (schemas.Activity, error) {
+	if len(data) > MaxActivityBytes {
+		return schemas.Activity{}, CheckRecordSize(len(data))
+	}
+	a, err := parseActivity(data, now)
+	if err != nil {
+		return a, cmp.Or(CheckRecordSize(len(data)), err)
+	}
+	return a, CheckActivitySize(&a, len(data))
+}
+
+func parseActivity(data []byte, now time.Time) (schemas.Activity, error) {
 	a := schemas.Activity{Visibility: schemas.Public}
 	var extra attrs
-	err := eachRecordField(data, func(name []byte, v value) (err error) {
+	err := eachField("", data, func(name []byte, v value) (err error) {
 		switch string(name) {
 		case "id":
 			a.ID, err = text("id", v, MaxNameBytes)

@@ -20,9 +20,9 @@ type decoder struct {
 
 var decoders = sync.Pool{New: func() any { return new(decoder) }}
 
-// EachField calls visit with the name and the JSON of each member of a record.
+// EachField calls visit with the name and the JSON of each member of an object, whose size the caller has bounded.
 func EachField(data []byte, visit func(name string, value []byte)) error {
-	return eachRecordField(data, func(name []byte, v value) error {
+	return eachField("", data, func(name []byte, v value) error {
 		visit(string(name), v)
 		return nil
 	})
