@@ -30,7 +30,7 @@ func importCommand() *cobra.Command {
 		asJSON, dryRun bool
 	)
 	cmd := &cobra.Command{
-		Use:   "import activities|follows|features FILE…",
+		Use:   "import activities|follows|features|presence FILE…",
 		Short: "Load CSV, JSON, JSON Lines or Avro container files, gzipped or not",
 		Long: "Load CSV, JSON, JSON Lines or Avro container files, gzipped or not. The file - is standard input.\n\n" +
 			"It returns once all is readable. Refused rows are listed, the rest are loaded, and the exit status is then 3.",
@@ -38,14 +38,14 @@ func importCommand() *cobra.Command {
 		Args:    cobra.MinimumNArgs(2),
 		ValidArgsFunction: func(_ *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
 			if len(args) == 0 {
-				return kafka.FeedInputs, cobra.ShellCompDirectiveNoFileComp
+				return append(slices.Clone(kafka.FeedInputs), "presence"), cobra.ShellCompDirectiveNoFileComp
 			}
 			return nil, cobra.ShellCompDirectiveDefault
 		},
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			i := slices.IndexFunc(importer.Kinds, func(k importer.Kind) bool { return k.Name == args[0] })
 			if i < 0 {
-				return usageError("can't import %q; the first argument is activities, follows or features", args[0])
+				return usageError("can't import %q; the first argument is activities, follows, features or presence", args[0])
 			}
 			if im.Kind = importer.Kinds[i]; dryRun {
 				im.Client = nil
@@ -128,6 +128,9 @@ func runImport(cmd *cobra.Command, im *importer.Importer, paths []string, asJSON
 
 func printCounts(cmd *cobra.Command, im *importer.Importer, asJSON bool) error {
 	for _, r := range im.Readings {
+		if r.Empty() {
+			cmd.PrintErrln(printable(r.File), "is empty.")
+		}
 		if r.Guessed() {
 			cmd.PrintErrln(printable(r.File), "is not UTF-8, and was read as Windows-1252; --encoding names another.")
 		}

@@ -146,7 +146,7 @@ func (f *file) convert(field string, c cell) (_ []byte, err error) {
 		err = errors.New(text + " has been rounded by a spreadsheet; save the column as text")
 	case field == "time":
 		text, err = f.time(text, c.text)
-	case field == "deleted" && truths[strings.ToLower(text)] != "":
+	case (field == "deleted" || field == "hidden") && truths[strings.ToLower(text)] != "":
 		return []byte(truths[strings.ToLower(text)]), nil
 	case (field == "about" || field == "countries" || field == "attrs" || field == "values") && (v.Kind() == '[' || v.Kind() == '{') && v.IsValid():
 		return v, nil

@@ -33,7 +33,7 @@ func (f *file) tableRows(in *bufio.Reader) (rows, error) {
 	t := &table{layout: f.findLayout(string(start)), budget: &io.LimitedReader{R: in}}
 	if t.header == nil {
 		if err == nil || errors.Is(err, io.EOF) {
-			err = errors.New("the file is empty, or its first lines are not CSV")
+			err = errors.New("the file's first lines are neither JSON nor CSV")
 		}
 		return nil, err
 	}

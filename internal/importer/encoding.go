@@ -89,7 +89,10 @@ func (u *unmarked) Read(p []byte) (int, error) {
 	case ascii > 0:
 		return u.in.Read(p[:ascii])
 	}
-	ahead, _ = u.in.Peek(sniffBytes)
+	ahead, err = u.in.Peek(sniffBytes)
+	if err == nil {
+		ahead = wholeCharacters(ahead)
+	}
 	switch valid, lone, clustered := survey(ahead); {
 	case valid >= lone+clustered:
 		u.judged = u.in
@@ -102,6 +105,16 @@ func (u *unmarked) Read(p []byte) (int, error) {
 }
 
 const assumed1252 = "Windows-1252"
+
+// wholeCharacters drops a character that the end of a sample has cut, and that would make its whole run look invalid.
+func wholeCharacters(sample []byte) []byte {
+	for cut := len(sample) - 1; cut >= max(len(sample)-utf8.UTFMax, 0); cut-- {
+		if utf8.RuneStart(sample[cut]) && !utf8.FullRune(sample[cut:]) {
+			return sample[:cut]
+		}
+	}
+	return sample
+}
 
 // survey counts the characters beyond ASCII that are valid UTF-8, and the invalid bytes.
 // Western languages have those alone or in pairs, and other scripts in longer runs.

@@ -1,4 +1,4 @@
-// Package importer loads files of activities, follows or features into a server.
+// Package importer loads files of activities, follows, features or choices of presence into a server.
 //
 // It streams: memory holds a batch or two, whatever the size of the file. A row
 // that is refused costs only itself.
@@ -52,6 +52,9 @@ type Reading struct {
 
 // Guessed reports whether the file's encoding is only the likeliest.
 func (r *Reading) Guessed() bool { return slices.Contains(r.Traits, assumed1252) }
+
+// Empty reports whether the file has nothing in it.
+func (r *Reading) Empty() bool { return slices.Contains(r.Traits, empty) }
 
 const samples = 5
 

@@ -46,7 +46,7 @@ func (f *file) readLines(in *bufio.Reader, above int, yield func(row, error) boo
 func readLine(in *bufio.Reader, dst []byte) (_ []byte, size int, _ error) {
 	for {
 		part, err := in.ReadSlice('\n')
-		if size += len(bytes.TrimRight(part, "\r\n")); len(dst) <= input.MaxRecordBytes {
+		if size += len(bytes.TrimRight(part, "\r\n")); len(dst) <= input.MaxActivityBytes {
 			dst = append(dst, part...)
 		}
 		if !errors.Is(err, bufio.ErrBufferFull) {
@@ -102,8 +102,10 @@ func (f *file) readValues(in *bufio.Reader, above int, yield func(row, error) bo
 }
 
 func (f *file) objectRow(line int, object []byte, size int) row {
-	r := row{line: line, fault: input.CheckRecordSize(size)}
-	if r.fault == nil {
+	r := row{line: line}
+	if size > input.MaxActivityBytes { // No record is larger. The exact limit is up to the parser of its kind.
+		r.fault = input.CheckRecordSize(size)
+	} else {
 		r.fault = input.EachField(object, func(name string, value []byte) {
 			r.cells = append(r.cells, cell{column: name, fields: f.kind.fieldsOf(name, f.Mapping), value: string(value)})
 			r.cells = f.appendNested(r.cells, name, value)

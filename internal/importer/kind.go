@@ -3,6 +3,7 @@ package importer
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 	"time"
@@ -44,6 +45,31 @@ var Kinds = []Kind{
 		fields: []string{"entity", "id", "values"}, required: 1, rest: "values",
 		load: load(timeless(input.Features), (*client.Client).PostFeatures),
 	},
+	{
+		Name:   "presence",
+		fields: []string{"member", "hidden"}, required: 2,
+		load: load(timeless(parseChoice), postChoices),
+	},
+}
+
+// parseChoice reads a member's choice to hide or to show. Without one, the row would bring them online.
+func parseChoice(data []byte) (schemas.Heartbeat, error) {
+	h, err := input.Heartbeat(data)
+	if err == nil && h.Hidden == nil {
+		err = input.Refuse("hidden", "is required, as true or false")
+	}
+	return h, err
+}
+
+func postChoices(c *client.Client, ctx context.Context, choices ...schemas.Heartbeat) error { //nolint:revive // It stands in for a method.
+	if len(choices) == 0 {
+		return nil
+	}
+	body, err := input.Marshal(choices)
+	if err != nil {
+		return err
+	}
+	return c.Do(ctx, http.MethodPost, "/v1/heartbeats", body, nil)
 }
 
 func timeless[T any](parse func([]byte) (T, error)) func([]byte, time.Time) (T, error) {

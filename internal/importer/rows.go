@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"compress/gzip"
+	"errors"
 	"fmt"
 	"io"
 	"iter"
@@ -63,6 +64,9 @@ type file struct {
 
 const sniffBytes = 256 << 10
 
+// empty is the trait of a file that has nothing but white space.
+const empty = "empty"
+
 var (
 	startsJSON = regexp.MustCompile(`^((?:[ \t]*(?:(?:#|//).*)?\r?\n)*)\s*(\[\s*[]{]|\{)`) // After any comments.
 	// unreadable are the starts of other files that people have at hand.
@@ -93,7 +97,11 @@ func (f *file) open(from io.Reader) (rows, error) {
 	if err != nil {
 		return nil, err
 	}
-	start, _ := in.Peek(sniffBytes)
+	start, err := in.Peek(sniffBytes)
+	if errors.Is(err, io.EOF) && trim(string(start)) == "" {
+		f.traits = append(f.traits, empty)
+		return func(func(row, error) bool) {}, nil
+	}
 	if match := startsJSON.FindSubmatch(start); match != nil {
 		above := bytes.Count(match[1], []byte("\n"))
 		read := f.jsonReader(start[len(match[1]):])
