@@ -50,7 +50,7 @@ func (s *securitySettings) addSecurityFlags(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&s.origins, "allow-origins", nil, "`ORIGIN,…` whose pages may call this node, such as https://app.example.com")
 	flags.StringSliceVar(&s.hosts, "allow-hosts", nil, "further `NAME,…` that a node without auth answers to")
 	flags.BoolVar(&s.insecure, "insecure", false, "listen beyond loopback without auth")
-	flags.DurationVar(&s.bodyTimeout, "request-timeout", time.Minute, "how long a request may take to arrive")
+	flags.DurationVar(&s.bodyTimeout, "request-timeout", time.Minute, "how long a request may take to arrive, and its answer to be read")
 }
 
 func beyondLoopback(address string) bool {
