@@ -429,6 +429,15 @@ paths:
           description: It is done. An export is JSON Lines, and the connection breaks if it fails midway.
           content: {application/json: {}, application/x-ndjson: {}}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/admin/hidden:
+    get:
+      operationId: listHidden
+      summary: List the members who hide their presence
+      responses:
+        "200":
+          description: 'A line for each, such as `{"member": "ann", "hidden": true}`, which `POST /v1/heartbeats` takes.'
+          content: {application/x-ndjson: {}}
+        "503": {$ref: "#/components/responses/Problem"}
   /v1/admin/deadletters:
     get:
       operationId: listDeadLetters

@@ -109,6 +109,7 @@ func (p *process) startPresence(ctx context.Context) error {
 		p.tasks = append(p.tasks, node.Run)
 		p.readiness.Add(rolePresence, node.Ready)
 	}
+	presence.RegisterExport(p.mux, p.cluster, p.decoder)
 	return presence.Register(ctx, p.mux, node, p.cluster, p.roster, p.peers)
 }
 

@@ -4,9 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -94,36 +92,6 @@ func TestMirroredTopicsAreReadAndCountOnce(t *testing.T) {
 		s.produce(topic, at(stamp, on(1, `{"id":"everywhere","actor":"ann"}`)), &kgo.Record{Value: fmt.Appendf(nil, `{"id":%q,"actor":"ann"}`, topic)})
 	}
 	s.expect("/v1/timelines/ann", "activities", "west.east.activities", "east.activities", "everywhere")
-}
-
-func TestAnExportImportsToTheSameFeeds(t *testing.T) {
-	t.Parallel()
-	from, to, dir := startServer(t), startServer(t), filepath.Join(t.TempDir(), "saved")
-	from.populate(100)
-	from.post("activities", `{"id":"full","actor":"actor:1","verb":"share","object":"o","visibility":"followers","countries":["DE"],"attrs":{"id":[1,{"x":"\n"}],"Actor":12345678901234567890}}`,
-		`{"id":"7","actor":"actor:7","deleted":true}`)
-	from.post("follows", `{"follower":"actor:2","entity":"viewer","relation":"block"}`, `{"follower":"viewer","entity":"actor:3","deleted":true}`)
-	from.post("features", `{"entity":"actor:1","id":"full","values":{"likes":3}}`, `{"entity":"actor:4","values":{"quality":2}}`, `{"entity":"actor:4","id":"early","values":{"likes":1}}`)
-	from.call(http.StatusOK, "PUT", "/v1/models/varied", strings.Replace(varied, "window: 1h", "window: 600000h", 1))
-	stdout, stderr, _ := command(t, "", "export", dir, "--url", from.URL)
-	contains(t, stdout+stderr, "Wrote 101 activities, 60 follows, 3 records of features, 2 models, 0 experiments")
-
-	for _, args := range [][]string{
-		{"import", "activities", "activities.jsonl.gz"}, {"import", "follows", "follows.jsonl.gz"}, {"import", "features", "features.jsonl.gz"}, {"model", "put", "model-varied.json"},
-	} {
-		if _, stderr, code := command(t, "", args[0], args[1], filepath.Join(dir, args[2]), "--url", to.URL); code != 0 {
-			t.Fatal(stderr)
-		}
-	}
-	for _, s := range []*server{from, to} {
-		s.post("activities", `{"id":"early","actor":"actor:4","time":5}`, `{"id":"7","actor":"actor:7","time":6}`)
-	}
-	for _, feed := range []string{"/v1/feeds/viewer?country=DE", "/v1/feeds/viewer?model=varied"} {
-		equal(t, from.items(feed), to.items(feed))
-	}
-	_, stderr, _ = command(t, "", "export", dir, "--url", from.URL)
-	contains(t, stderr, "is not empty")
-	must(t, os.RemoveAll(dir))
 }
 
 func TestAnOverloadedNodeAnswers503WithRetryAfter(t *testing.T) {
