@@ -66,8 +66,9 @@ const retryAfter = 2 * time.Second
 func (t *task[P]) recover(ctx context.Context, err error) {
 	t.Log.Warn("restoring a partition again", "group", t.Group, "partition", t.partition, "reason", err)
 	// The next processor deals with these by itself.
-	_, lost := errors.AsType[*kafka.Loss](err)
-	if !lost && !errors.Is(err, errDisplaced) && !errors.Is(err, errFrozen) {
+	loss, lost := errors.AsType[*kafka.Loss](err)
+	reused := lost && loss.Reused
+	if !reused && !errors.Is(err, errDisplaced) && !errors.Is(err, errFrozen) {
 		t.setTrouble(t.partition, err)
 	}
 	refused, waiting := errors.AsType[*refusal](err)
@@ -107,7 +108,11 @@ func (t *task[P]) live(ctx context.Context) error {
 	if err := t.restore(ctx); err != nil {
 		return err
 	}
-	follower, err := t.Kafka.Follow(t.Group, t.Kafka.Name(t.Input), t.partition, kafka.BookmarkAt(start.From))
+	from := t.read
+	if from.Next != start.From {
+		from = kafka.BookmarkAt(start.From)
+	}
+	follower, err := t.Kafka.Follow(t.Group, t.Kafka.Name(t.Input), t.partition, from)
 	if err != nil {
 		return err
 	}
