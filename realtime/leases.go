@@ -115,7 +115,8 @@ func (f *Frontend) askReset(partition int32) {
 	f.hurryLeases()
 }
 
-// startAfresh ends a reset. If Kafka has lost the tail of the partition, positions from before may lie beyond the new one.
+// startAfresh ends a reset. If Kafka has lost the tail of the
+// partition, positions from before may lie beyond the new one.
 func (p *partition) startAfresh(position int64) {
 	p.reset = false
 	p.awaited = receipt{}

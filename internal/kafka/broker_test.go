@@ -63,7 +63,8 @@ func (r *rig) context() context.Context {
 // write produces records as another program would, each to the partition that it names.
 func (r *rig) write(records []*kgo.Record, options ...kgo.Opt) {
 	r.t.Helper()
-	options = append(options, kgo.SeedBrokers(r.broker.ListenAddrs()...), kgo.RecordPartitioner(kgo.ManualPartitioner()))
+	options = append(options, kgo.SeedBrokers(r.broker.ListenAddrs()...))
+	options = append(options, kgo.RecordPartitioner(kgo.ManualPartitioner()))
 	client, err := kgo.NewClient(options...)
 	r.must(err)
 	defer client.Close()

@@ -3,7 +3,6 @@ package kafka
 import (
 	"context"
 	"fmt"
-	"maps"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -80,13 +79,18 @@ func (g *Group) noteMetadata(_ context.Context, _ *kgo.Client, response *kmsg.Of
 }
 
 // resume takes up partitions at their commits.
-func (g *Group) resume(_ context.Context, offsets map[string]map[int32]kgo.Offset) (map[string]map[int32]kgo.Offset, error) {
+func (g *Group) resume(
+	_ context.Context, offsets map[string]map[int32]kgo.Offset,
+) (map[string]map[int32]kgo.Offset, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.assigned = true
 	for topic, partitions := range offsets {
-		maps.DeleteFunc(partitions, func(partition int32, _ kgo.Offset) bool { return !g.cluster.uses(topic, partition) })
 		for partition, offset := range partitions {
+			if !g.cluster.uses(topic, partition) {
+				delete(partitions, partition)
+				continue
+			}
 			at := place{topic, partition}
 			p := &position{Bookmark: BookmarkAt(0), uncommitted: true, doubts: 1}
 			if committed := offset.EpochOffset(); committed.Offset >= 0 {

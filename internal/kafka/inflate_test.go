@@ -45,8 +45,8 @@ func TestAPollIsBoundedByItsInflatedSize(t *testing.T) {
 					t.Fatalf("one poll has %d bytes", size)
 				}
 				for record := range fetches.RecordsAll() {
-					if record.Offset != next[record.Partition] {
-						t.Fatalf("partition %d: got offset %d, want %d", record.Partition, record.Offset, next[record.Partition])
+					if want := next[record.Partition]; record.Offset != want {
+						t.Fatalf("partition %d: got offset %d, want %d", record.Partition, record.Offset, want)
 					}
 					next[record.Partition]++
 					read++

@@ -3,7 +3,6 @@ package kafka
 import (
 	"context"
 	"maps"
-	"slices"
 	"sync"
 	"testing"
 
@@ -85,5 +84,5 @@ func TestMirrorsOutlastATopicThatIsCreatedAnew(t *testing.T) {
 	r.must(r.broker.DeleteTopic("t"))
 	r.must(r.broker.CreateTopic("t", 1, nil))
 	r.must(Retry(r.context(), func() error { return tail.Write(r.context(), "new", []byte("new")) }))
-	r.await("the copy", func() bool { return slices.Equal(slices.Collect(maps.Keys(whole.contents())), []string{"new"}) })
+	r.await("the copy", func() bool { return maps.Equal(whole.contents(), map[string]string{"new": "new"}) })
 }

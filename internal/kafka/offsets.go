@@ -118,7 +118,9 @@ func (c *Cluster) AwaitEnds(ctx context.Context, topic string) (ends Offsets, _ 
 	return ends, err
 }
 
-func (c *Cluster) list(ctx context.Context, topic string, ask func(context.Context, ...string) (kadm.ListedOffsets, error)) (Offsets, error) {
+func (c *Cluster) list(
+	ctx context.Context, topic string, ask func(context.Context, ...string) (kadm.ListedOffsets, error),
+) (Offsets, error) {
 	listed, err := ask(ctx, topic)
 	maps.DeleteFunc(listed[topic], func(partition int32, _ kadm.ListedOffset) bool { return !c.uses(topic, partition) })
 	if err == nil {

@@ -37,7 +37,8 @@ func (c *Cluster) raiseIfStuck(cause, work string, attempt func() error) (raised
 	timer := time.AfterFunc(stuckAfter, func() {
 		defer close(done)
 		c.Troubles().Raise(cause, fmt.Errorf(
-			"%s has been held up for over %v, and goes on trying; check that Kafka's brokers are up and have disk space",
+			"%s has been held up for over %v, and goes on trying; "+
+				"check that Kafka's brokers are up and have disk space",
 			work, stuckAfter))
 	})
 	err := attempt()

@@ -38,7 +38,12 @@ func (c *Cluster) describe(ctx context.Context, topic string) (kadm.TopicDetail,
 }
 
 func (c *Cluster) logOf(topic kadm.TopicDetail, partition int32) partitionLog {
-	return partitionLog{cluster: c, place: place{topic.Topic, partition}, topicID: topic.ID, detail: topic.Partitions[partition]}
+	return partitionLog{
+		cluster: c,
+		place:   place{topic.Topic, partition},
+		topicID: topic.ID,
+		detail:  topic.Partitions[partition],
+	}
 }
 
 // The timestamps that stand for a log's bounds.
@@ -53,7 +58,9 @@ func (l partitionLog) offsetAt(ctx context.Context, timestamp int64) (int64, err
 	p.Partition = l.partition
 	p.Timestamp = timestamp
 	request := kmsg.NewPtrListOffsetsRequest()
-	request.Topics = []kmsg.ListOffsetsRequestTopic{{Topic: l.topic, Partitions: []kmsg.ListOffsetsRequestTopicPartition{p}}}
+	request.Topics = []kmsg.ListOffsetsRequestTopic{
+		{Topic: l.topic, Partitions: []kmsg.ListOffsetsRequestTopicPartition{p}},
+	}
 	response, err := request.RequestWith(ctx, l.leader())
 	if err != nil {
 		return 0, err
@@ -91,7 +98,9 @@ func (l partitionLog) recordFrom(ctx context.Context, offset int64) (_ *kgo.Reco
 	p.FetchOffset = offset
 	p.PartitionMaxBytes = 1 // Kafka always sends one whole batch.
 	request := kmsg.NewPtrFetchRequest()
-	request.Topics = []kmsg.FetchRequestTopic{{Topic: l.topic, TopicID: l.topicID, Partitions: []kmsg.FetchRequestTopicPartition{p}}}
+	request.Topics = []kmsg.FetchRequestTopic{
+		{Topic: l.topic, TopicID: l.topicID, Partitions: []kmsg.FetchRequestTopicPartition{p}},
+	}
 	response, err := request.RequestWith(ctx, l.leader())
 	if err != nil {
 		return nil, offset, err
@@ -99,7 +108,9 @@ func (l partitionLog) recordFrom(ctx context.Context, offset int64) (_ *kgo.Reco
 	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
 		return nil, offset, fmt.Errorf("fetch %s/%d: error code %d", l.topic, l.partition, response.ErrorCode)
 	}
-	options := kgo.ProcessFetchPartitionOpts{KeepControlRecords: true, Offset: offset, Topic: l.topic, Partition: l.partition}
+	options := kgo.ProcessFetchPartitionOpts{
+		KeepControlRecords: true, Offset: offset, Topic: l.topic, Partition: l.partition,
+	}
 	decoded, next := kgo.ProcessFetchPartition(options, &response.Topics[0].Partitions[0], l.cluster.decompressor, nil)
 	if decoded.Err != nil || len(decoded.Records) == 0 {
 		return nil, next, decoded.Err

@@ -63,7 +63,8 @@ func (w *TopicWatch) Look(ctx context.Context, now time.Time) error {
 		case now.Sub(w.missing[name]) >= recreateAfter:
 			c.config.Log.Warn("creating a topic that has been deleted", "topic", name)
 			if err := c.create(ctx, spec); err != nil {
-				faults = append(faults, fmt.Sprintf("topic %s has been deleted; create it, as this failed: %v", name, err))
+				faults = append(faults,
+					fmt.Sprintf("topic %s has been deleted; create it, as this failed: %v", name, err))
 			}
 		}
 	}
@@ -85,8 +86,9 @@ func (c *Cluster) checkPartitionCount(have int) {
 		c.Troubles().Raise(cause, c.errTooFewPartitions(have))
 	case have > entity.Partitions:
 		c.Troubles().Raise(cause, fmt.Errorf(
-			"topic %s has %d partitions, and Tideline uses only the first %d; nothing is lost, so keep the topic as it "+
-				"is, stop whatever adds partitions to it, and silence this cause, since Kafka can't remove them",
+			"topic %s has %d partitions, and Tideline uses only the first %d; nothing is lost, "+
+				"so keep the topic as it is, stop whatever adds partitions to it, "+
+				"and silence this cause, since Kafka can't remove them",
 			c.Name(Timelines), have, entity.Partitions))
 	default:
 		c.Troubles().Clear(cause)

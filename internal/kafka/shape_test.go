@@ -29,7 +29,8 @@ func TestExtraPartitionsOfTheTimelinesTopicAreHiddenAndShown(t *testing.T) {
 	}
 	r.join(Membership{Topics: []string{Timelines}}).expect(Timelines, "change")
 	r.must(r.TopicWatch().Look(r.context(), time.Now()))
-	if said := r.trouble("timelines_partitions"); !strings.Contains(said, "has 721") || strings.Contains(said, "delete") {
+	said := r.trouble("timelines_partitions")
+	if !strings.Contains(said, "has 721") || strings.Contains(said, "delete") {
 		t.Errorf("the trouble says %q", said)
 	}
 }

@@ -94,7 +94,8 @@ func TestEachRecordIsFreshOnceThoughOffsetsAreReused(t *testing.T) {
 		t.Repeat(map[string]func(*rapid.T){
 			"produce": func(t *rapid.T) {
 				now.Time++
-				log = append(log, Stamp{Time: 100 + now.Time - rapid.Int64Range(0, 9).Draw(t, "skew"), Epoch: now.Epoch})
+				skew := rapid.Int64Range(0, 9).Draw(t, "skew")
+				log = append(log, Stamp{Time: 100 + now.Time - skew, Epoch: now.Epoch})
 			},
 			"lose": func(t *rapid.T) {
 				if mixed {

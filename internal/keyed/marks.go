@@ -94,6 +94,7 @@ func (m Marks) Read(in *wire.Reader) {
 		return
 	}
 	for _, source := range sources {
-		m[source] = mark{sequence: m[source].sequence, latest: Stamp{Time: in.Long(), Epoch: in.Long()}, stamped: in.Bool()}
+		latest := Stamp{Time: in.Long(), Epoch: in.Long()}
+		m[source] = mark{sequence: m[source].sequence, latest: latest, stamped: in.Bool()}
 	}
 }

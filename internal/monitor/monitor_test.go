@@ -25,7 +25,8 @@ func TestTheLivingMeasureTheDead(t *testing.T) {
 	}
 	broker := kfake.MustCluster(kfake.NumBrokers(1), kfake.SeedTopics(1, "orders"))
 	defer broker.Close()
-	cluster, err := kafka.Connect(t.Context(), kafka.Config{Brokers: broker.ListenAddrs(), Log: slog.New(slog.DiscardHandler)})
+	config := kafka.Config{Brokers: broker.ListenAddrs(), Log: slog.New(slog.DiscardHandler)}
+	cluster, err := kafka.Connect(t.Context(), config)
 	must(err)
 	defer cluster.Close()
 	must(cluster.EnsureTopics(t.Context()))

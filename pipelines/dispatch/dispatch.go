@@ -119,7 +119,12 @@ func (d *Dispatcher) translate(in *processor.Input) error {
 	}
 	published, err := input.Event(data)
 	if err == nil {
-		d.emit(in, live.Event{Topic: published.Topic, Data: string(published.Data), Ephemeral: published.Ephemeral, Time: in.Time.UnixNano()}, track.Realtime)
+		d.emit(in, live.Event{
+			Topic:     published.Topic,
+			Data:      string(published.Data),
+			Ephemeral: published.Ephemeral,
+			Time:      in.Time.UnixNano(),
+		}, track.Realtime)
 	}
 	return err
 }

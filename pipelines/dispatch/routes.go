@@ -51,7 +51,11 @@ func (d *Dispatcher) stream(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	var s *stream
-	if err := d.at(ask.Partition, func(t *table) (err error) { s, err = t.attach(ask.Frontend, ask.From); return err }); err != nil {
+	err := d.at(ask.Partition, func(t *table) (err error) {
+		s, err = t.attach(ask.Frontend, ask.From)
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	defer d.runner.With(ask.Partition, func(t *table) { t.detach(ask.Frontend, s) })

@@ -89,7 +89,9 @@ func (j *join) Settle(m processor.Moment) processor.Output {
 	}
 	deltas := keyed.NewBatch(j.deltasTopic, 1).Within(j.recordBytes)
 	for at, counted := range j.counted {
-		d := delta{slot: at, Partition: j.start.Partition, Sequence: m.ChangelogEnd + 1, Written: j.now, Tallies: counted}
+		d := delta{
+			slot: at, Partition: j.start.Partition, Sequence: m.ChangelogEnd + 1, Written: j.now, Tallies: counted,
+		}
 		text, _ := json.Marshal(d) // Its numbers are finite.
 		deltas.AddTo(0, keyed.Origin{}, text)
 	}

@@ -113,7 +113,8 @@ func read(s *flow.Source, data []byte) (t schemas.Tracking, err error) {
 func (n *Node) emit(in *processor.Input, t *schemas.Tracking) {
 	e := event{
 		flow: t.Flow, key: xxhash.Sum64String(t.Flow)*31 + xxhash.Sum64String(t.Key), end: t.Stage == schemas.End,
-		time: cmp.Or(t.Time, in.Time).UnixMicro(), timeout: n.config.Timeout.Microseconds(), dimensions: encodeDimensions(t.Dimensions),
+		time: cmp.Or(t.Time, in.Time).UnixMicro(), timeout: n.config.Timeout.Microseconds(),
+		dimensions: encodeDimensions(t.Dimensions),
 	}
 	f, declared := n.config.Flows.Get(t.Flow)
 	if declared && f.Timeout != 0 {

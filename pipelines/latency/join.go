@@ -60,7 +60,8 @@ const bucketWidth = int64(100 * time.Millisecond / time.Microsecond)
 
 func newJoin(start processor.Start, capacity int, declared func(string) bool) *join {
 	return &join{
-		start: start, capacity: capacity, declared: declared, pairs: make(map[uint64]pair), early: make(map[uint64][]mention),
+		start: start, capacity: capacity, declared: declared,
+		pairs: make(map[uint64]pair), early: make(map[uint64][]mention),
 		buckets: make(map[int64][]uint64), marks: make(keyed.Marks), flows: make(map[string]bool),
 		journal: journal{recordBytes: recordBytes},
 	}

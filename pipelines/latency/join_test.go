@@ -269,7 +269,8 @@ func TestWhatCannotBeReadIsSaid(t *testing.T) {
 	undeclared := func(string) bool { return false }
 	j, ss := newJoin(processor.Start{}, 1, undeclared), newSummaries(undeclared)
 	now := time.Unix(1e9, 0)
-	if err := j.Restore(&kgo.Record{Value: []byte{checkpointFormat + 1, 0, 0, 0}}, now); !errors.Is(err, keyed.ErrLaterFormat) {
+	later := &kgo.Record{Value: []byte{checkpointFormat + 1, 0, 0, 0}}
+	if err := j.Restore(later, now); !errors.Is(err, keyed.ErrLaterFormat) {
 		t.Errorf("a checkpoint of a later format: got %v", err)
 	}
 	for name, err := range map[string]error{

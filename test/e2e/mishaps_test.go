@@ -54,7 +54,8 @@ func (k *faultyKafka) replace(records []*kgo.Record) {
 		must(k.t, os.RemoveAll(filepath.Join(k.dir, "partitions", fmt.Sprintf("%s-%d", r.Topic, r.Partition))))
 	}
 	hidden := k.open()
-	producer, err := kgo.NewClient(kgo.SeedBrokers(hidden.ListenAddrs()...), kgo.RecordPartitioner(kgo.ManualPartitioner()))
+	producer, err := kgo.NewClient(
+		kgo.SeedBrokers(hidden.ListenAddrs()...), kgo.RecordPartitioner(kgo.ManualPartitioner()))
 	must(k.t, err)
 	must(k.t, producer.ProduceSync(k.t.Context(), records...).FirstErr())
 	producer.Close()
@@ -139,8 +140,9 @@ func TestRolesOutlastDeniedWritesAndSayWhatTheyCannotRead(t *testing.T) {
 
 	var denials []kfake.Fault
 	for _, topic := range []string{"timelines", "events.by-topic", "presence", "deadletters"} {
-		keys := []kmsg.Key{kmsg.Produce}
-		denials = append(denials, kfake.Fault{Keys: keys, Topic: s.prefix + topic, Err: kerr.TopicAuthorizationFailed, Count: -1})
+		denials = append(denials, kfake.Fault{
+			Keys: []kmsg.Key{kmsg.Produce}, Topic: s.prefix + topic, Err: kerr.TopicAuthorizationFailed, Count: -1,
+		})
 	}
 	denial := k.Fault(denials...)
 	// Kafka's -1 says that a record has no timestamp.
@@ -153,7 +155,8 @@ func TestRolesOutlastDeniedWritesAndSayWhatTheyCannotRead(t *testing.T) {
 		undated("tracking", `refused`),
 	).FirstErr())
 	s.call(http.StatusGatewayTimeout, "POST", "/v1/activities?wait=true&timeout=200ms", `{"id":"2","actor":"ann"}`)
-	for _, cause := range []string{"stalled_partitioner", "stalled_events", "writes_presence", "dead_letters", "subscriptions"} {
+	causes := []string{"stalled_partitioner", "stalled_events", "writes_presence", "dead_letters", "subscriptions"}
+	for _, cause := range causes {
 		s.awaitOutput(`"trouble":"` + cause)
 	}
 	s.expect("/v1/timelines/ann", "1")

@@ -130,7 +130,9 @@ func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 }
 
 // copy returns once Kafka has all that the records turn into.
-func (s *Shuffle) copy(ctx context.Context, fetches kgo.Fetches, clock *arrivals, letters *kafka.DeadLetterWriter) error {
+func (s *Shuffle) copy(
+	ctx context.Context, fetches kgo.Fetches, clock *arrivals, letters *kafka.DeadLetterWriter,
+) error {
 	s.busy.Store(s.Now().UnixNano())
 	defer s.busy.Store(0)
 	batch, accepted, refusals := s.translate(ctx, fetches, clock)
@@ -159,7 +161,8 @@ func (s *Shuffle) translate(
 				continue
 			}
 			in.Record = r
-			in.Origin = keyed.Origin{Source: source + uint64(r.Partition), Sequence: r.Offset << 8, Stamp: stampOf(r, now)}
+			in.Origin = keyed.Origin{Source: source + uint64(r.Partition), Sequence: r.Offset << 8}
+			in.Origin.Stamp = stampOf(r, now)
 			in.Arrival = now
 			if r.Topic == s.Timed {
 				in.Arrival = clock.of(r, now)

@@ -256,7 +256,9 @@ func (t *task[P]) write(ctx context.Context, out Output) error {
 		t.moment.ChangelogEnd += int64(n)
 		end := out.Changes[n-1].Offset + 1
 		if end < t.moment.ChangelogEnd {
-			loss := &kafka.Loss{Topic: changelog, Partition: t.partition, From: end, To: t.moment.ChangelogEnd, Reused: true}
+			loss := &kafka.Loss{
+				Topic: changelog, Partition: t.partition, From: end, To: t.moment.ChangelogEnd, Reused: true,
+			}
 			t.Kafka.ReportLoss(t.Group, loss)
 			return loss
 		}
