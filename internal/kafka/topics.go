@@ -135,6 +135,8 @@ func (c *Cluster) create(ctx context.Context, spec topicSpec) error {
 	created, err := c.admin.CreateTopic(ctx, spec.partitions, replication, spec.configs, name)
 	switch {
 	case errors.Is(err, kerr.TopicAlreadyExists): // Another node was quicker.
+	case errors.Is(err, kerr.RequestTimedOut):
+		c.config.Log.Warn("Kafka is slow to create a topic, and goes on with it", "topic", name)
 	case err != nil:
 		return fmt.Errorf("create topic %s: %w %s", name, err, created.ErrMessage)
 	default:
