@@ -94,10 +94,10 @@ func (r *rig) restart(meanwhile func()) {
 	r.must(err)
 }
 
-// mark returns a function that makes Kafka lose all that a topic's first partition is given from now on.
+// mark returns a function that makes Kafka lose all that the topic t is given from now on.
 // It then writes some values there before any other client can look, as happens when producers are quicker.
-func (r *rig) mark(topic string) (loseTail func(refill ...string)) {
-	files, saved := filepath.Join(r.dir, "partitions", topic+"-0"), r.t.TempDir()
+func (r *rig) mark() (loseTail func(refill ...string)) {
+	files, saved := filepath.Join(r.dir, "partitions", "t-0"), r.t.TempDir()
 	r.restart(func() { r.must(os.CopyFS(saved, os.DirFS(files))) })
 	return func(refill ...string) {
 		r.restart(func() {
@@ -105,7 +105,7 @@ func (r *rig) mark(topic string) (loseTail func(refill ...string)) {
 			r.must(os.CopyFS(files, os.DirFS(saved)))
 			hidden := &rig{t: r.t, broker: kfake.MustCluster(r.options...)}
 			defer hidden.broker.Close()
-			hidden.send(topic, refill...)
+			hidden.send("t", refill...)
 		})
 	}
 }

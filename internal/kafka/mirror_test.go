@@ -55,7 +55,7 @@ func TestAMirrorHasWhatKafkaHasAfterALoss(t *testing.T) {
 			t.Parallel()
 			r := newRig(t, kfake.SeedTopics(1, "t"))
 			r.send("t", "kept")
-			loseTail := r.mark("t")
+			loseTail := r.mark()
 			kept := r.mirror(r.Mirror)
 			r.must(kept.Write(r.context(), "kept", []byte("edited")))
 			r.must(kept.Write(r.context(), "lost", []byte("lost")))

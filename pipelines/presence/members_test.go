@@ -49,7 +49,9 @@ func (w *world) restart(i int) {
 	p := &w.partitions[i]
 	p.members, p.read, p.disrupted = newMembers(interval, slack), p.keep, w.now
 	for _, r := range p.changelog {
-		p.Restore(r, w.now)
+		if err := p.Restore(r, w.now); err != nil {
+			panic(err)
+		}
 	}
 }
 
@@ -70,7 +72,9 @@ func (w *world) settle() {
 	w.horizon = w.now
 	for i := range w.partitions {
 		for p := &w.partitions[i]; p.read < int64(len(p.input)); p.read++ {
-			p.Step(p.input[p.read], w.now)
+			if err := p.Step(p.input[p.read], w.now); err != nil {
+				panic(err)
+			}
 		}
 	}
 	w.tick()
