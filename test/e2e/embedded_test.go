@@ -49,7 +49,8 @@ func TestACleaningErasesDeletedTextAndLaterWritesAreRead(t *testing.T) {
 	s := newEmbeddedServer(t)
 	s.start()
 	s.follow("viewer", "ann")
-	s.post("activities", `{"id":"kept","actor":"ann"}`, `{"id":"deleted","actor":"ann","about":["firm"],"text":"`+secret+`"}`)
+	s.post("activities", `{"id":"kept","actor":"ann"}`,
+		`{"id":"deleted","actor":"ann","about":["firm"],"text":"`+secret+`"}`)
 	s.call(http.StatusOK, "DELETE", "/v1/activities/ann/deleted?wait=true", "")
 	s.sync()
 	_, err := s.admin().AlterTopicConfigs(t.Context(),

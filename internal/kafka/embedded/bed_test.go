@@ -218,7 +218,12 @@ func oneRecord(value string) kmsg.RecordBatch {
 	r.Length = int32(len(r.AppendTo(nil)) - 1)
 	now := time.Now().UnixMilli()
 	return kmsg.RecordBatch{
-		FirstTimestamp: now, MaxTimestamp: now, ProducerID: -1, ProducerEpoch: -1, NumRecords: 1, Records: r.AppendTo(nil),
+		FirstTimestamp: now,
+		MaxTimestamp:   now,
+		ProducerID:     -1,
+		ProducerEpoch:  -1,
+		NumRecords:     1,
+		Records:        r.AppendTo(nil),
 	}
 }
 

@@ -91,7 +91,8 @@ func TestATombstoneStaysForADayAfterItIsFirstCleaned(t *testing.T) {
 
 func TestCompactionPacksSmallBatchesAndChangesNoRecord(t *testing.T) {
 	codecs := []kgo.CompressionCodec{
-		kgo.NoCompression(), kgo.GzipCompression(), kgo.SnappyCompression(), kgo.Lz4Compression(), kgo.ZstdCompression(),
+		kgo.NoCompression(), kgo.GzipCompression(), kgo.SnappyCompression(),
+		kgo.Lz4Compression(), kgo.ZstdCompression(),
 	}
 	b := startBed(t)
 	for i, codec := range codecs {
@@ -99,7 +100,8 @@ func TestCompactionPacksSmallBatchesAndChangesNoRecord(t *testing.T) {
 		b.create(topic, "cleanup.policy=compact")
 		producer := b.newClient(kgo.ProducerBatchCompression(codec))
 		for n := range 100 {
-			r := parseRecord(topic, fmt.Sprintf("%d=%s", n, strings.Repeat("v", 1000)), time.Now().Add(-time.Duration(n)*time.Hour))
+			dated := time.Now().Add(-time.Duration(n) * time.Hour)
+			r := parseRecord(topic, fmt.Sprintf("%d=%s", n, strings.Repeat("v", 1000)), dated)
 			r.Headers = []kgo.RecordHeader{{Key: "n", Value: r.Key}}
 			if n%10 == 0 {
 				r.Key = nil
@@ -110,7 +112,8 @@ func TestCompactionPacksSmallBatchesAndChangesNoRecord(t *testing.T) {
 	describe := func() (all []string) {
 		for i := range codecs {
 			for _, r := range b.records(fmt.Sprint("t", i)) {
-				all = append(all, fmt.Sprint(r.Offset, r.Timestamp, r.Key == nil, r.Key, r.Headers, string(r.Value), r.Attrs.CompressionType()))
+				all = append(all, fmt.Sprint(r.Offset, r.Timestamp, r.Key == nil, r.Key, r.Headers,
+					string(r.Value), r.Attrs.CompressionType()))
 			}
 		}
 		return all

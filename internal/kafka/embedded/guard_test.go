@@ -151,7 +151,8 @@ func TestSettingsThatWouldHarmTheLogAreRefused(t *testing.T) {
 	equal[error](t, kerr.PolicyViolation, b.tryCreate("t", 1, "retention.ms=7d"))
 
 	b.create("t")
-	altered, err := b.admin.AlterTopicConfigs(t.Context(), []kadm.AlterConfig{{Name: "retention.ms", Value: new("7d")}}, "t")
+	notANumber := []kadm.AlterConfig{{Name: "retention.ms", Value: new("7d")}}
+	altered, err := b.admin.AlterTopicConfigs(t.Context(), notANumber, "t")
 	must(t, err)
 	equal[error](t, kerr.PolicyViolation, altered[0].Err)
 	altered, err = b.admin.AlterBrokerConfigsState(t.Context(), nil)

@@ -268,14 +268,16 @@ func TestKfakeLoadsAFewPartitionsAtATime(t *testing.T) {
 	must(t, b.tryCreate("t", partitions))
 	producer := b.newClient(kgo.RecordPartitioner(kgo.ManualPartitioner()))
 	for i := range int32(partitions * batches) {
-		must(t, producer.ProduceSync(t.Context(), &kgo.Record{Topic: "t", Partition: i % partitions, Value: value}).FirstErr())
+		r := &kgo.Record{Topic: "t", Partition: i % partitions, Value: value}
+		must(t, producer.ProduceSync(t.Context(), r).FirstErr())
 	}
 	b.stop()
 
 	recovered, err := recoverFolder(folder(b.dir), b.log(), nil)
 	must(t, err)
 	counter := &loadCounter{turnstile: recovered.turnstile, size: batches * int64(len(value))}
-	cluster, err := kfake.NewCluster(kfake.NumBrokers(1), kfake.DataDir(filepath.Join(b.dir, "log")), kfake.WithLogger(counter))
+	cluster, err := kfake.NewCluster(kfake.NumBrokers(1), kfake.DataDir(filepath.Join(b.dir, "log")),
+		kfake.WithLogger(counter))
 	must(t, err)
 	cluster.Close()
 	equal(t, partitions, counter.entered.Load())
