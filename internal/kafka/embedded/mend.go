@@ -96,6 +96,6 @@ func (f folder) damage() error {
 		return nil
 	}
 	return fmt.Errorf("the embedded broker found damage in its log, and has lost the records that are now in %s. "+
-		"The index may be their last copy, so keep it. Run tideline export and import the result, "+
-		"check the disk, and then remove that folder", f.path("damaged"))
+		"The index may be their last copy, so keep it. Write it back with "+
+		"tideline admin recover --node NAME --partitions 0-719 --yes, check the disk, and then remove that folder", f.path("damaged"))
 }
