@@ -21,8 +21,8 @@ func (p *process) startKafka(ctx context.Context) error {
 		Login:    p.kafka.Login,
 		Sync:     p.kafkaSync,
 		Reserve:  int64(p.minFreeDisk),
-		// A node that can't announce itself never gets ready, and can't tell the others of its trouble.
-		Essential: p.kafka.Prefix + kafka.Nodes,
+		// A node gets ready, and stays so, only if it can announce itself and renew its frontend's subscriptions.
+		Essential: []string{p.kafka.Prefix + kafka.Nodes, p.kafka.Prefix + kafka.EventsByTopic},
 		Log:       p.log.With("role", roleKafka),
 		Troubles:  p.troubles,
 	}

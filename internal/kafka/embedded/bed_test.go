@@ -74,7 +74,7 @@ func (b *bed) try() (err error) {
 	if b.free != nil {
 		disk.free = b.free
 	}
-	config := Config{Dir: b.dir, Listener: b.listen(), Essential: "essential", Log: log, Troubles: b.troubles}
+	config := Config{Dir: b.dir, Listener: b.listen(), Essential: []string{"essential"}, Log: log, Troubles: b.troubles}
 	b.broker, err = start(config, disk)
 	return err
 }

@@ -14,7 +14,8 @@ import (
 // The broker gives way in steps as its disk fills, so that the node goes on serving reads.
 //
 // Below the reserve it refuses records. What is left is for the index to flush its memory, for a cleaning to rewrite
-// a segment, and for the small writes without which no node gets ready: announcements, groups and commits.
+// a segment, and for the small writes without which no node gets ready: announcements, subscriptions, groups and
+// commits.
 //
 // Another program can still take that room. So the broker keeps a file of ballast, and deletes it when the disk is
 // all but full. Below the floor it refuses every write that it can, so as to leave room for a restart.

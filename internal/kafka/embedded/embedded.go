@@ -40,8 +40,8 @@ type Config struct {
 	Sync bool
 	// Reserve is the free space below which the broker refuses records. It is brought within 4 to 64 MiB.
 	Reserve int64
-	// Essential names a topic of small records that may use the reserve.
-	Essential string
+	// Essential names the topics of small records that may use the reserve.
+	Essential []string
 	Log       *slog.Logger
 	// Troubles is the node's board. If it is nil, troubles are only logged.
 	Troubles *trouble.Board

@@ -51,8 +51,8 @@ type guard struct {
 	// refusal is the answer to the current request, or nil. storing says that the request is a write, and is let in.
 	refusal *kerr.Error
 	storing bool
-	// essential is the id of the topic that Config.Essential names, once it is known.
-	essential []byte
+	// essential has the topics that Config.Essential names, once the disk has been short of room.
+	essential []topic
 }
 
 func (g *guard) faults() []kfake.Fault {
@@ -122,17 +122,18 @@ func (g *guard) hasRoomFor(request kmsg.Request) bool {
 	return disk.takesRecords() || g.isEssential(produce) && disk.has(floorBytes)
 }
 
+// isEssential reports whether a request writes only to essential topics.
 func (g *guard) isEssential(request *kmsg.ProduceRequest) bool {
-	name := g.broker.config.Essential
-	if g.essential == nil {
+	names := g.broker.config.Essential
+	if len(g.essential) < len(names) {
 		topics, _ := g.broker.folder.topics() // If they can't be read, none is essential.
-		if i := slices.IndexFunc(topics, func(t topic) bool { return t.Name == name }); i >= 0 {
-			g.essential = topics[i].ID
-		}
+		g.essential = slices.DeleteFunc(topics, func(t topic) bool { return !slices.Contains(names, t.Name) })
 	}
-	for _, t := range request.Topics { // A request has either names or ids.
-		isNamed := t.Topic != "" && t.Topic == name
-		if !isNamed && !bytes.Equal(t.TopicID[:], g.essential) {
+	for _, written := range request.Topics {
+		isWritten := func(t topic) bool { // A request has either names or ids.
+			return t.Name == written.Topic || bytes.Equal(t.ID, written.TopicID[:])
+		}
+		if !slices.ContainsFunc(g.essential, isWritten) {
 			return false
 		}
 	}
