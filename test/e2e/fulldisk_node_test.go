@@ -1,0 +1,80 @@
+//go:build fulldisk
+
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/tideline-feed/tideline/internal/testbed"
+)
+
+func TestFullDiskOfAnAllInOneNode(t *testing.T) {
+	disk := testbed.NewSmallDisk(t, 192<<20)
+	s := newEmbeddedServer(t, "--min-free-disk=32MiB")
+	s.data = filepath.Join(disk.Dir, "data")
+	s.start()
+	s.follow("viewer", "ann")
+	s.post("activities", `{"id":"before","actor":"ann"}`)
+	s.stop() // The index is flushed, as it is once a minute. On a full disk it serves only that after a restart.
+	s.start()
+	ballast := filepath.Join(s.data, "kafka", "ballast")
+	must(t, s.Await(func() error {
+		if info, err := os.Stat(ballast); err != nil || info.Size() < 16<<20 {
+			return os.ErrNotExist
+		}
+		return nil
+	}))
+
+	awaitDiskTrouble := func(want float64) {
+		t.Helper()
+		must(t, s.Await(func() error {
+			if got := s.metric("tideline_trouble", `cause="kafka_disk_full"`); got != want {
+				return fmt.Errorf("the trouble is %v", got)
+			}
+			return nil
+		}))
+	}
+	servesReadsOnly := func() {
+		t.Helper()
+		awaitDiskTrouble(1)
+		refusal := s.call(http.StatusServiceUnavailable, "POST", "/v1/activities", `{"id":"refused","actor":"ann"}`)
+		contains(t, refusal, "disk is full")
+		s.expect("/v1/feeds/viewer", "before")
+	}
+
+	// Another program fills the disk, and the broker gives up its ballast.
+	disk.Fill()
+	servesReadsOnly()
+	must(t, s.Await(func() error {
+		status, _, _ := command(t, "", "status", "--url", s.URL)
+		if !strings.Contains(status, "Free some space") {
+			return fmt.Errorf("the status says nothing of the disk:\n%s", status)
+		}
+		return nil
+	}))
+	s.stop()
+	s.start()
+	servesReadsOnly()
+
+	// It takes that room too.
+	disk.Fill()
+	servesReadsOnly()
+	s.Kill()
+	disk.Fill()
+	must(t, s.try())
+	must(t, s.Await(func() error {
+		return s.Client().Do(t.Context(), http.MethodGet, "/readyz?role=broker,indexer", nil, nil)
+	}))
+	servesReadsOnly()
+
+	disk.Free()
+	awaitDiskTrouble(0)
+	must(t, s.AwaitReady())
+	s.post("activities", `{"id":"after","actor":"ann"}`)
+	s.expect("/v1/feeds/viewer", "after", "before")
+}
