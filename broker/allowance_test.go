@@ -14,7 +14,8 @@ func TestPagesGetShorterAsTheyFillTheAllowance(t *testing.T) {
 	for range queries {
 		parts = append(parts, a.startMaking())
 	}
-	if parts[0] != query.MaxPageBytes || parts[queries-1] != minPageBytes || a.making.Load() > a.total+queries*minPageBytes {
+	most := a.total + queries*minPageBytes
+	if parts[0] != query.MaxPageBytes || parts[queries-1] != minPageBytes || a.making.Load() > most {
 		t.Fatalf("the parts are %v", parts)
 	}
 	for _, part := range parts {

@@ -26,7 +26,8 @@ func (p *page) warnings() (warnings []web.Warning) {
 			warn("expression_failed", field, "%s failed on every activity that was read for this page, so %s: %s",
 				subject, effect, outcome.Cause)
 		} else {
-			warn("expression_too_costly", field, "%s takes too many steps on some large activities, so %s", subject, effect)
+			warn("expression_too_costly", field, "%s takes too many steps on some large activities, so %s",
+				subject, effect)
 		}
 	}
 

@@ -28,16 +28,19 @@ func (o *operator) deleteCommand() *cobra.Command {
 }
 
 // findActivities returns a delete for each of an actor's activities that has one of the ids, and the first few in full.
-func (o *operator) findActivities(cmd *cobra.Command, actor string, ids []string) ([]schemas.Activity, []client.Item, error) {
+func (o *operator) findActivities(cmd *cobra.Command, actor string, ids []string) (
+	deletes []schemas.Activity, sample []client.Item, err error,
+) {
 	// The actor is the viewer too, so that an index node of an earlier release also shows what is private.
 	q := client.Query{
-		Entities: []string{actor}, Viewer: actor, Everything: true, Model: "newest", Limit: 200, Filter: "actor == viewer.id",
+		Entities: []string{actor}, Viewer: actor, Everything: true,
+		Model: "newest", Limit: 200, Filter: "actor == viewer.id",
 	}
 	if len(ids) > 0 {
 		q.Filter += " && id in viewer.ids"
 		q.ViewerData = map[string]any{"ids": ids}
 	}
-	deletes, sample, err := o.listDeletes(cmd, q)
+	deletes, sample, err = o.listDeletes(cmd, q)
 	refusal, ok := errors.AsType[*client.Error](err)
 	if !ok || refusal.Status != http.StatusForbidden && refusal.Status != http.StatusNotFound {
 		return deletes, sample, err
@@ -46,13 +49,15 @@ func (o *operator) findActivities(cmd *cobra.Command, actor string, ids []string
 	q.Everything = false
 	deletes, sample, err = o.listDeletes(cmd, q)
 	if err == nil && len(deletes) == 0 && refusal.Status == http.StatusNotFound {
-		cmd.PrintErrln("Warning: this broker is of an earlier release, which finds nothing of a member who mutes or blocks",
-			"themselves. Run this again once it is upgraded.")
+		cmd.PrintErrln("Warning: this broker is of an earlier release, which finds nothing of a member who mutes",
+			"or blocks themselves. Run this again once it is upgraded.")
 	}
 	return deletes, sample, err
 }
 
-func (o *operator) listDeletes(cmd *cobra.Command, q client.Query) (deletes []schemas.Activity, sample []client.Item, _ error) {
+func (o *operator) listDeletes(cmd *cobra.Command, q client.Query) ([]schemas.Activity, []client.Item, error) {
+	var deletes []schemas.Activity
+	var sample []client.Item
 	for item, err := range o.client.Feed(cmd.Context(), q) {
 		if err != nil {
 			return nil, nil, err

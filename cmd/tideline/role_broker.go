@@ -25,7 +25,7 @@ func (p *process) startBroker(context.Context) error {
 	p.writer.Register(p.mux)
 	b, err := broker.New(broker.Config{
 		Index: p.router, Kafka: p.cluster, Roster: p.roster, Catalog: p.catalog, Watches: p.watches, Journal: p.journal, MaxQueries: p.maxQueries,
-		PageBytes: p.budget.heap / 8, Patience: p.indexTimeout * 3 / 4, // The rest of the time is for the answer to arrive.
+		PageBytes: p.budget.heap / 8, Patience: p.indexTimeout * 3 / 4, // The rest is for the answer to arrive.
 		Now: time.Now, Metrics: p.metrics,
 	})
 	if err != nil {

@@ -64,7 +64,7 @@ type Evaluator struct {
 	steps, spent int
 	// meter counts the work of cel-go and of patterns for this subject, which has a limit of its own.
 	meter meter
-	// viewer is the scope's viewer as cel-go takes it, once it has been needed, and converted are the subject's variables.
+	// viewer is the scope's viewer as cel-go takes it, and converted are the other variables that it has asked for.
 	viewer    any
 	converted map[string]any
 	// worked is set once a subject has given a result, and tooCostly once one has gone beyond a limit.
@@ -114,6 +114,7 @@ func (e *Evaluator) start(s Subject) {
 	e.scratch = e.scratch[:0]
 	e.steps = e.program.size
 	e.meter.steps = 0
+	e.meter.rebate = 0
 	e.meter.exceeded = false
 	if len(e.converted) > 0 {
 		clear(e.converted)
@@ -131,7 +132,7 @@ func (e *Evaluator) evaluate(s Subject) value {
 		v = e.fallBack()
 		within = !e.meter.exceeded
 	}
-	e.spent += e.steps + e.meter.steps
+	e.spent += e.steps + e.meter.steps - e.meter.rebate
 	if !within {
 		e.tooCostly = true
 		return value{} // To fail the request would let one huge activity break everybody's feed.

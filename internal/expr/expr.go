@@ -15,7 +15,6 @@ import (
 
 	"cel.dev/cel-go/cel"
 	"cel.dev/cel-go/common/cost"
-	"cel.dev/cel-go/common/overloads"
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/ext"
 )
@@ -129,10 +128,6 @@ func (typicalSizes) EstimateSize(cost.AstNode) *cost.SizeEstimate {
 	return &cost.SizeEstimate{Max: typicalSize}
 }
 
-// EstimateCallCost lets the size of a loop's range through the dyn that hides its type.
-func (typicalSizes) EstimateCallCost(function, _ string, _ *cost.AstNode, args []cost.AstNode) *cost.CallEstimate {
-	if function != overloads.TypeConvertDyn {
-		return nil
-	}
-	return &cost.CallEstimate{ResultSize: args[0].ComputedSize()}
+func (typicalSizes) EstimateCallCost(string, string, *cost.AstNode, []cost.AstNode) *cost.CallEstimate {
+	return nil
 }

@@ -237,7 +237,8 @@ var grammar = map[byte]struct{ leaves, forms []string }{
 	},
 	'I': {
 		[]string{"0", "1", "3", "-1", "9223372036854775807"},
-		[]string{"size(S)", "size(L)", "size(Y)", "int(Y)", "int(N)", "(I + I)", "(I - I)", "(I * I)", "(I % I)", "-I"},
+		[]string{"size(S)", "size(L)", "size(Y)", "int(Y)", "int(N)", "(I + I)", "(I - I)", "(I * I)", "(I % I)", "-I",
+			"T.getHours('Europe/Berlin')", "T.getSeconds('Asia/Kolkata')", "T.getDayOfYear('-08:00')", "T.getDate(S)"},
 	},
 	'T': {[]string{"time", "now", `timestamp("2026-01-02T06:00:00Z")`, `timestamp("0001-01-01T00:00:00Z")`}, []string{"(T - D)", "(T + D)"}},
 	'D': {[]string{"age", `duration("6h")`, `duration("0s")`, `duration("2000000h")`}, []string{"(T - T)", "(D + D)", "(D - D)"}},

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"cel.dev/cel-go/cel"
 	"cel.dev/cel-go/common/ast"
@@ -38,10 +39,14 @@ type meter struct {
 	steps int
 	// exceeded is set once work has been refused. That work was not done, so it is not among the steps.
 	exceeded bool
-	// recent is the last pattern that came from the data, which is often the viewer's, and machine is the last that
-	// ran a pattern. Both are kept for the next evaluation.
+	// rebate is the part of the steps that does not count towards the budget of a search. See [pattern.match].
+	rebate int
+
+	// These are kept for the next evaluation: the last pattern that came from the data, which is often the viewer's,
+	// the last machine that ran a pattern, and the time zones that have been read.
 	recent  *pattern
 	machine *machine
+	zones   map[string]*time.Location
 }
 
 // afford takes some steps, if they are within the limit.
@@ -167,6 +172,9 @@ func (p *planner) replaceCall(node interpreter.InterpretableV2) (interpreter.Int
 	if err != nil {
 		return nil, err
 	}
+	if slices.Contains(zonedFunctions, call.Function()) {
+		apply = keepingZones(apply)
+	}
 	if p.adapt != nil {
 		apply = p.adapt(p.tree, p.calls[call.ID()], apply)
 	}
@@ -195,7 +203,9 @@ func (p *planner) operation(name string) (operation, error) {
 	case operators.Equals:
 		return func(_ *meter, args []ref.Val) ref.Val { return types.Equal(args[0], args[1]) }, nil
 	case operators.NotEquals:
-		return func(_ *meter, args []ref.Val) ref.Val { return types.Bool(types.Equal(args[0], args[1]) != types.True) }, nil
+		return func(_ *meter, args []ref.Val) ref.Val {
+			return types.Bool(types.Equal(args[0], args[1]) != types.True)
+		}, nil
 	case overloads.Matches:
 		return matchOperation(p.patterns), nil
 	}

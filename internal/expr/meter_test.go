@@ -31,7 +31,7 @@ func TestAnExpressionThatIsCostlyToCompileIsRefusedFirst(t *testing.T) {
 		`size([1]` + strings.Repeat(`.map(a,{a:a})`, 24) + `)==1`:           "more than 16 deep",
 		`size(` + strings.Repeat(`[`, 40) + strings.Repeat(`]`, 40) + `)>0`: "more than 16 deep",
 		`attrs.?a` + strings.Repeat(`.optMap(a,{a:a})`, 24) + `.hasValue()`: "more than 16 deep",
-		`attrs.text.matches("(.?){400}#")`:                                  "column 20: invalid matches argument: the pattern takes 1601 steps",
+		`attrs.text.matches("(.?){400}#")`:                                  "takes 1601 steps for each character",
 		`id.matches("` + strings.Repeat(`a{1000}`, 1000) + `")`:             "the pattern is too large",
 		`id.matches(r"(?i)` + strings.Repeat(`\pL`, 2000) + `")`:            "the pattern is too large",
 		`id.matches(r"(?i)` + strings.Repeat(`[B-\x{1e942}]`, 500) + `")`:   "the pattern is too large",
@@ -73,9 +73,10 @@ func largeSample(t *testing.T) sample {
 		fmt.Fprintf(&members, `"%d":1,`, i)
 	}
 	return newSample(t, fmt.Sprintf(
-		`{"actor":"ann","time":1,"text":%q,"half":"%sb","escaped":%q,"digits":%q,"tags":[%s"a"],"map":{%s"a":1},"pattern":%q}`,
-		strings.Repeat("a", 100_000), strings.Repeat("a", 30_000), strings.Repeat("\n", 10_000), strings.Repeat("1", 20_000),
-		strings.Repeat(`"a",`, 8000), &members, strings.Repeat(`a{1000}`, 1000)))
+		`{"actor":"ann","time":1,"text":%q,"half":"%sb","escaped":%q,"digits":%q,`+
+			`"tags":[%s"a"],"map":{%s"a":1},"pattern":%q}`,
+		strings.Repeat("a", 100_000), strings.Repeat("a", 30_000), strings.Repeat("\n", 10_000),
+		strings.Repeat("1", 20_000), strings.Repeat(`"a",`, 8000), &members, strings.Repeat(`a{1000}`, 1000)))
 }
 
 var costlyFilters = []string{
@@ -119,7 +120,8 @@ func TestACostlyFilterFailsOnALargeActivityBeforeTheWork(t *testing.T) {
 			var matches bool
 			bytes := allocated(func() { matches = e.Matches(large.Subject) })
 			if matches || !e.tooCostly || e.Cost() > 2*maxMetered || bytes > 48<<20 {
-				t.Errorf("%s: %.80s gave %v (too costly: %v) in %d steps and %d bytes", path, source, matches, e.tooCostly, e.Cost(), bytes)
+				t.Errorf("%s: %.80s gave %v (too costly: %v) in %d steps and %d bytes",
+					path, source, matches, e.tooCostly, e.Cost(), bytes)
 			}
 		}
 	}
@@ -235,13 +237,15 @@ func TestEveryFunctionAllocatesNoMoreThanItHasPaidFor(t *testing.T) {
 }
 
 func TestTheMachineAgreesWithPackageRegexp(t *testing.T) {
-	atoms := []string{"a", "b", "ab", "ü", "(?i:Ü)", "(?i:k)", ".", "(?s:.)", "[^a]", `\b`, `\B`, "^", "$", "(?m:^)", "(?m:$)", `\n`, "()"}
+	atoms := []string{"a", "b", "ab", "ü", "(?i:Ü)", "(?i:k)", ".", "(?s:.)", "[^a]", `\n`, "()"}
+	atoms = append(atoms, `\b`, `\B`, "^", "$", "(?m:^)", "(?m:$)")
 	var generate func(t *rapid.T, depth int) string
 	generate = func(t *rapid.T, depth int) string {
 		if depth == 0 {
 			return rapid.SampledFrom(atoms).Draw(t, "atom")
 		}
-		form := rapid.SampledFrom([]string{"X", "XX", "XXX", "(X|X)", "(X)*", "(X)+?", "(X)?", "(X){2,3}"}).Draw(t, "form")
+		forms := []string{"X", "XX", "XXX", "(X|X)", "(X)*", "(X)+?", "(X)?", "(X){2,3}"}
+		form := rapid.SampledFrom(forms).Draw(t, "form")
 		for strings.Contains(form, "X") {
 			form = strings.Replace(form, "X", generate(t, depth-1), 1)
 		}

@@ -18,8 +18,9 @@ func onBothPaths(t *testing.T, source string, scope Scope) map[string]*Evaluator
 }
 
 func TestNumbersInTheDataMeanWhatTheySay(t *testing.T) {
-	s := newSample(t, `{"actor":"ann","time":1,"n":4,"half":0.5,"owner":1234567,"list":[3],"halves":[0.5],"text":"abcdef",
-		"price":1234567.25,"minus":-7,"seconds":1767225600,"long":1234567890123456789,"next":1234567890123456790,
+	s := newSample(t, `{"actor":"ann","time":1,"n":4,"half":0.5,"owner":1234567,"list":[3],"halves":[0.5],
+		"text":"abcdef","price":1234567.25,"minus":-7,"seconds":1767225600,
+		"long":1234567890123456789,"next":1234567890123456790,
 		"twice":2469135780246913578,"longs":[1234567890123456789],"negative":-1234567890123456789,
 		"unsigned":9999999999999999998,"vast":1e30}`)
 	scope := Scope{Viewer: `{"long":1234567890123456789,"longs":[1234567890123456788],"unsigned":9999999999999999999}`}
@@ -53,7 +54,8 @@ func TestNumbersInTheDataMeanWhatTheySay(t *testing.T) {
 		attrs.negative == -1234567890123456789 && attrs.negative != -1234567890123456788
 		string(attrs.long) == "1234567890123456789" && attrs.long % 10 == 9 && int(attrs.long) + 1 == int(attrs.next)
 		attrs.unsigned != viewer.unsigned && attrs.unsigned < viewer.unsigned && attrs.unsigned > attrs.long
-		attrs.unsigned == 9999999999999999998u && string(attrs.unsigned) == "9999999999999999998" && attrs.unsigned % 10 == 8
+		attrs.unsigned == 9999999999999999998u
+		string(attrs.unsigned) == "9999999999999999998" && attrs.unsigned % 10 == 8
 		attrs.long / attrs.twice == 0.5 && attrs.long * attrs.long > 1e36 && attrs.unsigned + attrs.long > 1e19
 		log(attrs.long) > 41 && max(attrs.unsigned, 1) > 1e18 && buckets(attrs.long, [1], [0, 1]) == 1
 		affinity != 1234567890123456789 && !(affinity in [1234567890123456789])`) {

@@ -14,7 +14,7 @@ import (
 // A short expression can have a vast type: each .map(a, {a: a}) doubles it, so two dozen take half a minute.
 //
 // A type grows fast only where a variable repeats it, or where it branches, as that of a map does. So a loop's range
-// and a map's key are handed over as dyn, unless they are plain data. Every type is then a chain, and maxLayers
+// and a map's key are shown to it as dyn, unless they are plain data. Every type is then a chain, and maxLayers
 // keeps that short.
 //
 // Working out the sizes of the types beforehand is tempting, but the checker infers some from how a variable is
@@ -43,17 +43,22 @@ func parse(env *cel.Env, source string, rewrite func(*editor)) (*checked, error)
 	}
 	tree := parsed.NativeRep()
 	if deep := tooDeep(tree.Expr(), maxLayers); deep != nil {
-		return nil, errorAt(tree, deep, "lists, maps and loops lie more than %d deep here; nest or chain fewer", maxLayers)
+		const cause = "lists, maps and loops lie more than %d deep here; nest or chain fewer"
+		return nil, errorAt(tree, deep, cause, maxLayers)
 	}
 	edit := &editor{tree: tree, nextID: ast.MaxID(tree)}
 	rewrite(edit)
-	hideLargeTypes(edit)
+	hidden := hideLargeTypes(edit)
 
 	result, issues := env.Check(parsed)
 	if issues.Err() != nil {
 		return nil, firstIssue(issues)
 	}
 	c := &checked{env: env, result: result, tree: result.NativeRep(), source: source}
+	edit.tree = c.tree
+	for _, e := range hidden {
+		edit.unwrap(e) // The estimate of cost can't see the size of a list through dyn.
+	}
 	return c, c.compilePatterns()
 }
 
@@ -103,7 +108,8 @@ func isLayer(e ast.Expr) bool {
 		return true
 	case ast.CallKind:
 		name := e.AsCall().FunctionName()
-		return name == overloads.TypeConvertType || strings.HasSuffix(name, "of") || strings.HasSuffix(name, "ofNonZeroValue")
+		name = name[strings.LastIndexByte(name, '.')+1:] // The parser may or may not have joined it to its namespace.
+		return name == overloads.TypeConvertType || name == "of" || name == "ofNonZeroValue"
 	default:
 		return false
 	}
@@ -172,12 +178,24 @@ func (ed *editor) wrap(e ast.Expr, function string, others ...ast.Expr) {
 	e.SetKindCase(factory.NewCall(e.ID(), function, append([]ast.Expr{inner}, others...)...))
 }
 
-// hideLargeTypes keeps every variable and every key to a small type. The macros optMap and optFlatMap bind their
-// variable as the accumulator of a loop.
-func hideLargeTypes(edit *editor) {
+// unwrap undoes [editor.wrap] in a tree that has been checked since.
+func (ed *editor) unwrap(e ast.Expr) {
+	inner := e.AsCall().Args()[0]
+	ed.tree.SetType(e.ID(), ed.tree.GetType(inner.ID()))
+	delete(ed.tree.ReferenceMap(), e.ID())
+	if reference, ok := ed.tree.ReferenceMap()[inner.ID()]; ok {
+		ed.tree.SetReference(e.ID(), reference)
+	}
+	e.SetKindCase(inner)
+}
+
+// hideLargeTypes keeps every variable and every key to a small type, and returns the calls of dyn that do so.
+// The macros optMap and optFlatMap bind their variable as the accumulator of a loop.
+func hideLargeTypes(edit *editor) (hidden []ast.Expr) {
 	hide := func(e ast.Expr) {
 		if !isPlain(e) {
 			edit.wrap(e, overloads.TypeConvertDyn)
+			hidden = append(hidden, e)
 		}
 	}
 	eachPart(edit.tree.Expr(), func(e ast.Expr) {
@@ -192,6 +210,7 @@ func hideLargeTypes(edit *editor) {
 			}
 		}
 	})
+	return hidden
 }
 
 // accumulator is the variable in which the other macros gather their result. No expression can name it.
@@ -202,7 +221,8 @@ func isPlain(e ast.Expr) bool {
 	if operand, _, ok := field(e); ok {
 		return isPlain(operand)
 	}
-	return e.Kind() == ast.IdentKind || e.Kind() == ast.LiteralKind || e.AsCall().FunctionName() == "split" || isLiteralSet(e)
+	kind := e.Kind()
+	return kind == ast.IdentKind || kind == ast.LiteralKind || e.AsCall().FunctionName() == "split" || isLiteralSet(e)
 }
 
 // isLiteralSet reports whether e lists strings, numbers or booleans, all of them written out.

@@ -33,7 +33,7 @@ const (
 	patternOpcodeSteps = 100
 )
 
-var errPatternTooLarge = errors.New("the pattern is too large; use smaller counts, and fewer Unicode classes and ranges")
+var errPatternTooLarge = errors.New("the pattern is too large; use smaller counts, and fewer Unicode classes")
 
 // A pattern is a compiled regular expression. Any number of goroutines may use it.
 type pattern struct {
@@ -66,7 +66,8 @@ func compilePattern(m *meter, source string) (*pattern, error) {
 	start := newMachine(p.program)
 	start.enterAll(0)
 	if start.visits > maxPatternWidth {
-		return nil, fmt.Errorf("the pattern takes %d steps for each character, and the limit is %d; use fewer optional parts",
+		return nil, fmt.Errorf(
+			"the pattern takes %d steps for each character, and the limit is %d; use fewer optional parts",
 			start.visits, maxPatternWidth)
 	}
 	return p, nil
@@ -110,10 +111,22 @@ func countInstructions(tree *syntax.Regexp) int {
 }
 
 // match reports whether the text has a match. The answer means nothing if the meter is exceeded afterwards.
+//
+// Patterns are the dearest thing that everyday models do. At their full price, one over short posts would use up a
+// search's budget before it had its usual 20,000 candidates. So a quarter counts, and the deadline does the rest.
 func (p *pattern) match(m *meter, text string) bool {
+	before := m.steps
+	matched := p.run(m, text)
+	if !m.exceeded {
+		m.rebate += (m.steps - before) * 3 / 4
+	}
+	return matched
+}
+
+func (p *pattern) run(m *meter, text string) bool {
 	instructions := len(p.program.Inst)
 	if p.small != nil {
-		return m.afford(len(text)*(1+instructions/8)) && p.small.MatchString(text)
+		return m.afford(len(text)*(4+instructions/4)) && p.small.MatchString(text)
 	}
 	if m.machine == nil || m.machine.program != p.program {
 		if !m.afford(instructions / copyBytes) {
@@ -130,7 +143,7 @@ type machine struct {
 	// Every match starts with prefix and, if the program is anchored, at the start of the text.
 	prefix   string
 	anchored bool
-	// place counts the places that have been reached, and entered has the one at which each instruction was last entered.
+	// place counts the places reached so far, and entered has the one at which each instruction was last entered.
 	place   int
 	entered []int
 	// visits counts the instructions entered at this place, of which waiting want a character.

@@ -20,8 +20,6 @@ const (
 	// A byte that a function decodes or builds is a step of its own, which bounds memory too.
 	stepBytes = 32
 	copyBytes = 8
-	// zoneSteps is for reading the file of a time zone, which cel-go does at every call.
-	zoneSteps = 1500
 	// clauseSteps is for one value that format prints. A double can come to 400 digits.
 	clauseSteps = 100
 )
@@ -58,7 +56,7 @@ var prices = map[string]price{
 	operators.Add:           additionPrice,
 	operators.Modulo:        remainderPrice,
 	overloads.Size:          func(_ *meter, args []ref.Val) int { return length(args[0]) / copyBytes },
-	overloads.Contains:      func(_ *meter, args []ref.Val) int { return searchSteps(length(args[0]), length(args[1])) },
+	overloads.Contains:      containsPrice,
 
 	"indexOf":         indexPrice,
 	"lastIndexOf":     indexPrice,
@@ -70,17 +68,6 @@ var prices = map[string]price{
 	"sets.contains":   setsPrice,
 	"sets.intersects": setsPrice,
 	"sets.equivalent": func(m *meter, args []ref.Val) int { return 2 * setsPrice(m, args) },
-
-	overloads.TimeGetFullYear:     zonePrice,
-	overloads.TimeGetMonth:        zonePrice,
-	overloads.TimeGetDayOfYear:    zonePrice,
-	overloads.TimeGetDate:         zonePrice,
-	overloads.TimeGetDayOfMonth:   zonePrice,
-	overloads.TimeGetDayOfWeek:    zonePrice,
-	overloads.TimeGetHours:        zonePrice,
-	overloads.TimeGetMinutes:      zonePrice,
-	overloads.TimeGetSeconds:      zonePrice,
-	overloads.TimeGetMilliseconds: zonePrice,
 }
 
 func priceOf(function string) price {
@@ -212,6 +199,10 @@ func remainderPrice(_ *meter, args []ref.Val) int {
 // searchSteps is for [strings.Index], which at worst compares a long needle at every place.
 func searchSteps(haystack, needle int) int { return haystack / stepBytes * (1 + needle/128) }
 
+func containsPrice(_ *meter, args []ref.Val) int {
+	return searchSteps(length(args[0]), length(args[1]))
+}
+
 // indexPrice is for a search that decodes both strings, and then compares them a character at a time.
 func indexPrice(_ *meter, args []ref.Val) int {
 	haystack, needle := length(args[0]), length(args[1])
@@ -249,15 +240,4 @@ func joinPrice(m *meter, args []ref.Val) int {
 func formatPrice(m *meter, args []ref.Val) int {
 	values := m.measure(args[1])
 	return length(args[0]) + values.items*clauseSteps + 2*values.bytes // In hexadecimal a byte is two.
-}
-
-func zonePrice(_ *meter, args []ref.Val) int {
-	if len(args) == 1 {
-		return 0
-	}
-	zone, _ := args[1].(types.String)
-	if zone == "UTC" || strings.Contains(string(zone), ":") {
-		return len(zone)
-	}
-	return zoneSteps + len(zone)
 }

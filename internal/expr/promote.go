@@ -39,19 +39,16 @@ func promoteWithin(edit *editor, e ast.Expr, items []string) {
 	_, ours := functions[name]
 	calculates := arithmetic[name] != nil
 	passesOn := slices.Contains(choices, name)
-	meetsData := func(items []string) bool {
-		return slices.ContainsFunc(args, func(arg ast.Expr) bool { return isDouble(arg, items) })
-	}
 	switch {
-	case ours || name == bucketsName || calculates && meetsData(nil):
+	case ours || name == bucketsName || calculates && anyDouble(args, nil):
 		for _, arg := range args {
 			makeDouble(arg)
 		}
-	case passesOn && meetsData(nil):
+	case passesOn && anyDouble(args, nil):
 		for _, arg := range args {
 			makeComparable(edit, arg)
 		}
-	case (calculates || passesOn || slices.Contains(orderings, name)) && meetsData(items):
+	case (calculates || passesOn || slices.Contains(orderings, name)) && anyDouble(args, items):
 		// Here the checker takes a whole number, and so does the evaluator. Only a fraction would go wrong.
 		for _, arg := range args {
 			makeFractionDouble(edit, arg)
@@ -98,7 +95,8 @@ func isDouble(e ast.Expr, items []string) bool {
 		return e.AsLiteral().Type() == types.DoubleType
 	case ast.IdentKind:
 		declared := variables[e.AsIdent()].declared
-		return declared == types.DoubleType || declared == numbers || declared == object || slices.Contains(items, e.AsIdent())
+		holdsDoubles := declared == types.DoubleType || declared == numbers || declared == object
+		return holdsDoubles || slices.Contains(items, e.AsIdent())
 	case ast.SelectKind:
 		return isDouble(e.AsSelect().Operand(), items)
 	case ast.CallKind:
@@ -109,10 +107,14 @@ func isDouble(e ast.Expr, items []string) bool {
 		if slices.Contains(selections, name) {
 			return isDouble(operands(e)[0], items)
 		}
-		return passesNumbers(name) && slices.ContainsFunc(operands(e), func(e ast.Expr) bool { return isDouble(e, items) })
+		return passesNumbers(name) && anyDouble(operands(e), items)
 	default:
 		return false
 	}
+}
+
+func anyDouble(list []ast.Expr, items []string) bool {
+	return slices.ContainsFunc(list, func(e ast.Expr) bool { return isDouble(e, items) })
 }
 
 // makeComparable is [makeDouble], except that a long number keeps its digits. As dyn it passes the checker too.

@@ -41,9 +41,12 @@ func TestRequestsAndResultsSurviveTheWire(t *testing.T) {
 	entry := record.NewEntry(&schemas.Activity{Actor: "a", ID: "1"})
 	result := Result{
 		Hits: []Hit{{entry.Position(), entry, 1.5, []float64{2}, []uint64{3}}}, Horizon: &want.Before, Cut: true,
-		Report: Report{Filter: expr.Outcome{Cause: "why"}, Model: []expr.Outcome{{Worked: true, TooCostly: true}}, Hurried: true},
+		Report: Report{
+			Filter: expr.Outcome{Cause: "why"}, Model: []expr.Outcome{{Worked: true, TooCostly: true}}, Hurried: true,
+		},
 	}
-	if got, err := DecodeResult(string(result.AppendReport(result.Append(nil)))); err != nil || !reflect.DeepEqual(got, result) {
+	reported := result.AppendReport(result.Append(nil))
+	if got, err := DecodeResult(string(reported)); err != nil || !reflect.DeepEqual(got, result) {
 		t.Errorf("got %+v, %v", got, err)
 	}
 	unreported := Result{Hits: result.Hits, Horizon: result.Horizon, Report: Report{Incomplete: true}}

@@ -25,9 +25,11 @@ func (r *Request) Merge(results ...Result) (merged Result) {
 		if h := result.Horizon; h != nil && (merged.Horizon == nil || merged.Horizon.Before(*h)) {
 			merged.Horizon = h
 		}
-		if last := len(result.Hits) - 1; result.Cut && last >= 0 && (floor == nil || r.Compare(result.Hits[last], *floor) < 0) {
-			floor = &result.Hits[last]
+		if result.Cut && len(result.Hits) > 0 {
 			merged.Cut = true
+			if last := &result.Hits[len(result.Hits)-1]; floor == nil || r.Compare(*last, *floor) < 0 {
+				floor = last
+			}
 		}
 		merged.Add(result.Report)
 	}

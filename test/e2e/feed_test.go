@@ -198,7 +198,8 @@ func TestOnlyAModeratorSeesAndDeletesWhatIsHidden(t *testing.T) {
 	s.with(keyFor("the-rest")).call(http.StatusForbidden, "POST", "/v1/admin/feeds/query", `{"viewer":"eve"}`)
 
 	for actor, scope := range map[string]string{"ann": "admin", "bob": "the-rest"} {
-		stdout, stderr, _ := command(t, "", "admin", "delete", actor, "--all", "--yes", "--url", s.URL, "--token", keyFor(scope))
+		stdout, stderr, _ := command(t, "", "admin", "delete", actor, "--all", "--yes",
+			"--url", s.URL, "--token", keyFor(scope))
 		equal(t, "Deleted 3 activities.\n", stdout+stderr)
 	}
 	equal(t, nil, read("/v1/admin/feeds/query", `{"entities":["club"]}`))

@@ -229,7 +229,8 @@ func TestAPageSaysWhatFailedOnEveryActivity(t *testing.T) {
 	s.post("activities", `{"id":"1","actor":"warn:ann","n":4,"owner":1234567890123456789}`,
 		fmt.Sprintf(`{"id":"2","actor":"warn:ann","text":%q}`, strings.Repeat("a", 100_000)))
 	s.call(http.StatusOK, "PUT", "/v1/models/warn",
-		`{"features":[{"name":"even","expr":"attrs.n % 2 == 0","weight":1},{"name":"typo","expr":"attrs.m","weight":1}]}`)
+		`{"features":[{"name":"even","expr":"attrs.n % 2 == 0","weight":1},
+			{"name":"typo","expr":"attrs.m","weight":1}]}`)
 	defer s.status("DELETE", "/v1/models/warn", "")
 	filtered := func(filter string) client.Page {
 		return s.page("/v1/feeds/warn:viewer?filter=" + url.QueryEscape(filter))
@@ -254,7 +255,8 @@ func TestAPageSaysWhatFailedOnEveryActivity(t *testing.T) {
 	contains(t, page.Warnings[0].Detail, `the feature "typo" failed on every activity`, "no such key: m")
 
 	for _, flags := range [][]string{nil, {"--all"}} {
-		_, stderr, _ := command(t, "", append([]string{"feed", "warn:viewer", "--url", s.URL, "--filter", "attrs.m == 1"}, flags...)...)
+		args := append([]string{"feed", "warn:viewer", "--url", s.URL, "--filter", "attrs.m == 1"}, flags...)
+		_, stderr, _ := command(t, "", args...)
 		contains(t, stderr, "Warning: the filter failed")
 	}
 	stdout, _, _ := command(t, "", "feed", "warn:viewer", "--url", s.URL, "--json",

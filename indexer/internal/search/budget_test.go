@@ -78,7 +78,8 @@ func TestHiddenActivitiesDoNotMoveTheEndOfABudget(t *testing.T) {
 	})
 	public := slices.DeleteFunc(slices.Clone(all), func(a liked) bool { return a.Visibility == schemas.Private })
 	costly := must(expr.Filter(`attrs.text.replace("a", attrs.text, 700).startsWith("b")`))
-	r := &query.Request{Entities: entity.NewSet("ann"), Before: record.End, Limit: 10, Filter: costly, Patience: time.Hour}
+	r := &query.Request{Entities: entity.NewSet("ann"), Before: record.End, Limit: 10, Patience: time.Hour}
+	r.Filter = costly
 	with := must(Run(t.Context(), newIndex(t, 1<<16, all), r))
 	without := must(Run(t.Context(), newIndex(t, 1<<16, public), r))
 	if with.Horizon == nil || without.Horizon == nil || *with.Horizon != *without.Horizon {
@@ -87,7 +88,10 @@ func TestHiddenActivitiesDoNotMoveTheEndOfABudget(t *testing.T) {
 }
 
 func TestRoundest(t *testing.T) {
-	for _, c := range [][3]int64{{0, 1, 1}, {1000, 1100, 1024}, {1024, 1100, 1088}, {-5, 7, 0}, {-1100, -1000, -1024}, {math.MinInt64, -1, -1 << 62}} {
+	for _, c := range [][3]int64{
+		{0, 1, 1}, {1000, 1100, 1024}, {1024, 1100, 1088},
+		{-5, 7, 0}, {-1100, -1000, -1024}, {math.MinInt64, -1, -1 << 62},
+	} {
 		if got := roundest(c[0], c[1]); got != c[2] {
 			t.Errorf("above %d and up to %d: got %d, want %d", c[0], c[1], got, c[2])
 		}
@@ -115,10 +119,12 @@ func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
 			Entities: entity.NewSet("ann"), Before: record.End, Order: order, Limit: 10, Patience: time.Hour,
 			Model: byLikes(5000), Filter: must(expr.Filter(`id == "0"`)),
 		}
-		if result := must(Run(t.Context(), ix, r)); result.Hurried || result.Horizon != nil { // This fills the cache too.
+		// This fills the cache too.
+		if result := must(Run(t.Context(), ix, r)); result.Hurried || result.Horizon != nil {
 			t.Errorf("order %d, with all the time it needs: got %+v", order, result)
 		}
-		if examined, err := examine(&lateCancel{Context: t.Context()}, ix, r); !errors.Is(err, context.Canceled) || examined > 2500 {
+		examined, err := examine(&lateCancel{Context: t.Context()}, ix, r)
+		if !errors.Is(err, context.Canceled) || examined > 2500 {
 			t.Errorf("order %d, canceled: got %v after %d activities", order, err, examined)
 		}
 		r.Patience = -2 * maxOverrun

@@ -68,7 +68,8 @@ type harvest struct {
 // row, and keeps the best of its scores.
 func (s *search) take(found *harvest, passed *trail, a expr.Subject) (full bool) {
 	entry, last := a.Blob.Entry(a.Row), len(found.hits)-1
-	again := last >= 0 && found.hits[last].Time == a.Blob.Rows()[a.Row].Time && found.hits[last].Position == entry.Position()
+	sameTime := last >= 0 && found.hits[last].Time == a.Blob.Rows()[a.Row].Time
+	again := sameTime && found.hits[last].Position == entry.Position()
 	if !again && len(found.hits) == s.Limit {
 		return true
 	}

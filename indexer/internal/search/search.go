@@ -27,7 +27,7 @@ type search struct {
 	sample expr.Subject
 	*workspace
 
-	// examined counts the activities that have been looked at, except those that a search for the newest counts as hidden.
+	// examined counts the activities that have been looked at. A search for the newest counts the hidden ones apart.
 	examined, hidden int
 	deadline         time.Time
 	lastGlance       int

@@ -150,7 +150,8 @@ func TestSearchesAgreeWithSortingEverything(t *testing.T) {
 		short := r.Merge(parts...)
 		got := idsOf(short.Hits)
 		whole := !short.Cut && short.Horizon == nil
-		if len(got) > len(want) || !slices.Equal(got, want[:len(got)]) || len(got) < len(want) && (whole || len(got) == 0) {
+		inOrder := len(got) <= len(want) && slices.Equal(got, want[:len(got)])
+		if !inOrder || len(got) < len(want) && (whole || len(got) == 0) {
 			t.Fatalf("within a few bytes for each node: got %v (whole: %v), want the first of %v", got, whole, want)
 		}
 	})
@@ -181,7 +182,7 @@ func TestACostlySearchStopsAndTheNextGoesOn(t *testing.T) {
 		all = append(all, liked{Activity: schemas.Activity{ID: fmt.Sprint(i), Actor: "a", Verb: "post", Time: time.Unix(int64(i), 0), Object: fmt.Sprintf("%02000d", 0)}})
 	}
 	ix := newIndex(t, 1<<16, all)
-	costly := must(expr.Filter(`object.matches("[01]{14}xxxxxxxxxxxxxxxxxxxx") || id == "0"`))
+	costly := must(expr.Filter(`object.replace("0", "xxxxxxxxxx") == "" || id == "0"`))
 	r := &query.Request{Entities: entity.NewSet("a"), Before: record.End, Limit: 5, Filter: costly, Patience: time.Hour}
 	first := must(Run(t.Context(), ix, r))
 	if first.Horizon == nil || len(first.Hits) > 0 {
