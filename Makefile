@@ -12,14 +12,14 @@ ENGINE ?= $(eval ENGINE := $$(shell scripts/engine))$(ENGINE)
 TAGS = $(filter rocksdb,$(ENGINE))
 TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 30m -parallel 3 $(if $(RACE),-race) $(TESTFLAGS)
 # Tests that need more than Go are behind these tags, each with a target of its own.
-TEST_TAGS := fault clients upgrade apache
+TEST_TAGS := fault clients upgrade apache fulldisk
 PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
 PACKAGES ?= ./...
 LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
 DIFF_TOOLS := .cache/diff-$(APIDIFF)-$(OASDIFF)
 PROMTOOL := $(or $(shell command -v promtool),.cache/prometheus/usr/bin/promtool)
 
-.PHONY: build run install dist test test-kafka test-fault test-upgrade test-clients test-browser test-docker test-alerts test-dist bench lint lint-others clean help
+.PHONY: build run install dist test test-kafka test-full-disk test-fault test-upgrade test-clients test-browser test-docker test-alerts test-dist bench lint lint-others clean help
 
 build: ## Build bin/tideline
 	$(GO) build -tags '$(TAGS)' -o bin/tideline ./cmd/tideline
@@ -40,6 +40,10 @@ test: ## Run the tests, on the embedded broker
 test-kafka: TAGS += apache
 test-kafka: .cache/kafka/fetched ## Run the end-to-end tests on Apache Kafka
 	TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' $(TEST) ./test/e2e
+
+test-full-disk: TAGS += fulldisk
+test-full-disk: ## Fill a small tmpfs under the stores, the embedded broker and a whole node; Linux only
+	$(TEST) -run FullDisk ./indexer/... ./internal/kafka/embedded ./test/e2e
 
 test-fault: .cache/kafka/fetched ## Break a cluster on three Kafka brokers; TESTFLAGS='-seed 7 -rounds 5' for more
 	TEST_KAFKA_JARS='$(CURDIR)/.cache/kafka' $(GO) test -tags '$(TAGS) fault' -count=1 -timeout 2h -v ./test/fault $(TESTFLAGS)
