@@ -69,15 +69,15 @@ func TestAHorizonTellsNothingOfAHiddenActivity(t *testing.T) {
 }
 
 func TestHiddenActivitiesDoNotMoveTheEndOfABudget(t *testing.T) {
-	all := postsOfAnn(1500, func(i int, a *liked) {
+	all := postsOfAnn(3600, func(i int, a *liked) {
 		a.Attrs = fmt.Appendf(nil, `{"text":%q}`, strings.Repeat("a", 2000))
-		if i%50 != 0 {
+		if i%3 != 0 {
 			a.Visibility = schemas.Private
 			a.Attrs = nil
 		}
 	})
 	public := slices.DeleteFunc(slices.Clone(all), func(a liked) bool { return a.Visibility == schemas.Private })
-	costly := must(expr.Filter(`attrs.text.replace("a", attrs.text, 700).startsWith("b")`))
+	costly := must(expr.Filter(`attrs.text.replace("a", attrs.text, 14).startsWith("b")`))
 	r := &query.Request{Entities: entity.NewSet("ann"), Before: record.End, Limit: 10, Patience: time.Hour}
 	r.Filter = costly
 	with := must(Run(t.Context(), newIndex(t, 1<<16, all), r))
