@@ -180,8 +180,12 @@ func (l partitionLog) locate(ctx context.Context, b Bookmark, loss *Loss) error 
 	if err != nil {
 		return err
 	}
+	epoch, err := l.leaderEpoch(ctx)
+	if err != nil {
+		return err
+	}
 	// A new leader knows exactly how much it has of each earlier leader's records.
-	if b.epoch >= 0 && l.detail.LeaderEpoch > b.epoch {
+	if b.epoch >= 0 && epoch > b.epoch {
 		end, err := l.endOfEpoch(ctx, b.epoch)
 		if err != nil {
 			return err

@@ -75,6 +75,24 @@ func (l partitionLog) offsetAt(ctx context.Context, timestamp int64) (int64, err
 	return answer.Offset, kerr.ErrorForCode(answer.ErrorCode)
 }
 
+// leaderEpoch returns the epoch as it is now. The one in a description may come from the client's cache.
+func (l partitionLog) leaderEpoch(ctx context.Context) (int32, error) {
+	request := kmsg.NewPtrMetadataRequest()
+	request.Topics = []kmsg.MetadataRequestTopic{{Topic: &l.topic}}
+	response, err := request.RequestWith(ctx, l.leader())
+	if err != nil {
+		return 0, err
+	}
+	for _, t := range response.Topics {
+		for _, p := range t.Partitions {
+			if p.Partition == l.partition {
+				return p.LeaderEpoch, nil
+			}
+		}
+	}
+	return 0, fmt.Errorf("describe %s/%d: the answer lacks it", l.topic, l.partition)
+}
+
 // endOfEpoch returns the offset after the last record that a leader epoch wrote, or -1 if Kafka doesn't know.
 func (l partitionLog) endOfEpoch(ctx context.Context, epoch int32) (int64, error) {
 	var request kadm.OffsetForLeaderEpochRequest

@@ -58,14 +58,11 @@ func TestADeletedTopicIsCreatedAgainUnlessItIsTheTimelines(t *testing.T) {
 func TestATopicThatIsSlowToBeCreatedIsWaitedFor(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
+	// Like a real broker, this one creates the topic all the same.
 	r.broker.Fault(kfake.Fault{
 		Keys: []kmsg.Key{kmsg.CreateTopics}, Topic: Follows, Err: kerr.RequestTimedOut, Count: -1,
 	})
-	ensured := make(chan error, 1)
-	go func() { ensured <- r.EnsureTopics(t.Context()) }()
-	r.await("the next topic", func() bool { return len(ensured) > 0 || r.broker.TopicInfo(Features) != nil })
-	r.must(r.broker.CreateTopic(Follows, 1, nil))
-	r.must(<-ensured)
+	r.must(r.EnsureTopics(r.context()))
 }
 
 func TestBatchesFitTheBrokersLimit(t *testing.T) {
