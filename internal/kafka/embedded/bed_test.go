@@ -302,17 +302,18 @@ func (b *bed) expect(topic string, want ...string) {
 	equal(b.t, want, b.read(topic))
 }
 
-func (b *bed) commit(topic string, offset int64) error {
+// commit sets a group's offset in the topic t.
+func (b *bed) commit(offset int64) error {
 	var offsets kadm.Offsets
-	offsets.AddOffset(topic, 0, offset, -1)
+	offsets.AddOffset("t", 0, offset, -1)
 	return b.admin.CommitAllOffsets(b.t.Context(), "group", offsets)
 }
 
-func (b *bed) committed(topic string) int64 {
+func (b *bed) committed() int64 {
 	b.t.Helper()
 	offsets, err := b.admin.FetchOffsets(b.t.Context(), "group")
 	must(b.t, err)
-	return offsets[topic][0].At
+	return offsets["t"][0].At
 }
 
 func (b *bed) deleteRecords(topic string, before int64) error {
@@ -325,9 +326,9 @@ func (b *bed) deleteRecords(topic string, before int64) error {
 	return deleted.Error()
 }
 
-// file returns the path of a file of a topic's partition.
-func (b *bed) file(topic, name string) string {
-	return filepath.Join(b.dir, "log", "partitions", topic+"-0", name)
+// file returns the path of a file of the topic t.
+func (b *bed) file(name string) string {
+	return filepath.Join(b.dir, "log", "partitions", "t-0", name)
 }
 
 // batches counts those of a topic.

@@ -45,7 +45,7 @@ func TestAnUnreadRecordStaysForItsRetentionWhateverItsDate(t *testing.T) {
 	b := startBed(t)
 	b.create("t")
 	b.writeAt(time.Now().Add(-1000*day), "t", "a=read", "b=unread")
-	must(t, b.commit("t", 1))
+	must(t, b.commit(1))
 	must(t, b.broker.Compact())
 	b.expect("t", "1:b=unread")
 	b.clean(time.Now().Add(7 * day))
@@ -112,7 +112,7 @@ func TestCompactionPacksSmallBatchesAndChangesNoRecord(t *testing.T) {
 	describe := func() (all []string) {
 		for i := range codecs {
 			for _, r := range b.records(fmt.Sprint("t", i)) {
-				all = append(all, fmt.Sprint(r.Offset, r.Timestamp, r.Key == nil, r.Key, r.Headers,
+				all = append(all, fmt.Sprint(r.Offset, r.Timestamp, r.Key == nil, string(r.Key), r.Headers,
 					string(r.Value), r.Attrs.CompressionType()))
 			}
 		}
@@ -278,7 +278,7 @@ func TestACleaningMendsDamageThatItFinds(t *testing.T) {
 	b := startBed(t)
 	b.create("t", "cleanup.policy=compact", "segment.bytes=128")
 	b.write("t", "a=1", "b=2", "a=3", "c=4")
-	b.edit(b.file("t", "0.dat"), func(data []byte) []byte {
+	b.edit(b.file("0.dat"), func(data []byte) []byte {
 		data[len(data)-2] ^= 1
 		return data
 	})

@@ -135,11 +135,11 @@ func TestFullDiskLetsAConsumerJoinItsGroupAfterARestart(t *testing.T) {
 	must(t, fetches.Err())
 	equal(t, 2, fetches.NumRecords())
 	consumer.Close()
-	equal[error](t, kerr.CoordinatorNotAvailable, commitOnce(b, "t", 2))
+	equal[error](t, kerr.CoordinatorNotAvailable, commitOnce(b, 2))
 
 	disk.Free()
-	must(t, b.commit("t", 2))
+	must(t, b.commit(2))
 	b.crash()
 	b.start()
-	equal(t, 2, b.committed("t"))
+	equal(t, 2, b.committed())
 }

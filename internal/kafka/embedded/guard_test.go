@@ -17,14 +17,14 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-// commitOnce returns the broker's first answer to a commit.
-func commitOnce(b *bed, topic string, offset int64) error {
+// commitOnce returns the broker's first answer to a commit in the topic t.
+func commitOnce(b *bed, offset int64) error {
 	b.t.Helper()
 	request := kmsg.NewPtrOffsetCommitRequest()
 	request.Group = "group"
 	request.Topics = []kmsg.OffsetCommitRequestTopic{{
-		Topic:      topic,
-		TopicID:    b.topicID(topic),
+		Topic:      "t",
+		TopicID:    b.topicID("t"),
 		Partitions: []kmsg.OffsetCommitRequestTopicPartition{{Offset: offset}},
 	}}
 	response, err := request.RequestWith(b.t.Context(), b.client.Broker(0))
@@ -49,12 +49,12 @@ func TestTheBrokerGivesWayInStepsAsTheDiskFills(t *testing.T) {
 	free.Store(minReserveBytes - 1)
 	equal[error](t, kerr.KafkaStorageError, b.produce("t", encode(oneRecord("refused"))))
 	b.write("essential", "a=1")
-	must(t, commitOnce(b, "t", 1))
+	must(t, commitOnce(b, 1))
 	b.awaitTrouble(kafka.TroubleDiskFull, true)
 
 	free.Store(floorBytes - 1)
 	equal[error](t, kerr.KafkaStorageError, b.produce("essential", encode(oneRecord("refused"))))
-	equal[error](t, kerr.CoordinatorNotAvailable, commitOnce(b, "t", 0))
+	equal[error](t, kerr.CoordinatorNotAvailable, commitOnce(b, 0))
 	b.expect("t", "0:a=1")
 	eventually(t, func() error {
 		if _, err := os.Stat(ballast); err == nil {
@@ -70,13 +70,13 @@ func TestTheBrokerGivesWayInStepsAsTheDiskFills(t *testing.T) {
 	must(t, <-acknowledged)
 	b.awaitTrouble(kafka.TroubleDiskFull, false)
 	b.expect("t", "0:a=1", "1:b=2")
-	equal(t, 1, b.committed("t"))
+	equal(t, 1, b.committed())
 }
 
 func TestABatchThatWasNotStoredIsNotTakenForARepeat(t *testing.T) {
 	b := startBed(t)
 	b.create("t")
-	must(t, os.MkdirAll(b.file("t", "0.idx"), 0o700)) // So the first write fails. The recovery clears it away.
+	must(t, os.MkdirAll(b.file("0.idx"), 0o700)) // So the first write fails. The recovery clears it away.
 	batch := oneRecord("once")
 	batch.ProducerID = 7
 	batch.ProducerEpoch = 0
@@ -92,7 +92,7 @@ func TestABatchThatWasNotStoredIsNotTakenForARepeat(t *testing.T) {
 
 func TestWhatCouldNotBeStoredIsNotAcknowledged(t *testing.T) {
 	for obstacle, write := range map[string]func(*bed) error{
-		"groups.log": func(b *bed) error { return commitOnce(b, "t", 1) },
+		"groups.log": func(b *bed) error { return commitOnce(b, 1) },
 		"topics.json.tmp": func(b *bed) error {
 			request := kmsg.NewPtrCreateTopicsRequest()
 			request.Topics = []kmsg.CreateTopicsRequestTopic{{Topic: "new", NumPartitions: 1, ReplicationFactor: 1}}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 )
 
 // mend leaves only sound batches in a partition, and no empty segment. It reports whether it changed anything.
@@ -61,7 +62,7 @@ func (r *recovery) mendSegment(p *partition, s segment, isLast bool) (size int64
 	if len(salvaged) == 0 {
 		return s.sound, os.Truncate(path, s.sound)
 	}
-	mended := append(data[:s.sound], salvaged...)
+	mended := slices.Concat(data[:s.sound], salvaged)
 	return int64(len(mended)), r.folder.replace(path, mended)
 }
 

@@ -61,7 +61,7 @@ func expireBare(b *bed) {
 	b.startBare()
 	b.create("t")
 	b.writeAt(time.Now().Add(-30*day), "t", "a=1", "b=2", "c=3")
-	must(b.t, b.commit("t", 3))
+	must(b.t, b.commit(3))
 	b.bare.Compact()
 }
 
@@ -101,7 +101,7 @@ func TestAnEarlierReleasesCompactionThatWasCutShortIsUndone(t *testing.T) {
 	b.write("t", "k=1", "k=2", "other=3")
 	b.crash()
 	must(t, os.CopyFS(filepath.Join(b.dir, "before-compaction"), os.DirFS(filepath.Join(b.dir, "log"))))
-	must(t, os.Remove(b.file("t", "0.dat")))
+	must(t, os.Remove(b.file("0.dat")))
 	b.start()
 	b.expect("t", "0:k=1", "1:k=2", "2:other=3")
 }
@@ -110,18 +110,18 @@ func TestAnUnfinishedWriteIsDropped(t *testing.T) {
 	b := startBed(t)
 	b.create("t")
 	b.write("t", "a=1", "b=2")
-	must(t, b.commit("t", 1))
+	must(t, b.commit(1))
 	b.crash()
-	b.edit(b.file("t", "0.dat"), func(data []byte) []byte { return data[:len(data)-3] })
+	b.edit(b.file("0.dat"), func(data []byte) []byte { return data[:len(data)-3] })
 	b.edit(filepath.Join(b.dir, "log", "groups.log"), func(data []byte) []byte { return append(data, data[:20]...) })
 
 	b.start()
 	b.write("t", "c=3")
-	must(t, b.commit("t", 2))
+	must(t, b.commit(2))
 	b.crash()
 	b.start()
 	b.expect("t", "0:a=1", "1:c=3")
-	equal(t, 2, b.committed("t"))
+	equal(t, 2, b.committed())
 	equal(t, nil, b.troubles.Raised())
 }
 
@@ -141,7 +141,7 @@ func TestDamageCostsOnlyItsOwnBatch(t *testing.T) {
 			b.create("t")
 			b.write("t", "a=first", "b=second", "c=third")
 			b.stop()
-			b.edit(b.file("t", "0.dat"), damage)
+			b.edit(b.file("0.dat"), damage)
 			b.start()
 			b.write("t", "d=fourth")
 			b.expect("t", "0:a=first", "2:c=third", "3:d=fourth")
@@ -290,7 +290,7 @@ func TestKfakeLoadsAFewPartitionsAtATime(t *testing.T) {
 		equal(t, batches, len(b.records("t")))
 		b.stop()
 	}
-	left, err := filepath.Glob(b.file("t", "*.dat"))
+	left, err := filepath.Glob(b.file("*.dat"))
 	must(t, err)
-	equal(t, []string{b.file("t", "0.dat")}, left)
+	equal(t, []string{b.file("0.dat")}, left)
 }
