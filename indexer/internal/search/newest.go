@@ -24,12 +24,13 @@ func (s *search) newest() (result query.Result, _ error) {
 	m.init()
 	found := harvest{hits: make([]query.Hit, 0, s.Limit), groups: make([]uint64, 0, s.Limit)}
 	var passed trail
+	stopping := false
 	for len(*m) > 0 && (*m)[0].time >= s.Since && s.err == nil {
 		c := &(*m)[0]
 		if len(found.hits) == s.Limit && c.time < found.hits[s.Limit-1].Time {
 			break
 		}
-		if s.exhausted() || s.MaxBytes > 0 && found.bytes > s.MaxBytes {
+		if stopping || s.spent {
 			result.Horizon = passed.horizon(c)
 			if result.Horizon != nil {
 				break
@@ -47,6 +48,7 @@ func (s *search) newest() (result query.Result, _ error) {
 			if full := s.take(&found, &passed, expr.Subject{Origin: c.origin, Blob: c.blob, Row: c.row}); full {
 				return query.Result{Hits: found.hits}, nil
 			}
+			stopping = s.exhausted() || s.MaxBytes > 0 && found.bytes > s.MaxBytes
 			c.row++
 			m.advance()
 		}
