@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"time"
+	"unicode/utf8"
 
 	"cel.dev/cel-go/cel"
 	"cel.dev/cel-go/common/ast"
@@ -218,6 +219,25 @@ func (p *planner) operation(name string) (operation, error) {
 		return nil, fmt.Errorf("the function %s can't be called here", name)
 	}
 	binding := bindings[i]
+	if name == overloads.Size {
+		return sizeOperation(binding), nil
+	}
+	return dispatch(binding), nil
+}
+
+// sizeOperation counts a string's characters in place. cel-go converts it to runes, which only some builds avoid.
+func sizeOperation(binding *celfunctions.Overload) operation {
+	standard := dispatch(binding)
+	return func(m *meter, args []ref.Val) ref.Val {
+		if s, ok := args[0].(types.String); ok {
+			return types.Int(utf8.RuneCountInString(string(s)))
+		}
+		return standard(m, args)
+	}
+}
+
+// dispatch calls a function as cel-go's own nodes do.
+func dispatch(binding *celfunctions.Overload) operation {
 	return func(_ *meter, args []ref.Val) ref.Val {
 		switch {
 		case binding.OperandTrait != 0 && !args[0].Type().HasTrait(binding.OperandTrait):
@@ -228,8 +248,8 @@ func (p *planner) operation(name string) (operation, error) {
 		case binding.Function != nil:
 			return binding.Function(args...)
 		}
-		return decls.MaybeNoSuchOverload(name, args...)
-	}, nil
+		return decls.MaybeNoSuchOverload(binding.Operator, args...)
+	}
 }
 
 // A paidCall is a node of cel-go's plan that pays for a function before it applies it.
