@@ -25,7 +25,8 @@ func (n *Node) keepBackingUp(ctx context.Context) error {
 			n.troubles.Clear(troubleBackup)
 		} else if ctx.Err() == nil {
 			n.metrics.backupFailures.Inc()
-			n.troubles.Raise(troubleBackup, fmt.Errorf("the backup failed (%w), and is tried again; check --backup", err))
+			n.troubles.Raise(troubleBackup,
+				fmt.Errorf("the backup failed (%w), and is tried again; check --backup", err))
 		}
 	}
 }

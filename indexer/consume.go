@@ -24,7 +24,9 @@ type consumer struct {
 	running    sync.WaitGroup
 }
 
-func (c *consumer) start(ctx context.Context, partitions entity.PartitionSet, consume func(context.Context, entity.PartitionSet)) {
+func (c *consumer) start(ctx context.Context, partitions entity.PartitionSet,
+	consume func(context.Context, entity.PartitionSet),
+) {
 	c.stop()
 	ctx, c.cancel = context.WithCancel(ctx)
 	c.partitions = partitions

@@ -11,9 +11,13 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/testutil"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kfake"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
@@ -57,6 +61,26 @@ func TestASlowPartitionHoldsUpNoOtherAndMissesNothing(t *testing.T) {
 			m.await("apply each record once", func() bool { return counted(m.metrics.applied) == 8 })
 		})
 	}
+}
+
+func TestANodeThatCannotFetchSaysSoUntilItHasCaughtUp(t *testing.T) {
+	s := newSite(t)
+	m := s.add("m")
+	m.stop()
+	s.publish(posted(ann, "1"))
+	denial := s.broker.Fault(kfake.Fault{
+		Keys: []kmsg.Key{kmsg.Fetch}, Topic: kafka.Timelines, Partitions: []int32{ann.Partition},
+		Err: kerr.TopicAuthorizationFailed, Count: -1,
+	})
+	m.start()
+	m.awaitTrouble(troubleFetch, "this node's ACLs")
+	m.await("look at the log", m.upToDate)
+	if m.keepsUp() {
+		t.Error("the trouble would be over while the node is still loading")
+	}
+	denial.Remove()
+	m.awaitHealth()
+	m.awaitIDs(ann, "1")
 }
 
 func TestOnlySomeSlowJobsAreLeftBehind(t *testing.T) {

@@ -47,8 +47,9 @@ func (n *Node) checkDisk() error {
 	}
 	full := free < n.config.MinFreeBytes
 	if full {
-		n.troubles.Raise(troubleDiskFull, fmt.Errorf("the disk of %s has less free space than --min-free-disk, so the index "+
-			"takes no writes; reads go on, and Kafka keeps the rest. Free some space, but keep that folder, and it goes on by itself",
+		n.troubles.Raise(troubleDiskFull, fmt.Errorf(
+			"the disk of %s has less free space than --min-free-disk, so the index takes no writes; reads go on, "+
+				"and Kafka keeps the rest. Free some space, but keep that folder, and it goes on by itself",
 			n.config.Dir))
 	} else {
 		n.troubles.Clear(troubleDiskFull)
@@ -70,9 +71,10 @@ type storeFailure struct {
 }
 
 func (n *Node) storeFailed(err error, unsure entity.PartitionSet) {
-	n.troubles.Raise(troubleStore, fmt.Errorf("the store in %s fails (%w), so the index takes no writes; reads go on, and "+
-		"Kafka keeps the rest. If the disk is full, free some space and it goes on by itself. If not, mend the disk and "+
-		"restart the node", n.config.Dir, err))
+	n.troubles.Raise(troubleStore, fmt.Errorf(
+		"the store in %s fails (%w), so the index takes no writes; reads go on, and Kafka keeps the rest. "+
+			"If the disk is full, free some space and it goes on by itself. If not, mend the disk and restart the node",
+		n.config.Dir, err))
 	n.failure.mu.Lock()
 	n.failure.unsure = n.failure.unsure.With(unsure)
 	began := !n.failure.active.Swap(true)
@@ -145,7 +147,7 @@ func (n *Node) keepFlushing(ctx context.Context) error {
 				err = n.retryStore()
 			}
 			// A flush can succeed where a write goes on failing, so the trouble lasts until the node is up to date.
-			if !failing && (n.paused.Load() || n.upToDate()) {
+			if !failing && (n.paused.Load() || n.keepsUp()) {
 				n.troubles.Clear(troubleStore)
 			}
 		}

@@ -107,7 +107,8 @@ func TestDeletedTextLeavesTheFilesInTimeThoughTheNodeRestarts(t *testing.T) {
 	noise := make([]byte, 20_000) // No compression changes it.
 	must(rand.NewChaCha8([32]byte{}).Read(noise))
 	sample := noise[10_000:10_032]
-	entry := record.NewEntry(&schemas.Activity{Actor: ann.Name, ID: "secret", Time: time.Unix(1, 0), Object: string(noise)})
+	activity := schemas.Activity{Actor: ann.Name, ID: "secret", Time: time.Unix(1, 0), Object: string(noise)}
+	entry := record.NewEntry(&activity)
 	s.publish(change.Change{Kind: change.Filed, Entity: ann.Name, Activity: entry.Position().Key, Entry: entry})
 	m := s.add("m")
 	must(0, m.compact(t.Context()))

@@ -108,11 +108,13 @@ func (n *Node) haltedBy(cause string) (partitions entity.PartitionSet, reason er
 // haltMessages take the partitions, a reason and the node's name.
 var haltMessages = map[string]string{
 	troubleDiverged: "the index does not match Kafka in %s (%w), and takes no more writes there. " +
-		"It may have the last copy of what Kafka has lost, so keep its folder. If --kafka and --topic-prefix are right, " +
-		"run `tideline admin recover --node %s` to write it back, or `tideline admin discard --node %[3]s` to give it up",
+		"It may have the last copy of what Kafka has lost, so keep its folder. " +
+		"If --kafka and --topic-prefix are right, run `tideline admin recover --node %s` to write it back, " +
+		"or `tideline admin discard --node %[3]s` to give it up",
 	troubleDamaged: "the index takes no more writes in %s (%w). " +
 		"Run `tideline admin discard --node %s` to load that part again from the backups and Kafka",
-	troubleTooNew: "the index takes no more writes in %s (%w). Nothing is lost: %s goes on from there once it is upgraded",
+	troubleTooNew: "the index takes no more writes in %s (%w). " +
+		"Nothing is lost: %s goes on from there once it is upgraded",
 }
 
 // showHalts makes the troubles agree with the halts.

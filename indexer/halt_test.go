@@ -124,12 +124,17 @@ func TestADivergenceIsRememberedWhenTheEvidenceIsGone(t *testing.T) {
 func TestAnIndexOutlivesItsTopic(t *testing.T) {
 	s := newSite(t)
 	s.publish(posted(ann, "1"))
-	m := s.add("m")
+	m := s.add("m", func(c *Config) { c.Backups = t.TempDir() })
 	must(0, s.broker.DeleteTopic(kafka.Timelines))
 	must(0, s.broker.CreateTopic(kafka.Timelines, entity.Partitions, nil))
 	m.expectKept("another topic", "1")
 	s.publish(posted(ann, "2"), posted(bob, "1"))
 	m.awaitIDs(bob, "1")
+	_, err := m.backUpNow(t.Context(), nil)
+	made := must(m.vault.List(t.Context()))[0].Covers()
+	if err == nil || made != entity.Range(bob.Partition, bob.Partition+1) {
+		t.Errorf("the backup has the partitions %v, and says %v", made, err)
+	}
 
 	must(m.recoverDiverged(t.Context(), nil))
 	m.awaitHealth()

@@ -133,6 +133,12 @@ func (n *Node) upToDate() bool {
 	return n.config.Now().Sub(time.Unix(0, n.holdings.fresh.Load())) <= staleAfter
 }
 
+// keepsUp reports whether all partitions that are applied are up to date, which shows that nothing fails for any.
+func (n *Node) keepsUp() bool {
+	h := n.holding()
+	return n.upToDate() && h.applied().Without(h.following).Without(h.retiring).Empty()
+}
+
 func (n *Node) behind() bool {
 	return n.stalled() != "" || !n.holding().standIn.Empty() || !n.upToDate()
 }

@@ -169,7 +169,7 @@ func (n *Node) Run(ctx context.Context) error {
 	}
 	err := group.Wait()
 	if failed := n.flush(); failed != nil {
-		n.config.Log.Warn("could not save the index, so its latest changes will be read from Kafka again", "err", failed)
+		n.config.Log.Warn("could not save the index, so its latest changes will be read again", "err", failed)
 		n.failure.active.Store(true)
 	}
 	n.update(func(h *holding) { *h = holding{} })

@@ -29,7 +29,8 @@ func (n *Node) checkPatiently(ctx context.Context, positions map[int32]history.P
 	err := kafka.Retry(ctx, func() (err error) {
 		report, err = n.checkOnce(ctx, positions)
 		if err != nil && ctx.Err() == nil {
-			n.troubles.Raise(troubleLog, fmt.Errorf("the index waits for Kafka (%w); check its health and this node's ACLs", err))
+			n.troubles.Raise(troubleLog,
+				fmt.Errorf("the index waits for Kafka (%w); check its health and this node's ACLs", err))
 		}
 		return err
 	})
@@ -203,7 +204,7 @@ func (w *logWatch) look(ctx context.Context) {
 		raise(&state.end, look.ends[p])
 	}
 	w.promote(look)
-	if w.upToDate() {
+	if w.keepsUp() {
 		w.troubles.Clear(troubleFetch)
 	}
 	w.progress.Announce()

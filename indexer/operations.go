@@ -142,7 +142,7 @@ func (h *holding) exports(partitions entity.PartitionSet) bool {
 	return h.answers(partitions.Without(h.halted).Without(h.caughtUp))
 }
 
-// exportPartition looks at the holding afterwards, since a partition that was dropped meanwhile would have seemed empty.
+// exportPartition looks again afterwards, since a partition that was dropped meanwhile would have seemed empty.
 func (n *Node) exportPartition(out io.Writer, p int32, kind string) error {
 	one := entity.Range(p, p+1)
 	if !n.holding().exports(one) {
@@ -171,6 +171,13 @@ func (n *Node) backUpNow(ctx context.Context, _ url.Values) (any, error) {
 	m, err := n.backUp(ctx)
 	if err != nil {
 		return nil, web.NewProblem(http.StatusBadGateway, "the backup failed: %v", err)
+	}
+	// A caller takes all that the node is announced to serve for backed up.
+	h := n.holding()
+	if left := h.standIn.Within(h.assigned); !left.Empty() {
+		return nil, web.NewProblem(http.StatusConflict,
+			"the backup %s lacks %s, where this node can't follow Kafka; see tideline status",
+			m.ID, namePartitions(left))
 	}
 	return summarize(m, nil), nil
 }

@@ -49,7 +49,8 @@ func (n *Node) recoverDiverged(ctx context.Context, values url.Values) (any, err
 	for p := range done.Partitions.All() {
 		written, err := n.writeBack(ctx, log, p)
 		if err != nil {
-			return nil, web.NewProblem(http.StatusBadGateway, "the index is as it was, and this can be run again: %v", err)
+			return nil, web.NewProblem(http.StatusBadGateway,
+				"the index is as it was, and this can be run again: %v", err)
 		}
 		done.Records += written
 	}
@@ -102,8 +103,8 @@ func (n *Node) restoreAgain(ctx context.Context, values url.Values) (any, error)
 // mayReload keeps the node from dropping what it serves and could not load again.
 func (n *Node) mayReload() error {
 	if n.cannotWrite() {
-		return web.NewProblem(http.StatusConflict, "this node could not load the partitions again, since %s; mend that first",
-			n.stalled())
+		return web.NewProblem(http.StatusConflict,
+			"this node could not load the partitions again, since %s; mend that first", n.stalled())
 	}
 	return nil
 }

@@ -197,7 +197,8 @@ func (m *member) awaitTrouble(cause, words string) string {
 
 // ids returns those of an entity's activities, sorted, or what keeps the node from answering.
 func (m *member) ids(ref entity.Ref) string {
-	result, err := m.Search(m.site.t.Context(), &query.Request{Entities: entity.Set{ref}, Before: record.End, Limit: 100})
+	request := query.Request{Entities: entity.Set{ref}, Before: record.End, Limit: 100}
+	result, err := m.Search(m.site.t.Context(), &request)
 	if err != nil {
 		return err.Error()
 	}

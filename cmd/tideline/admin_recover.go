@@ -20,8 +20,8 @@ func (o *operator) recoverCommand() *cobra.Command {
 			operation: "recover",
 			needs:     troubledBy("index_diverged"),
 			what:      "has an index that does not match Kafka",
-			warning: "write to this Kafka all that is on %s in the partitions that don't match it, and then load those " +
-				"again, which makes feeds partial meanwhile unless another replica serves them",
+			warning: "write to this Kafka all that is on %s in the partitions that don't match it, and then load " +
+				"those again, which makes feeds partial meanwhile unless another replica serves them",
 			outcome: "%s has written %d partitions to Kafka, in %d records.",
 		}
 		if !partitions.Empty() {
@@ -47,8 +47,9 @@ func (o *operator) discardCommand() *cobra.Command {
 			operation: "discard",
 			needs:     troubledBy("index_diverged", "index_damaged"),
 			what:      "has an index that is damaged or does not match Kafka",
-			warning: "drop the partitions of %s that are damaged or don't match Kafka, and lose for good what only they " +
-				"have, deletes included (tideline admin recover loses nothing, and tideline export --node saves a copy)",
+			warning: "drop the partitions of %s that are damaged or don't match Kafka, and lose for good what only " +
+				"they have, deletes included (tideline admin recover loses nothing, " +
+				"and tideline export --node saves a copy)",
 			outcome: "%[1]s has dropped %[2]d partitions, and serves them again once it has caught up.",
 		})
 	}

@@ -93,7 +93,8 @@ type auditVerdict struct {
 func (l partitionLog) audit(ctx context.Context, b Bookmark, end int64) (auditVerdict, error) {
 	lost := func(format string, args ...any) (auditVerdict, error) {
 		how := fmt.Sprintf(format, args...)
-		return auditVerdict{lost: fmt.Errorf("it has read %s/%d up to offset %d, %s", l.topic, l.partition, b.Next, how)}, nil
+		reason := fmt.Errorf("it has read %s/%d up to offset %d, %s", l.topic, l.partition, b.Next, how)
+		return auditVerdict{lost: reason}, nil
 	}
 	if b.Next > end {
 		return lost("and the log ends at %d", end)

@@ -262,6 +262,10 @@ func TestAnIndexThatDoesNotMatchTheLogIsKeptUntilAnOperatorDecides(t *testing.T)
 	s.expectDivergence("it was made from another topic")
 	s.call(http.StatusGatewayTimeout, "POST", "/v1/activities?wait=true&timeout=500ms", `{"id":"3","actor":"ann"}`)
 	s.expect("/v1/timelines/ann", "2")
+	for _, flags := range [][]string{nil, {"--node", s.Node}} {
+		stdout, _, _ := command(t, "", append([]string{"export", t.TempDir(), "--url", s.URL}, flags...)...)
+		contains(t, stdout, "Wrote 1 activities")
+	}
 	s.mustAsk([]string{"recover"}, "write to this Kafka")
 	contains(t, s.operate("recover", "--yes"), "has written 1 partitions")
 	s.sync()

@@ -139,7 +139,8 @@ func latestOf(manifests []*Manifest, p int32) (latest Partition, differing int) 
 //
 // It reads the full file back to find them. That needs no state on the node,
 // and checks the file, so that no new backup rests on a damaged one.
-func (v *Vault) save(ctx context.Context, name string, saved *Partition, pairs index.Pairs, base Partition) (err error) {
+func (v *Vault) save(ctx context.Context, name string, saved *Partition, pairs index.Pairs, base Partition) error {
+	var err error
 	switch {
 	case base.Full == nil:
 	case base.position().Checkpoint == saved.position().Checkpoint:

@@ -84,7 +84,9 @@ func (m *Manifest) misfits(ctx context.Context, partitions entity.PartitionSet, 
 		unfit.Add(p)
 	}
 	first := slices.Min(slices.Collect(maps.Keys(report.Misfits)))
-	return unfit, fmt.Errorf("the backup does not match Kafka in %d of its partitions: %w", unfit.Len(), report.Misfits[first]), nil
+	reason = fmt.Errorf("the backup does not match Kafka in %d of its partitions: %w",
+		unfit.Len(), report.Misfits[first])
+	return unfit, reason, nil
 }
 
 // Verify reads all of a backup, and compares it with the log. It returns what is wrong with the backup, or else an
@@ -93,7 +95,9 @@ func (v *Vault) Verify(ctx context.Context, m *Manifest, check history.Check) (f
 	if m.Fault != nil {
 		return m.Fault, nil
 	}
-	err = eachPartition(ctx, m.Covers(), func(ctx context.Context, p int32) error { return v.check(ctx, m.Partitions[p]) })
+	err = eachPartition(ctx, m.Covers(), func(ctx context.Context, p int32) error {
+		return v.check(ctx, m.Partitions[p])
+	})
 	if errors.Is(err, ErrDamaged) {
 		return err, nil
 	}

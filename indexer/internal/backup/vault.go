@@ -55,7 +55,9 @@ func Open(ctx context.Context, where string, log *slog.Logger) (*Vault, error) {
 	} else if where = strings.TrimPrefix(where, "file://"); strings.Contains(where, "://") {
 		err = errors.New("want a folder or an s3:// URL")
 	} else {
-		blobs, err = fileblob.OpenBucket(filepath.Clean(where), &fileblob.Options{CreateDir: true, DirFileMode: 0o750, NoTempDir: true, Metadata: fileblob.MetadataDontWrite})
+		blobs, err = fileblob.OpenBucket(filepath.Clean(where), &fileblob.Options{
+			CreateDir: true, DirFileMode: 0o750, NoTempDir: true, Metadata: fileblob.MetadataDontWrite,
+		})
 	}
 	if err != nil {
 		return nil, fmt.Errorf("--backup: %w", err)

@@ -68,7 +68,9 @@ func Against(cluster *kafka.Cluster, topic string) Check {
 		if err != nil {
 			return nil, err
 		}
-		report := &Report{TopicID: audit.TopicID, Starts: audit.Starts, Ends: audit.Ends, Misfits: make(map[int32]error)}
+		report := &Report{
+			TopicID: audit.TopicID, Starts: audit.Starts, Ends: audit.Ends, Misfits: make(map[int32]error),
+		}
 		for p, position := range positions {
 			switch {
 			case position.TopicID != audit.TopicID:

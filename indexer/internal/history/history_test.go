@@ -56,7 +56,7 @@ func TestACopyFitsOnlyTheLogThatItWasMadeFrom(t *testing.T) {
 		"its last record has been removed": {at(2, 0, after(1, 0, "1")), "fits"},
 		"beyond the end":                   {at(7, 1, nil), "the log ends at 6"},
 		"before the start":                 {at(1, 0, nil), "the log now starts at 2"},
-		"beyond its epoch's end":           {at(5, 0, nil), "a later leader has written other records from offset 4 on"},
+		"beyond its epoch's end":           {at(5, 0, nil), "written other records from offset 4 on"},
 		"of an epoch that was lost":        {at(3, 7, nil), "another record at 2"},
 		"with another last record":         {at(6, 1, after(5, 1, "lost")), "another record at 5"},
 		"with another earlier record":      {at(6, 1, after(4, 1, "lost")), "another record at 4"},

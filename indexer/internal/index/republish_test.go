@@ -21,7 +21,12 @@ import (
 func TestRepublishingMakesUpForAnyLoss(t *testing.T) {
 	stores := []store.Store{openStore(t), openStore(t)}
 	testbed.Check(t, func(t *rapid.T) {
-		m := &model{map[record.Key]schemas.Activity{}, map[record.Key]bool{}, map[record.Key]map[string]float64{}, map[[2]string]bool{}}
+		m := &model{
+			activities: map[record.Key]schemas.Activity{},
+			deleted:    map[record.Key]bool{},
+			features:   map[record.Key]map[string]float64{},
+			follows:    map[[2]string]bool{},
+		}
 		var changes []change.Change
 		for version := range rapid.Int64Range(1, 30).Draw(t, "inputs") {
 			changes = append(changes, m.input(t, version+1)...)
@@ -73,7 +78,8 @@ func TestRepublishingKeepsAnEntitysOwnFeatures(t *testing.T) {
 	measured := func(version int64, name string) change.Change {
 		values := record.AppendFeatures(nil, []record.Feature{{Name: name, Value: 1}})
 		return change.Change{
-			Kind: change.Measured, Entity: "ann", Version: change.Version{Time: version}, Features: record.Features(values),
+			Kind: change.Measured, Entity: "ann", Version: change.Version{Time: version},
+			Features: record.Features(values),
 		}
 	}
 	tp.publish(measured(1, "x"), measured(2, "y"))

@@ -91,7 +91,8 @@ func TestTheOtherEnginesStoreIsRefused(t *testing.T) {
 	other := map[string]string{"rocksdb": "pebble", "pebble": "rocksdb"}[Engine]
 	must(t, os.WriteFile(filepath.Join(dir, "engine"), []byte(other+"\n"), 0o600))
 	_, err := Open(Config{Dir: dir})
-	if want := "use a build with " + other + ", or move " + dir + " aside"; err == nil || !strings.Contains(err.Error(), want) {
+	want := "use a build with " + other + ", or move " + dir + " aside"
+	if err == nil || !strings.Contains(err.Error(), want) {
 		t.Errorf("got %v, want %q", err, want)
 	}
 }
