@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"encoding/json"
 	"errors"
 	"log/slog"
 	"net/http"
@@ -84,5 +85,18 @@ func TestAnIssuersClockMayBeALittleAhead(t *testing.T) {
 		if got := status(g, token, nothing); got != c.want {
 			t.Errorf("%s in %d s: got %d, want %d", c.claim, c.seconds, got, c.want)
 		}
+	}
+}
+
+func TestViewerDataKeepsEveryDigit(t *testing.T) {
+	const data = `{"team":1234567890123456789}`
+	token := sign(jwt.SigningMethodHS256, []byte(secret), "viewer", json.RawMessage(data))
+	got := ""
+	status(guard(t, Config{Secret: secret}), token, func(_ http.ResponseWriter, r *http.Request) error {
+		got = ViewerOf(r.Context()).Data
+		return nil
+	})
+	if got != data {
+		t.Errorf("got %q", got)
 	}
 }
