@@ -153,7 +153,8 @@ func (fd *feed) readRelations(ctx context.Context) (relations query.Relations, _
 	})
 	if err == nil && len(relations.Follows) > maxLiveFollows {
 		err = web.NewProblem(http.StatusUnprocessableEntity,
-			"the viewer follows %d entities, and the limit for a live feed is %d", len(relations.Follows), maxLiveFollows)
+			"the viewer follows %d entities, and the limit for a live feed is %d",
+			len(relations.Follows), maxLiveFollows)
 	}
 	return relations, err
 }
@@ -164,7 +165,8 @@ func (fd *feed) dropStreams(failed *refresh) {
 	f := fd.frontend
 	f.locked(func() {
 		for _, c := range slices.Clone(fd.streams) {
-			waits := slices.Contains(c.feeds, membership{fd, failed}) || slices.Contains(c.feeds, membership{fd, fd.due})
+			waits := slices.Contains(c.feeds, membership{fd, failed}) ||
+				slices.Contains(c.feeds, membership{fd, fd.due})
 			if !waits {
 				f.close(c, "failed")
 			}

@@ -237,7 +237,8 @@ func parseKey(text []byte) (publishedKey, error) {
 	if err != nil {
 		return key, err
 	}
-	parsed, err := jwkset.NewJWKFromMarshal(members, jwkset.JWKMarshalOptions{Private: true}, jwkset.JWKValidateOptions{})
+	options := jwkset.JWKMarshalOptions{Private: true}
+	parsed, err := jwkset.NewJWKFromMarshal(members, options, jwkset.JWKValidateOptions{})
 	if err != nil {
 		return key, err
 	}

@@ -116,7 +116,8 @@ func (k *apiKey) admit(needed scope, now time.Time) error {
 	}
 	if k.limiter != nil && !k.limiter.AllowN(now, 1) {
 		return web.NewProblem(http.StatusTooManyRequests,
-			"this API key may make %d requests a second to one node; slow down, or send records in batches", k.perSecond())
+			"this API key may make %d requests a second to one node; slow down, or send records in batches",
+			k.perSecond())
 	}
 	return nil
 }

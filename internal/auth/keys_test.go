@@ -18,7 +18,9 @@ func TestEachAPIKeyHasARateOfItsOwn(t *testing.T) {
 	)
 	clock := now
 	config := Config{
-		Keys:       []string{"read:" + first, "read:" + second, "read+write@2:" + slow, "admin@0:" + free, "read:" + cluster},
+		Keys: []string{
+			"read:" + first, "read:" + second, "read+write@2:" + slow, "admin@0:" + free, "read:" + cluster,
+		},
 		KeyRate:    10,
 		ClusterKey: cluster,
 		Now:        func() time.Time { return clock },
@@ -32,7 +34,8 @@ func TestEachAPIKeyHasARateOfItsOwn(t *testing.T) {
 				served++
 				return nil
 			})
-			if w.Code != http.StatusOK && (w.Code != http.StatusTooManyRequests || w.Header().Get("Retry-After") == "") {
+			limited := w.Code == http.StatusTooManyRequests && w.Header().Get("Retry-After") != ""
+			if w.Code != http.StatusOK && !limited {
 				t.Fatalf("%s: got %d %v", key, w.Code, w.Header())
 			}
 		}
@@ -58,7 +61,8 @@ func TestEachAPIKeyHasARateOfItsOwn(t *testing.T) {
 
 func TestABadRateIsRefusedWithoutShowingTheKey(t *testing.T) {
 	const key = "0123456789abcdef"
-	for _, entries := range []string{"read@:", "read@-1:", "read@1.5:", "read@5/s:", "read@5+write:", "read@5:" + key + " write:"} {
+	bad := []string{"read@:", "read@-1:", "read@1.5:", "read@5/s:", "read@5+write:", "read@5:" + key + " write:"}
+	for _, entries := range bad {
 		_, err := NewGuard(t.Context(), &Config{Keys: strings.Fields(entries + key)})
 		if err == nil || strings.Contains(err.Error(), key) {
 			t.Errorf("%s: got %v", entries, err)

@@ -61,7 +61,8 @@ func parseChoice(data []byte) (schemas.Heartbeat, error) {
 	return h, err
 }
 
-func postChoices(c *client.Client, ctx context.Context, choices ...schemas.Heartbeat) error { //nolint:revive // It stands in for a method.
+//nolint:revive // The client comes before the context, as in the methods that post the other kinds.
+func postChoices(c *client.Client, ctx context.Context, choices ...schemas.Heartbeat) error {
 	if len(choices) == 0 {
 		return nil
 	}

@@ -18,7 +18,7 @@ import (
 // It is tempting to end the excuse when the heartbeats return. But groups take some seconds to form again and
 // delivery to go round, and all nodes would be dropped then instead.
 const (
-	// awayAfter is how long no heartbeat must have come back. It is well below the time in which delivery counts as stuck.
+	// awayAfter is how long no heartbeat must have come back. Delivery takes far longer to count as stuck.
 	awayAfter = 3 * time.Second
 	// recovery is how long the roles get once Kafka is back.
 	recovery = 45 * time.Second

@@ -100,7 +100,8 @@ func notReady(format string, args ...any) error {
 func (c *Checks) checkRoles(roles []string) error {
 	for _, role := range roles {
 		if !slices.Contains(c.config.AllRoles, role) {
-			return input.Refuse("role", "there is no role %.40q; the roles are %s", role, strings.Join(c.config.AllRoles, ", "))
+			known := strings.Join(c.config.AllRoles, ", ")
+			return input.Refuse("role", "there is no role %.40q; the roles are %s", role, known)
 		}
 		if !slices.Contains(c.config.Roles, role) {
 			return notReady("this node does not run the role %s", role)

@@ -46,7 +46,8 @@ func newNode(t *testing.T) *node {
 		}
 		return nil
 	})
-	n.mux = web.NewMux(web.Sites{}, func(_ string, h web.Handler) web.Handler { return h }, log, prometheus.NewRegistry())
+	unprotected := func(_ string, h web.Handler) web.Handler { return h }
+	n.mux = web.NewMux(web.Sites{}, unprotected, log, prometheus.NewRegistry())
 	n.Register(n.mux)
 	n.pass(10)
 	return n
@@ -152,7 +153,7 @@ func TestOnlyANodeThatMissesUsShowsThatWeAreCutOff(t *testing.T) {
 		"one that misses us":     {[]roster.Node{hears, missing}, true},
 		"one that has forgotten": {[]roster.Node{other(http.StatusOK)}, true},
 	} {
-		nodes := append(c.others, roster.Node{Name: "self", URL: missing.URL})
+		nodes := append([]roster.Node{{Name: "self", URL: missing.URL}}, c.others...)
 		if got := CutOff(t.Context(), http.DefaultClient, "self", nodes); got != c.want {
 			t.Errorf("%s: got %v", name, got)
 		}

@@ -37,7 +37,7 @@ func (l *droppingListener) Accept() (net.Conn, error) {
 	}
 	if err := l.limit(conn.(*net.TCPConn)); err != nil {
 		l.warning.Do(func() {
-			l.log.Warn("could not set a connection's TCP timeout, so a client that vanishes may stay online", "err", err)
+			l.log.Warn("could not set a TCP timeout, so a client that vanishes may stay online", "err", err)
 		})
 	}
 	return conn, nil

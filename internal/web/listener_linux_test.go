@@ -47,7 +47,7 @@ func TestAConnectionWhosePeerHasVanishedFails(t *testing.T) {
 	must(vanish(client))
 	_, err = server.Write([]byte(": keep-alive\n\n"))
 	must(err)
-	must(server.SetReadDeadline(time.Now().Add(time.Minute))) // Without the option, the read lasts a quarter of an hour.
+	must(server.SetReadDeadline(time.Now().Add(time.Minute))) // Without the option, the read lasts 15 minutes.
 	if _, err := server.Read(make([]byte, 1)); !errors.Is(err, syscall.ETIMEDOUT) {
 		t.Errorf("got %v", err)
 	}

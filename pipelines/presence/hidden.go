@@ -46,7 +46,8 @@ type hiddenList struct {
 func (l hiddenList) serve(w http.ResponseWriter, r *http.Request) error {
 	chosen, err := l.read(r.Context())
 	if err != nil {
-		return web.NewProblem(http.StatusServiceUnavailable, "could not read from Kafka who hides their presence: %v", err)
+		return web.NewProblem(http.StatusServiceUnavailable,
+			"could not read from Kafka who hides their presence: %v", err)
 	}
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	out := json.NewEncoder(w)

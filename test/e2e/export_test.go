@@ -52,12 +52,14 @@ func (g generator) lines(n int, next func() map[string]any) []string {
 }
 
 func (g generator) activity() map[string]any {
-	value := json.RawMessage(oneOf(g, "null", "1.0", "-0", "1e400", "12345678901234567890", `""`, `"\u0000"`, `[{"b":[],"a":{}}]`))
+	values := []string{"null", "1.0", "-0", "1e400", "12345678901234567890", `""`, `"\u0000"`, `[{"b":[],"a":{}}]`}
+	times := []any{nil, 0, -1, 45750, 20260102, "1700-01-01T00:00:00Z", "2020-02-03T04:05:06.123456789+02:00"}
+	value := json.RawMessage(oneOf(g, values...))
 	return map[string]any{
 		"actor":      g.name(),
 		"id":         g.name(),
 		"verb":       oneOf[any](g, nil, g.name()),
-		"time":       oneOf[any](g, nil, 0, -1, 45750, 20260102, "1700-01-01T00:00:00Z", "2020-02-03T04:05:06.123456789+02:00"),
+		"time":       oneOf(g, times...),
 		"object":     oneOf[any](g, nil, g.name()),
 		"about":      oneOf[any](g, nil, g.name(), []string{g.name(), g.name()}),
 		"visibility": oneOf[any](g, nil, nil, "followers", "private"),
@@ -81,7 +83,8 @@ func (g generator) features() map[string]any {
 }
 
 // largest returns an activity of exactly the largest size, which leaves its id, time and all else to be filled in.
-func largest(start, filler, end string) *kgo.Record {
+func largest(start, filler string) *kgo.Record {
+	const end = `"}`
 	room := input.MaxRecordBytes - len(start) - len(end)
 	text := strings.Repeat(filler, room/len(filler)) + strings.Repeat("x", room%len(filler))
 	return &kgo.Record{Value: []byte(start + text + end)}
@@ -99,16 +102,19 @@ func TestAnExportImportsToTheSameData(t *testing.T) {
 	from.post("follows", g.lines(200, g.follow)...)
 	from.post("features", g.lines(200, g.features)...)
 	from.post("features", `{"entity":"ann","id":"early","values":{"likes":1}}`)
-	separators := repeat(input.MaxAbout, func(i int) string { return fmt.Sprint(`"`, i, strings.Repeat("\u2028", 170), `"`) })
+	separators := repeat(input.MaxAbout, func(i int) string {
+		return fmt.Sprint(`"`, i, strings.Repeat("\u2028", 170), `"`)
+	})
 	from.produce("activities",
-		largest(`{"actor":"ann","text":"`, "x", `"}`),
-		largest(`{"actor":7,"text":"`, "語", `"}`),
-		largest(`{"actor":"ann","about":[`+strings.Join(separators, ",")+`],"text":"`, `\n`, `"}`))
+		largest(`{"actor":"ann","text":"`, "x"),
+		largest(`{"actor":7,"text":"`, "語"),
+		largest(`{"actor":"ann","about":[`+strings.Join(separators, ",")+`],"text":"`, `\n`))
 	from.call(http.StatusOK, "PUT", "/v1/models/varied", strings.Replace(varied, "window: 1h", "window: 600000h", 1))
-	from.call(http.StatusOK, "PUT", "/v1/experiments/trial", `{"description":"\u009b","segment":"false","arms":[{"model":"varied"}]}`)
+	from.call(http.StatusOK, "PUT", "/v1/experiments/trial",
+		`{"description":"\u009b","segment":"false","arms":[{"model":"varied"}]}`)
 	from.call(http.StatusOK, "PUT", "/v1/flows/checkout", `{"timeout":"90s","objective":{"loss":0}}`)
-	from.call(http.StatusAccepted, "POST", "/v1/heartbeats",
-		`[{"member":"shy 😀","hidden":true},{"member":"back","hidden":true},{"member":"back","hidden":false},{"member":"open"}]`)
+	from.call(http.StatusAccepted, "POST", "/v1/heartbeats", `[{"member":"shy 😀","hidden":true},{"member":"open"},
+		{"member":"back","hidden":true},{"member":"back","hidden":false}]`)
 
 	saved := moveData(from, to)
 	again := filepath.Join(t.TempDir(), "again")
@@ -125,7 +131,8 @@ func TestAnExportImportsToTheSameData(t *testing.T) {
 	}
 	for _, name := range append(awkward, "7") {
 		path, viewer := url.PathEscape(name), url.QueryEscape(name)
-		for _, route := range []string{"/v1/feeds/" + path + "?country=DE", "/v1/timelines/" + path + "?viewer=" + viewer} {
+		routes := []string{"/v1/feeds/" + path + "?country=DE", "/v1/timelines/" + path + "?viewer=" + viewer}
+		for _, route := range routes {
 			equal(t, from.items(route+"&limit=200"), to.items(route+"&limit=200"))
 		}
 	}
@@ -150,13 +157,13 @@ func TestAnExportHasWhatLaggingRolesHoldOrHaveYetToRead(t *testing.T) {
 	s.call(http.StatusAccepted, "PUT", "/v1/presence/ann/hidden", "") // No presence node reads it.
 	s.operate("pause")
 	s.call(http.StatusAccepted, "POST", "/v1/activities", `{"id":"2","actor":"ann"}`)
-	for flag, note := range map[string]string{"--json=false": "only is not applying Kafka's records", "--node=only": ""} {
+	for flag, note := range map[string]string{"--json=false": "only is not applying", "--node=only": ""} {
 		stdout, stderr, _ := command(t, "", "export", t.TempDir(), flag, "--url", s.URL)
 		contains(t, stdout+stderr, note, "Wrote 1 activities", "1 members who hide")
 	}
 
 	t.Log("While a partitioner may be of the first release, it is sent no record that it would refuse.")
-	large := largest(`{"actor":"ann","text":"`, "x", `"}`)
+	large := largest(`{"actor":"ann","text":"`, "x")
 	contains(t, s.call(http.StatusBadRequest, "POST", "/v1/activities", string(large.Value)), "needs format level 2")
 }
 
