@@ -133,7 +133,7 @@ func TestAnExportImportsToTheSameData(t *testing.T) {
 		path, viewer := url.PathEscape(name), url.QueryEscape(name)
 		routes := []string{"/v1/feeds/" + path + "?country=DE", "/v1/timelines/" + path + "?viewer=" + viewer}
 		for _, route := range routes {
-			equal(t, from.items(route+"&limit=200"), to.items(route+"&limit=200"))
+			equal(t, from.itemsAsJSON(route), to.itemsAsJSON(route))
 		}
 	}
 	to.call(http.StatusAccepted, "POST", "/v1/heartbeats", `[{"member":"shy 😀"},{"member":"back"}]`)
@@ -172,6 +172,16 @@ func rolesWithKafka(roles string) string {
 		return roles
 	}
 	return "kafka," + roles
+}
+
+// itemsAsJSON gives strings, since comparing the largest attributes byte by byte takes seconds.
+func (s *server) itemsAsJSON(route string) (lines []string) {
+	for _, item := range s.items(route + "&limit=200") {
+		line, err := json.Marshal(item)
+		must(s.t, err)
+		lines = append(lines, string(line))
+	}
+	return lines
 }
 
 // moveData follows the manual's steps for moving to another Kafka, and returns the folder of the export.
