@@ -23,8 +23,9 @@ const (
 	stopTimeout = 3 * time.Second
 	// pollTimeout is how long a member that gets no records goes without looking after its partitions.
 	pollTimeout = time.Second
-	// calmAfter is how long after its last failure a member's trouble is over. It is longer than the pause after one.
-	calmAfter = 4 * time.Second
+	// calmAfter is how long after its last failure a member's trouble is over.
+	// The client waits up to 5 s before it tries again to join.
+	calmAfter = 7 * time.Second
 )
 
 // A Membership says which consumer group to join, and for what.
@@ -74,6 +75,8 @@ type Group struct {
 	fetched map[place]string
 	// assigned is set when partitions have been added since the last poll.
 	assigned bool
+	// stale is a topic that a commit has found to be deleted. Before Kafka 3.1 no fetch finds that out.
+	stale string
 }
 
 // Join joins a consumer group as a static member.
@@ -134,6 +137,11 @@ func (g *Group) Process(ctx context.Context, most int, handle Handler) error {
 	case g.due <- struct{}{}:
 	default:
 	}
+	g.mu.Lock()
+	if g.stale != "" && !slices.Contains(outcome.deleted, g.stale) {
+		outcome.deleted = append(outcome.deleted, g.stale)
+	}
+	g.mu.Unlock()
 	for _, topic := range outcome.deleted {
 		g.dropDeleted(topic)
 	}
@@ -307,6 +315,9 @@ func (g *Group) dropDeleted(topic string) {
 	var partitions []int32
 	g.commitMu.Lock()
 	g.mu.Lock()
+	if g.stale == topic {
+		g.stale = ""
+	}
 	for at, p := range g.positions {
 		if at.topic != topic {
 			continue

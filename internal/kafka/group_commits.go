@@ -2,6 +2,7 @@ package kafka
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -34,11 +35,14 @@ func (g *Group) commit(ctx context.Context, client *kgo.Client) {
 		err = commit(context.WithoutCancel(ctx), client, commits)
 	}
 	g.noteCommit(err)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if stale, ok := errors.AsType[*staleTopic](err); ok {
+		g.stale = stale.name
+	}
 	if err != nil {
 		return
 	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
 	for at, committed := range commits {
 		if p := g.positions[at]; p != nil && p.Bookmark == committed.Read {
 			p.moved = false

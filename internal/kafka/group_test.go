@@ -15,6 +15,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
+	"github.com/twmb/franz-go/pkg/kversion"
 )
 
 // A reader is a member of the group g that remembers what it has handled.
@@ -215,6 +216,8 @@ func TestATopicThatIsCreatedAnewIsReadFromItsStart(t *testing.T) {
 		"by name":           {pattern: "t"},
 		"by pattern":        {pattern: "t*"},
 		"without topic ids": {pattern: "t", options: []kfake.Opt{withoutTopicIDs}},
+		// Kafka 2.8 names ids in its metadata, but not in a fetch.
+		"with ids that a fetch lacks": {pattern: "t", options: []kfake.Opt{kfake.MaxVersions(kversion.V2_8_0())}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -229,7 +232,19 @@ func TestATopicThatIsCreatedAnewIsReadFromItsStart(t *testing.T) {
 			r.await("as long as a real broker takes", func() bool { return time.Since(deleted) > quietGap })
 			r.must(r.broker.CreateTopic("t", 1, nil))
 			r.send("t", numbered("new", 25)...)
-			member.expect("t", numbered("new", 25)...)
+			// A member that reads the new topic before it learns of the new id then reads it again.
+			handled := member.drain("t")
+			want := numbered("new", 25)
+			if len(handled) < len(want) || !slices.Equal(handled[len(handled)-len(want):], want) {
+				t.Fatalf("handled %q, want %q", handled, want)
+			}
+			r.await("the member's next look at the topics", func() bool {
+				return time.Since(deleted) > discoverEvery+time.Second || c.options == nil
+			})
+			r.send("t", "last")
+			if handled := member.drain("t"); !slices.Contains(handled, "last") {
+				t.Fatalf("handled %q", handled)
+			}
 		})
 	}
 }

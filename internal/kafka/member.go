@@ -86,12 +86,26 @@ func commit(ctx context.Context, member *kgo.Client, commits map[place]Resumptio
 		func(_ *kgo.Client, _ *kmsg.OffsetCommitRequest, response *kmsg.OffsetCommitResponse, failed error) {
 			for i := 0; failed == nil && i < len(response.Topics); i++ {
 				for _, p := range response.Topics[i].Partitions {
-					failed = cmp.Or(failed, kerr.ErrorForCode(p.ErrorCode))
+					failed = cmp.Or(failed, commitFailure(response.Topics[i].Topic, p.ErrorCode))
 				}
 			}
 			err = failed
 		})
 	return err
+}
+
+// A staleTopic is the error of a commit to a topic that has been created anew since the member subscribed.
+type staleTopic struct{ name string }
+
+func (s *staleTopic) Error() string { return fmt.Sprintf("topic %s: %v", s.name, s.Unwrap()) }
+
+func (*staleTopic) Unwrap() error { return kerr.UnknownTopicID }
+
+func commitFailure(topic string, code int16) error {
+	if code == kerr.UnknownTopicID.Code && topic != "" {
+		return &staleTopic{topic}
+	}
+	return kerr.ErrorForCode(code)
 }
 
 func setOffset(offsets map[string]map[int32]kgo.EpochOffset, at place, offset kgo.EpochOffset) {
