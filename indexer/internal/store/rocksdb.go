@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"math/bits"
+	"time"
 
 	"github.com/linxGnu/grocksdb"
 )
@@ -103,10 +104,25 @@ func (s *rocksStore) Snapshot() Snapshot {
 	return r
 }
 
+// flushPatience is far more than it takes to write a buffer.
+const flushPatience = time.Minute
+
 func (s *rocksStore) Flush() error {
 	options := grocksdb.NewDefaultFlushOptions()
 	defer options.Destroy()
-	return s.db.Flush(options)
+	failures := s.backgroundErrors()
+	if err := s.db.Flush(options); err != nil {
+		return err
+	}
+	// After it has resumed from a full disk, RocksDB can return from a flush that it has only started.
+	deadline := time.Now().Add(flushPatience)
+	for s.property("rocksdb.num-immutable-mem-table") > 0 {
+		if s.backgroundErrors() > failures || time.Now().After(deadline) {
+			return errors.New("RocksDB has not finished a flush")
+		}
+		time.Sleep(time.Millisecond)
+	}
+	return nil
 }
 
 func (s *rocksStore) Compact(ctx context.Context) error {
@@ -136,9 +152,11 @@ func (s *rocksStore) Compact(ctx context.Context) error {
 	return nil
 }
 
-func (s *rocksStore) backgroundErrors() uint64 {
-	count, _ := s.db.GetIntProperty("rocksdb.background-errors") // Every database has the property.
-	return count
+func (s *rocksStore) backgroundErrors() uint64 { return s.property("rocksdb.background-errors") }
+
+func (s *rocksStore) property(name string) uint64 {
+	value, _ := s.db.GetIntProperty(name) // Every database has those that we ask for.
+	return value
 }
 
 func (s *rocksStore) Close() error {
