@@ -152,8 +152,10 @@ func (d *download) Read(b []byte) (int, error) {
 	if len(d.unread) == 0 && !d.ended {
 		var filled int
 		err := d.step(func() (err error) {
-			for n := 0; filled < len(d.chunk) && err == nil; filled += n {
+			for filled < len(d.chunk) && err == nil {
+				var n int
 				n, err = d.object.Read(d.chunk[filled:])
+				filled += n
 			}
 			return err
 		})
