@@ -69,7 +69,7 @@ func (l *liveLoad) verify(ctx context.Context) error {
 	if err := l.client.Do(ctx, http.MethodGet, "/v1/latency/f", nil, &report); err != nil {
 		return err
 	}
-	if int64(report.Count) != l.published || report.Missing+report.Orphans != 0 {
+	if report.Count != l.published || report.Missing+report.Orphans != 0 {
 		return fmt.Errorf("of %d tracked keys, the flow has %+v", l.published, report.Figures)
 	}
 	members, err := l.client.Presence(ctx, "listener", "shy")
