@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -33,7 +34,7 @@ func startOnFaultyKafka(t *testing.T, flags ...string) (*server, *faultyKafka) {
 	t.Cleanup(func() { k.Close() })
 	s := newServer(t)
 	s.guest = true
-	s.flags = append(flags, "--kafka="+k.ListenAddrs()[0], "--track-share=0")
+	s.flags = slices.Concat(flags, []string{"--kafka=" + k.ListenAddrs()[0], "--track-share=0"})
 	t.Cleanup(s.cleanUp)
 	s.start()
 	return s, k
