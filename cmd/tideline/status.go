@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"text/tabwriter"
 
@@ -83,12 +84,29 @@ func printFormatLevel(out io.Writer, nodes []roster.Node) {
 		}
 	}
 	slices.Sort(waitsFor)
+	waitsFor = slices.Compact(waitsFor)
+	for i, name := range waitsFor {
+		waitsFor[i] += " (" + whyItHoldsBack(name, nodes) + ")"
+	}
 	switch {
 	case len(waitsFor) > 0:
-		names := printable(strings.Join(slices.Compact(waitsFor), ", "))
+		names := printable(strings.Join(waitsFor, ", "))
 		fmt.Fprintf(out, "Format level: %d. Level %d waits for: %s.\n", level, level+1, names)
 	case level > 0:
 		fmt.Fprintf(out, "Format level: %d.\n", level)
+	}
+}
+
+// whyItHoldsBack says what keeps a node from allowing the next format level.
+func whyItHoldsBack(name string, nodes []roster.Node) string {
+	i := slices.IndexFunc(nodes, func(n roster.Node) bool { return n.Name == name })
+	switch {
+	case i < 0 || nodes[i].Silent:
+		return "for up to --format-wait"
+	case nodes[i].Format == nil:
+		return "an earlier release"
+	default:
+		return "--max-format-level " + strconv.Itoa(nodes[i].Format.Max)
 	}
 }
 
