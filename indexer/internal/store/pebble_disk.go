@@ -67,11 +67,15 @@ func (d *disk) attempt(call func() error) error {
 	if abandoned > 0 {
 		return failure
 	}
-	done := make(chan error, 1)
-	go func() { done <- call() }()
+	var outcome error
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		outcome = call()
+	}()
 	select {
-	case err := <-done:
-		return err
+	case <-done:
+		return outcome
 	case <-next.Done():
 	}
 	d.countAbandoned(1)
