@@ -26,15 +26,13 @@ func (n *Node) checkOnce(ctx context.Context, positions map[int32]history.Positi
 // checkPatiently is a [history.Check] that waits for Kafka.
 func (n *Node) checkPatiently(ctx context.Context, positions map[int32]history.Position) (*history.Report, error) {
 	var report *history.Report
-	err := kafka.Retry(ctx, func() (err error) {
+	err := n.outlast(ctx, troubleLog, func() (err error) {
 		report, err = n.checkOnce(ctx, positions)
-		if err != nil && ctx.Err() == nil {
-			n.troubles.Raise(troubleLog,
-				fmt.Errorf("the index waits for Kafka (%w); check its health and this node's ACLs", err))
+		if err != nil {
+			return fmt.Errorf("the index waits for Kafka (%w); check its health and this node's ACLs", err)
 		}
-		return err
+		return nil
 	})
-	n.troubles.Clear(troubleLog)
 	return report, err
 }
 

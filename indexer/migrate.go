@@ -17,7 +17,7 @@ func (n *Node) migrate(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	for {
-		n.outlast(ctx, "migration", func() error {
+		_ = n.outlast(ctx, "migration", func() error {
 			if err := n.migrateWhatIsDue(ctx); err != nil {
 				return fmt.Errorf("the index serves, but can't be migrated to its new format: %w", err)
 			}

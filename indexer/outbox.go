@@ -47,7 +47,7 @@ func (n *Node) writeOutbox(ctx context.Context, log *logWriter) {
 	for ctx.Err() == nil {
 		moved := n.progress.Changed()
 		var more bool
-		n.outlast(ctx, troubleOutbox, func() (err error) {
+		_ = n.outlast(ctx, troubleOutbox, func() (err error) {
 			more, err = w.writeRound(ctx)
 			if err != nil {
 				return fmt.Errorf("deletes and edits don't reach about timelines, and writes that wait time out: %w", err)

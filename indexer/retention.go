@@ -25,7 +25,7 @@ func (n *Node) orderExpiries(ctx context.Context, log *logWriter) {
 	var due time.Time
 	for n.awaitDue(ctx, due) == nil {
 		due = n.config.Now().Add(every)
-		n.outlast(ctx, troubleRetention, func() error {
+		_ = n.outlast(ctx, troubleRetention, func() error {
 			if err := n.orderExpiry(ctx, log); err != nil {
 				return fmt.Errorf("old activities are hidden but not removed: %w", err)
 			}
@@ -75,7 +75,7 @@ const (
 func (n *Node) rollSegments(ctx context.Context, log *logWriter) {
 	due := n.config.Now().Add(min(n.rollInterval(ctx), firstRoll))
 	for n.awaitDue(ctx, due) == nil {
-		n.outlast(ctx, troubleCompaction, func() error {
+		_ = n.outlast(ctx, troubleCompaction, func() error {
 			var records []*kgo.Record
 			for p, position := range n.progress.positions(n.holding().following) {
 				if position > 0 {

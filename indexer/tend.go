@@ -29,18 +29,19 @@ func (n *Node) tend(ctx context.Context) error {
 }
 
 // outlast calls attempt until it succeeds or the context ends, and shows the trouble meanwhile.
-func (n *Node) outlast(ctx context.Context, cause string, attempt func() error) {
-	troubles := n.config.Kafka.Troubles()
+// It fails only if the context ends, so a caller that looks at the context may drop the error.
+func (n *Node) outlast(ctx context.Context, cause string, attempt func() error) error {
 	err := kafka.Retry(ctx, func() error {
 		err := attempt()
 		if err != nil && ctx.Err() == nil {
-			troubles.Raise(cause, err)
+			n.troubles.Raise(cause, err)
 		}
 		return err
 	})
 	if err == nil {
-		troubles.Clear(cause)
+		n.troubles.Clear(cause)
 	}
+	return err
 }
 
 // A logWriter writes to the timelines topic. An index node never writes such records to its store directly: it
