@@ -67,6 +67,9 @@ type partition struct {
 // ErrCorrupt reports stored data that can't be decoded.
 var ErrCorrupt = errors.New("the index is damaged")
 
+// errStopScan ends a scan early, and is no failure.
+var errStopScan = errors.New("stop")
+
 func corrupt(what string, err error) error { return fmt.Errorf("%w: %s: %w", ErrCorrupt, what, err) }
 
 // Open checks the store's format, and registers the current schema in it.

@@ -58,9 +58,6 @@ func (tx *transaction) relistOrphan(cellKey []byte, before, after *cell) {
 	}
 }
 
-// errStopScan ends a scan early, and is no failure.
-var errStopScan = errors.New("stop")
-
 // scanOrphans visits, oldest first, the orphans that last changed before a time in Unix nanoseconds.
 func scanOrphans(reader store.Reader, partition int32, before int64, visit func(entity.Ref, record.Key) error) error {
 	err := reader.Scan(appendSpace(nil, partition, spaceOrphan), func(key, _ []byte) error {

@@ -19,11 +19,10 @@ func (ix *Index) Drop(partitions entity.PartitionSet) error {
 		defer ix.partitions[p].writing.Unlock()
 	}
 	var b store.Batch
-	errFound := errors.New("found")
 	for p := range partitions.All() {
 		// A deleted range slows reads until it is compacted, so leave empty ones alone.
-		err := ix.store.Scan(partitionPrefix(p), func(_, _ []byte) error { return errFound })
-		if errors.Is(err, errFound) {
+		err := ix.store.Scan(partitionPrefix(p), func(_, _ []byte) error { return errStopScan })
+		if errors.Is(err, errStopScan) {
 			b.DeletePrefix(partitionPrefix(p))
 		} else if err != nil {
 			return err
@@ -85,14 +84,13 @@ func (ix *Index) Dump(partition int32, use func(Checkpoint, Pairs) error) error 
 		return err
 	}
 	return use(checkpoint, func(yield func(Pair, error) bool) {
-		errStop := errors.New("stop")
 		err := snapshot.Scan(partitionPrefix(partition), func(key, value []byte) error {
 			if key[2] != spaceCheckpoint && !yield(Pair{key[2:], value}, nil) {
-				return errStop
+				return errStopScan
 			}
 			return nil
 		})
-		if err != nil && !errors.Is(err, errStop) {
+		if err != nil && !errors.Is(err, errStopScan) {
 			yield(Pair{}, err)
 		}
 	})
