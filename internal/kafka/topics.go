@@ -73,7 +73,7 @@ var topicSpecs = []topicSpec{
 		// The embedded broker applies retention to compacted topics too.
 		"retention.ms": new("-1"),
 		// Kafka would otherwise leave a quiet partition, and the deleted text in it, as it is.
-		"max.compaction.lag.ms": millis(7 * 24 * time.Hour),
+		"max.compaction.lag.ms": millis(UsualCompactionLag),
 		// Kafka maps two index files for each partition, of 10 MiB each by default.
 		"segment.index.bytes": new(strconv.Itoa(1 << 20)),
 	}},
