@@ -13,11 +13,13 @@ func (p *process) startRouting(context.Context) (err error) {
 	p.router = route.New(route.Config{
 		Roster: p.roster, Local: p.replica, Client: p.peers, Timeout: p.indexTimeout, HedgeDelay: p.hedgeDelay, Log: p.log, Metrics: p.metrics,
 	})
-	if p.writer, err = ingest.New(ingest.Config{Kafka: p.cluster, Roster: p.roster, Await: p.router.Await, Now: time.Now}); err == nil {
-		p.onStop(p.writer.Close)
-		p.writer.RegisterLive(p.mux)
+	p.writer, err = ingest.New(ingest.Config{Kafka: p.cluster, Roster: p.roster, Await: p.router.Await, Now: time.Now})
+	if err != nil {
+		return err
 	}
-	return err
+	p.onStop(p.writer.Close)
+	p.writer.RegisterLive(p.mux)
+	return nil
 }
 
 func (p *process) startBroker(context.Context) error {

@@ -29,7 +29,8 @@ func (p *process) startKafka(ctx context.Context) error {
 	if advertised, err := url.Parse(p.advertise); err == nil && beyondLoopback(p.kafkaListen) {
 		config.Advertise = advertised.Hostname()
 	}
-	if p.kafka.Dial = nil; config.TLS != nil {
+	p.kafka.Dial = nil
+	if config.TLS != nil {
 		p.kafka.Dial = p.tls.Dialer()
 	}
 	b, err := embedded.Start(config)

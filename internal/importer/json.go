@@ -46,7 +46,8 @@ func (f *file) readLines(in *bufio.Reader, above int, yield func(row, error) boo
 func readLine(in *bufio.Reader, dst []byte) (_ []byte, size int, _ error) {
 	for {
 		part, err := in.ReadSlice('\n')
-		if size += len(bytes.TrimRight(part, "\r\n")); len(dst) <= input.MaxActivityBytes {
+		size += len(bytes.TrimRight(part, "\r\n"))
+		if len(dst) <= input.MaxActivityBytes {
 			dst = append(dst, part...)
 		}
 		if !errors.Is(err, bufio.ErrBufferFull) {

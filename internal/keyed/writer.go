@@ -26,7 +26,8 @@ func NewWriter(ctx context.Context, cluster *kafka.Cluster, short string) (*Writ
 	w := &Writer{topic: cluster.Name(short)}
 	w.maxBytes = cluster.MaxRecordBytes(w.topic)
 	ends, err := cluster.AwaitEnds(ctx, w.topic)
-	if w.Partitions = len(ends); err == nil {
+	w.Partitions = len(ends)
+	if err == nil {
 		w.TopicID, err = cluster.TopicID(ctx, w.topic)
 	}
 	if err == nil {

@@ -113,7 +113,8 @@ func testWriteDeadlines(t *testing.T, http2 bool) {
 		}
 		time.Sleep(c.pause)
 		_, err = io.Copy(io.Discard, response.Body)
-		if err = errors.Join(err, response.Body.Close()); (err == nil) != c.whole {
+		err = errors.Join(err, response.Body.Close())
+		if (err == nil) != c.whole {
 			t.Errorf("%+v: got %v", c, err)
 		}
 	}
