@@ -189,6 +189,10 @@ func TestRecordsOfAnUnlistedTopicAreSetAside(t *testing.T) {
 }
 
 // begin opens a transaction, and writes records to the topic t in it.
+//
+// A producer's first transaction needs two records if it is to commit. franz-go sends the first before it has noted
+// the topic's partitions. If the answer is quicker, it finds no partition in the transaction, and aborts it without
+// an error. The second record waits until the partitions are noted.
 func begin(b *bed, producer *kgo.Client, records ...string) {
 	b.t.Helper()
 	must(b.t, producer.BeginTransaction())
@@ -213,7 +217,7 @@ func TestATransactionThatACrashCutShortStaysAborted(t *testing.T) {
 	b.start()
 	equal[error](t, kerr.InvalidProducerEpoch, b.produce("t", encode(rest)))
 	producer := b.newClient(kgo.TransactionalID("id"))
-	begin(b, producer, "b=committed")
+	begin(b, producer, "b=replaced", "b=committed")
 	must(t, producer.EndTransaction(t.Context(), kgo.TryCommit))
 	for range 2 {
 		equal(t, []string{"b"}, slices.Collect(maps.Keys(digest(b.records("t")))))
