@@ -86,7 +86,7 @@ lint: $(LINTER) ## Run go vet and golangci-lint
 lint-others: .cache/node/fetched .cache/python/fetched .cache/java/fetched ## Lint and type-check the JavaScript, Python, Java and shell
 	.cache/node/node_modules/.bin/tsc -p test/lint
 	cp test/lint/eslint.config.mjs .cache/node
-	.cache/node/node_modules/.bin/eslint -c .cache/node/eslint.config.mjs internal/console/ui examples/browser
+	.cache/node/node_modules/.bin/eslint -c .cache/node/eslint.config.mjs internal/api/console/ui examples/browser
 	.cache/python/bin/ruff check --no-cache --line-length 120 examples/python test/clients
 	.cache/python/bin/mypy --strict --cache-dir .cache/mypy examples/python
 	javac -Xlint:all,-path,-classfile -Werror -proc:none -cp '.cache/java/*' -d .cache/java/classes examples/java/Produce.java

@@ -13,16 +13,16 @@ var roles = []string{"partitioner", "indexer", "broker", "realtime", "pipelines/
 
 // owners lists, for each library that is kept in one place, the only packages that import it.
 var owners = map[string][]string{
-	"github.com/linkedin/goavro":         {"internal/avro"},
-	"github.com/twmb/avro":               {"internal/avro"},
+	"github.com/linkedin/goavro":         {"internal/codec/avro"},
+	"github.com/twmb/avro":               {"internal/codec/avro"},
 	"github.com/linxGnu/grocksdb":        {"indexer/internal/store"},
 	"github.com/cockroachdb/pebble":      {"indexer/internal/store"},
 	"github.com/twmb/franz-go/pkg/kadm":  {"internal/kafka", "internal/testbed"},
 	"github.com/twmb/franz-go/pkg/kfake": {"internal/kafka/embedded"},
-	"cel.dev/cel-go":                     {"internal/expr", "internal/source"},
+	"cel.dev/cel-go":                     {"internal/feed/expr", "internal/records/mapping"},
 	"github.com/spf13":                   {"cmd/tideline"},
 	"gocloud.dev":                        {"indexer/internal/backup"},
-	module + "client":                    {"cmd/tideline", "internal/demo", "internal/importer", "internal/testbed"},
+	module + "client":                    {"cmd/tideline", "cmd/tideline/internal/demo", "cmd/tideline/internal/importer", "internal/testbed"},
 	module + "internal/testbed":          nil,
 }
 

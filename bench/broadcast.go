@@ -8,7 +8,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/flow"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 )
 
 // A pusher is a running server of Server-sent events.

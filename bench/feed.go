@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/model"
+	"github.com/tideline-feed/tideline/internal/feed/ranking"
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
@@ -26,7 +26,7 @@ type feedQuery struct {
 func (q feedQuery) viewer(n int) int { return q.first + n%q.viewers }
 
 func (q feedQuery) path(viewer int) string {
-	if q.model == model.Newest {
+	if q.model == ranking.Newest {
 		return fmt.Sprintf("/v1/feeds/viewer:%d", viewer)
 	}
 	return fmt.Sprintf("/v1/feeds/viewer:%d?model=%s&until=%d", viewer, q.model, end.Unix())
@@ -92,7 +92,7 @@ func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 
 	// The model is relevance, made to rank exactly the activities that the SQL does.
 	var document map[string]any
-	check(json.Unmarshal([]byte(must(model.Relevance()).Document()), &document))
+	check(json.Unmarshal([]byte(must(ranking.Relevance()).Document()), &document))
 	document["name"], document["window"], document["candidates"] = "bench", window.String(), 200_000
 	check(f.Client().Do(r.ctx, http.MethodPut, "/v1/models/bench", must(json.Marshal(document)), nil))
 	return f, took
@@ -241,7 +241,7 @@ func (f *feedServer) watchMemory(newest, best feedQuery) {
 }
 
 func measureScoring(r *run) {
-	cmd := exec.CommandContext(r.ctx, "go", "test", "-run=^$", "-bench=Score", "-benchtime=2s", "./internal/model")
+	cmd := exec.CommandContext(r.ctx, "go", "test", "-run=^$", "-bench=Score", "-benchtime=2s", "./internal/feed/ranking")
 	cmd.Dir = testbed.Root()
 	out := must(cmd.Output())
 	nanos := func(name string) float64 {

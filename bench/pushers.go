@@ -15,8 +15,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tideline-feed/tideline/internal/notify"
 	"github.com/tideline-feed/tideline/internal/testbed"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // startPeer returns once a server listens at an address.
@@ -119,7 +119,7 @@ func serveBareLoop(address string) {
 	var (
 		mu        sync.Mutex
 		events    []byte
-		published notify.Signal
+		published wakeup.Signal
 		shares    = make([][]*subscriber, runtime.NumCPU())
 		count     int
 	)

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"sync/atomic"
 
-	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
 // A page of 200 activities can have 50 MB, and it stays in memory until its client has read it. A limit on each page

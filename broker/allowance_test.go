@@ -4,7 +4,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
 func TestPagesGetShorterAsTheyFillTheAllowance(t *testing.T) {

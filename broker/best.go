@@ -5,10 +5,10 @@ import (
 	"math"
 	"slices"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/model"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/feed/ranking"
 )
 
 const (
@@ -67,7 +67,7 @@ func (p *page) windowStart(end int64) int64 {
 
 // diversify fills each place with the best hit that keeps the rules or, if none
 // does, with the best of all. It returns the keys that were in the way at the first such place.
-func diversify(pool []query.Hit, rules []model.Rule, limit int) (hits []query.Hit, blocked []uint64) {
+func diversify(pool []query.Hit, rules []ranking.Rule, limit int) (hits []query.Hit, blocked []uint64) {
 	if len(rules) == 0 {
 		return pool[:min(limit, len(pool))], nil
 	}
@@ -88,7 +88,7 @@ func diversify(pool []query.Hit, rules []model.Rule, limit int) (hits []query.Hi
 }
 
 // fullKeys returns the keys that the next hit must not have.
-func fullKeys(hits []query.Hit, rules []model.Rule) (full []uint64) {
+func fullKeys(hits []query.Hit, rules []ranking.Rule) (full []uint64) {
 	counts := make(map[uint64]int)
 	for i, rule := range rules {
 		for _, hit := range hits[max(len(hits)-rule.Within+1, 0):] {
@@ -104,7 +104,7 @@ func fullKeys(hits []query.Hit, rules []model.Rule) (full []uint64) {
 // addWithSharers adds hits, each with who else has shared its object within the given times.
 //
 // That takes a second search, because a node can't tell from its own scores which objects will make the page.
-func (p *page) addWithSharers(ctx context.Context, hits []query.Hit, since int64, before record.Position) error {
+func (p *page) addWithSharers(ctx context.Context, hits []query.Hit, since int64, before entry.Position) error {
 	items := p.add(hits)
 	ask := p.Request
 	ask.Order, ask.Since, ask.Before, ask.Limit, ask.Seen, ask.Explain = query.Sharers, since, before, maxSharers+1, nil, false

@@ -16,25 +16,25 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/tideline-feed/tideline/internal/auth"
-	"github.com/tideline-feed/tideline/internal/catalog"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/auth"
+	"github.com/tideline-feed/tideline/internal/api/viewertrace"
+	"github.com/tideline-feed/tideline/internal/cluster/catalog"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/trace"
-	"github.com/tideline-feed/tideline/internal/web"
 )
 
 // Config is what a broker needs.
 type Config struct {
 	Index   query.Index
 	Kafka   *kafka.Cluster
-	Roster  *roster.Roster
+	Roster  *membership.Roster
 	Catalog *catalog.Catalog
 	// Watches name the viewers whose requests go into the Journal.
-	Watches    *catalog.Shelf[trace.Watch]
-	Journal    *trace.Journal
+	Watches    *catalog.Shelf[viewertrace.Watch]
+	Journal    *viewertrace.Journal
 	MaxQueries int
 	// PageBytes is the memory for the pages that are being made or sent.
 	PageBytes int64
@@ -74,7 +74,7 @@ func New(config Config) (b *Broker, err error) {
 func (b *Broker) Close() { kafka.FlushAndClose(b.exposures.producer) }
 
 // Register adds the routes.
-func (b *Broker) Register(mux *web.Mux) {
+func (b *Broker) Register(mux *api.Mux) {
 	mux.Handle("GET /v1/feeds/{viewer}", b.serve(parseFeed))
 	mux.Handle("POST /v1/feeds/query", b.serve(parseQuery))
 	mux.Handle("GET /v1/timelines/{entity}", b.serve(parseTimeline))
@@ -82,7 +82,7 @@ func (b *Broker) Register(mux *web.Mux) {
 	b.models.register(mux)
 }
 
-func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request, error)) web.Handler {
+func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request, error)) api.Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		start := b.config.Now()
 		req, err := parse(w, r)
@@ -94,7 +94,7 @@ func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request,
 		}
 		body, err := b.render(r.Context(), req, start)
 		if slices.ContainsFunc(passingErrors, func(passing error) bool { return errors.Is(err, passing) }) {
-			return web.NewProblem(http.StatusServiceUnavailable, "%v", err)
+			return api.NewProblem(http.StatusServiceUnavailable, "%v", err)
 		} else if err != nil {
 			return err
 		}
@@ -143,8 +143,8 @@ func (b *Broker) answer(ctx context.Context, req *request, now time.Time) (*page
 	}
 	ctx = b.config.Journal.Start(ctx, b.config.Watches.All(), req.Viewer.ID, now)
 	p, err := assemble(ctx, b.config.Index, req)
-	if _, traced := trace.Of(ctx); traced {
-		trace.Note(ctx, "made a page of %d items from %d entities by the model %s in %v (partial: %v, error: %v)",
+	if _, traced := viewertrace.Of(ctx); traced {
+		viewertrace.Note(ctx, "made a page of %d items from %d entities by the model %s in %v (partial: %v, error: %v)",
 			len(p.items), len(p.Entities), p.cursor.model, b.config.Now().Sub(now), p.partial, err)
 	}
 	return p, err
@@ -177,7 +177,7 @@ func (p *page) resolve(ctx context.Context) (err error) {
 	}
 	if p.followed {
 		if p.Entities = p.Viewer.Follows; len(p.Entities) > maxEntities {
-			return web.NewProblem(http.StatusUnprocessableEntity,
+			return api.NewProblem(http.StatusUnprocessableEntity,
 				"the viewer follows %d entities and the limit is %d; unfollow some", len(p.Entities), maxEntities)
 		}
 	}

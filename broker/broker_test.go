@@ -13,10 +13,10 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/model"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/feed/ranking"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -36,7 +36,7 @@ func (f *flaky) Search(_ context.Context, r *query.Request) (query.Result, error
 	results := []query.Result{{Missing: r.Entities.Partitions().Within(f.down)}, {}}
 	up := r.Entities.In(entity.Everywhere.Without(f.down))
 	for _, a := range f.activities {
-		entry := record.NewEntry(&a)
+		entry := entry.NewEntry(&a)
 		_, seen := r.Group(entry)
 		if (up.Has(a.Actor) || slices.ContainsFunc(a.About, up.Has)) && !seen && entry.Position().Before(r.Before) && a.Time.UnixNano() >= r.Since {
 			results[1].Hits = append(results[1].Hits, query.Hit{Position: entry.Position(), Entry: entry, Sum: f.sums[a.ID]})
@@ -47,7 +47,7 @@ func (f *flaky) Search(_ context.Context, r *query.Request) (query.Result, error
 
 func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testing.T) {
 	names := []string{"a", "b", "c"}
-	ranking, err := model.Parse("m", []byte(`{window: 20s, features: [{name: x, expr: "1", weight: 1}]}`))
+	byConstant, err := ranking.Parse("m", []byte(`{window: 20s, features: [{name: x, expr: "1", weight: 1}]}`))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -61,7 +61,7 @@ func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testi
 			})
 			want = append(want, fmt.Sprint(i))
 		}
-		m := rapid.SampledFrom([]*model.Model{nil, ranking}).Draw(t, "model")
+		m := rapid.SampledFrom([]*ranking.Model{nil, byConstant}).Draw(t, "model")
 		values := url.Values{"limit": {fmt.Sprint(rapid.IntRange(1, 9).Draw(t, "limit"))}}
 		for pages := 0; ; pages++ {
 			if index.down = (entity.PartitionSet{}); pages < 12 {
@@ -105,7 +105,7 @@ func TestDiversityKeepsItsRulesWhereItCanAndFillsThePage(t *testing.T) {
 		for _, actor := range pool {
 			hits = append(hits, query.Hit{Keys: []uint64{uint64(actor)}})
 		}
-		page, _ := diversify(hits, []model.Rule{{Max: 1, Within: 2}}, 5)
+		page, _ := diversify(hits, []ranking.Rule{{Max: 1, Within: 2}}, 5)
 		var got strings.Builder
 		for _, hit := range page {
 			got.WriteByte(byte(hit.Keys[0]))
@@ -119,7 +119,7 @@ func TestDiversityKeepsItsRulesWhereItCanAndFillsThePage(t *testing.T) {
 func FuzzCursor(f *testing.F) {
 	c := newCursor()
 	c.model = "relevance"
-	c.advance(record.Position{Time: 5, Key: "key"}, entity.Range(3, 90))
+	c.advance(entry.Position{Time: 5, Key: "key"}, entity.Range(3, 90))
 	f.Add(c.encode(query.Seen{1, 2, 1 << 39}))
 	f.Add([]byte{2, 0xff, 0xff, 0xff, 0xff, 0xff})
 	f.Fuzz(func(t *testing.T, content []byte) {

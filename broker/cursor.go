@@ -6,11 +6,11 @@ import (
 	"hash/crc32"
 	"slices"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // A cursor is what a chain of pages carries from one to the next. In base64url:
@@ -30,7 +30,7 @@ type cursor struct {
 // It names a position, not an activity, so it holds when that is edited or deleted.
 type bookmark struct {
 	partitions entity.PartitionSet
-	before     record.Position
+	before     entry.Position
 }
 
 const (
@@ -38,12 +38,12 @@ const (
 	maxBookmarks = 6
 )
 
-func newCursor() cursor { return cursor{bookmarks: []bookmark{{entity.Everywhere, record.End}}} }
+func newCursor() cursor { return cursor{bookmarks: []bookmark{{entity.Everywhere, entry.End}}} }
 
 // advance moves all partitions but the missing ones down to a position.
-func (c *cursor) advance(to record.Position, missing entity.PartitionSet) {
+func (c *cursor) advance(to entry.Position, missing entity.PartitionSet) {
 	var marks []bookmark
-	set := func(partitions entity.PartitionSet, before record.Position) {
+	set := func(partitions entity.PartitionSet, before entry.Position) {
 		if i := slices.IndexFunc(marks, func(m bookmark) bool { return m.before == before }); i >= 0 {
 			marks[i].partitions = marks[i].partitions.With(partitions)
 		} else if !partitions.Empty() {
@@ -52,7 +52,7 @@ func (c *cursor) advance(to record.Position, missing entity.PartitionSet) {
 	}
 	for _, m := range c.bookmarks {
 		set(m.partitions.Within(missing), m.before)
-		set(m.partitions.Without(missing), slices.MinFunc([]record.Position{m.before, to}, record.Position.Compare))
+		set(m.partitions.Without(missing), slices.MinFunc([]entry.Position{m.before, to}, entry.Position.Compare))
 	}
 	slices.SortFunc(marks, func(a, b bookmark) int { return b.before.Compare(a.before) })
 	for len(marks) > maxBookmarks { // To repeat an activity is better than to skip one.
@@ -63,20 +63,20 @@ func (c *cursor) advance(to record.Position, missing entity.PartitionSet) {
 }
 
 // passed reports whether a partition has been read down to a position.
-func (c *cursor) passed(partition int32, p record.Position) bool {
+func (c *cursor) passed(partition int32, p entry.Position) bool {
 	return slices.ContainsFunc(c.bookmarks, func(m bookmark) bool { return m.partitions.Has(partition) && !p.Before(m.before) })
 }
 
 func (c *cursor) encode(seen query.Seen) []byte {
-	b := wire.AppendLong(make([]byte, 0, 256), cursorFormat)
-	b = wire.AppendString(wire.AppendString(wire.AppendString(b, c.model), c.experiment), c.arm)
-	b = wire.AppendString(wire.AppendBool(wire.AppendLong(b, c.now), c.pastRanked), seen.Encode())
-	return wire.AppendArray(b, c.bookmarks, func(b []byte, m bookmark) []byte {
+	b := avrobin.AppendLong(make([]byte, 0, 256), cursorFormat)
+	b = avrobin.AppendString(avrobin.AppendString(avrobin.AppendString(b, c.model), c.experiment), c.arm)
+	b = avrobin.AppendString(avrobin.AppendBool(avrobin.AppendLong(b, c.now), c.pastRanked), seen.Encode())
+	return avrobin.AppendArray(b, c.bookmarks, func(b []byte, m bookmark) []byte {
 		var partitions string
 		if m.partitions != entity.Everywhere {
 			partitions = m.partitions.String()
 		}
-		return wire.AppendString(wire.AppendLong(wire.AppendString(b, partitions), m.before.Time), m.before.Key)
+		return avrobin.AppendString(avrobin.AppendLong(avrobin.AppendString(b, partitions), m.before.Time), m.before.Key)
 	})
 }
 
@@ -85,7 +85,7 @@ func appendSealed(dst, encoded []byte) []byte {
 	return base64.RawURLEncoding.AppendEncode(dst, binary.BigEndian.AppendUint32(encoded, crc32.ChecksumIEEE(encoded)))
 }
 
-var errCursor = input.Refuse("cursor", "is not one that this server gave out; pass a page's next unchanged")
+var errCursor = validate.Refuse("cursor", "is not one that this server gave out; pass a page's next unchanged")
 
 func decodeCursor(s string) (c cursor, _ query.Seen, _ error) {
 	b, err := base64.RawURLEncoding.DecodeString(s)
@@ -93,7 +93,7 @@ func decodeCursor(s string) (c cursor, _ query.Seen, _ error) {
 	if err != nil || end < 0 || crc32.ChecksumIEEE(b[:end]) != binary.BigEndian.Uint32(b[end:]) {
 		return c, nil, errCursor
 	}
-	r := wire.NewReader(string(b[:end]))
+	r := avrobin.NewReader(string(b[:end]))
 	format := r.Long()
 	c = cursor{choice: choice{r.Text(), r.Text(), r.Text()}, now: r.Long(), pastRanked: r.Bool()}
 	seen, ok := query.DecodeSeen(r.Text())
@@ -103,7 +103,7 @@ func decodeCursor(s string) (c cursor, _ query.Seen, _ error) {
 		if partitions := r.Text(); partitions != "" {
 			ok = m.partitions.UnmarshalText([]byte(partitions)) == nil && !m.partitions.Empty()
 		}
-		m.before = record.Position{Time: r.Long(), Key: record.Key(r.Text())}
+		m.before = entry.Position{Time: r.Long(), Key: entry.Key(r.Text())}
 		ok = ok && len(c.bookmarks) < maxBookmarks && covered.Within(m.partitions).Empty()
 		c.bookmarks, covered = append(c.bookmarks, m), covered.With(m.partitions)
 	}

@@ -8,8 +8,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/input"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // exposures tells Kafka what viewers in an experiment were shown. A feed never waits for it.
@@ -48,7 +48,7 @@ func (x *exposures) report(p *page, at time.Time) {
 	for i, item := range p.items {
 		e.Items[i].Actor, e.Items[i].ID = item.Key.Split()
 	}
-	value, _ := input.Marshal(e) // Strings and the present time always marshal.
+	value, _ := validate.Marshal(e) // Strings and the present time always marshal.
 	x.producer.TryProduce(context.Background(), &kgo.Record{Key: []byte(e.Viewer), Value: value}, func(_ *kgo.Record, err error) {
 		if err != nil {
 			x.dropped.Inc()

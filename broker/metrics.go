@@ -6,7 +6,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
 )
 
 type metrics struct {
@@ -19,7 +19,7 @@ func newMetrics(registerer prometheus.Registerer) *metrics {
 	factory, labels := promauto.With(registerer), []string{"model", "experiment"}
 	return &metrics{
 		seconds: factory.NewHistogramVec(prometheus.HistogramOpts{
-			Name: "tideline_feed_seconds", Help: "Time to make a page, by model and experiment.", Buckets: web.LatencyBuckets,
+			Name: "tideline_feed_seconds", Help: "Time to make a page, by model and experiment.", Buckets: api.LatencyBuckets,
 		}, labels),
 		items: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "tideline_feed_items_total", Help: "Items served, by model and experiment.",

@@ -5,9 +5,9 @@ import (
 	"math"
 	"slices"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
 // addNewest fills the rest of the page in the order of time.
@@ -24,10 +24,10 @@ func (p *page) addNewest(ctx context.Context) error {
 	}
 	ask.Trim(&result)
 	p.report.Add(result.Report)
-	hits, reached := result.Hits, record.Position{Time: math.MinInt64}
+	hits, reached := result.Hits, entry.Position{Time: math.MinInt64}
 	switch {
 	case len(hits) > room && room == 0:
-		hits, reached, p.more = nil, record.End, true
+		hits, reached, p.more = nil, entry.End, true
 	case len(hits) > room:
 		hits, reached, p.more = hits[:room], hits[room-1].Position, true
 	case result.Horizon != nil:
@@ -45,7 +45,7 @@ func (p *page) addNewest(ctx context.Context) error {
 			p.See(hit.Entry, maxSeen) // Without room, the object may come again further down.
 		}
 	}
-	return p.addWithSharers(ctx, hits, p.windowStart(hits[len(hits)-1].Time), record.Position{Time: hits[0].Time + 1})
+	return p.addWithSharers(ctx, hits, p.windowStart(hits[len(hits)-1].Time), entry.Position{Time: hits[0].Time + 1})
 }
 
 // searchBookmarks reads each partition from where the cursor has it.

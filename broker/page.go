@@ -9,11 +9,11 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/model"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/feed/ranking"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // A page is a feed's answer. While it is filled, the request's cursor moves on to where the next one starts.
@@ -106,13 +106,13 @@ func (p *page) appendJSON(b []byte) []byte {
 		b = append(b, "null"...)
 	}
 	b = strconv.AppendBool(append(b, `,"partial":`...), p.partial)
-	b = record.AppendQuoted(append(b, `,"model":`...), p.cursor.model)
+	b = entry.AppendQuoted(append(b, `,"model":`...), p.cursor.model)
 	if p.cursor.experiment != "" {
-		b = record.AppendQuoted(append(b, `,"experiment":`...), p.cursor.experiment)
-		b = record.AppendQuoted(append(b, `,"arm":`...), p.cursor.arm)
+		b = entry.AppendQuoted(append(b, `,"experiment":`...), p.cursor.experiment)
+		b = entry.AppendQuoted(append(b, `,"arm":`...), p.cursor.arm)
 	}
 	if warnings := p.warnings(); len(warnings) > 0 {
-		encoded, _ := input.Marshal(warnings) // Strings always marshal.
+		encoded, _ := validate.Marshal(warnings) // Strings always marshal.
 		b = append(append(b, `,"warnings":`...), encoded...)
 	}
 	return append(b, "}\n"...)
@@ -128,7 +128,7 @@ func (p *page) appendItem(b []byte, it *item) []byte {
 	if p.Model != nil {
 		b = appendNumber(b, `,"score":`, p.Model.Score(it.Sum))
 	}
-	b = record.AppendList(b, `,"also_shared_by":`, it.sharers)
+	b = entry.AppendList(b, `,"also_shared_by":`, it.sharers)
 	if it.Values != nil {
 		b = appendExplanation(b, p.Model, it.Values)
 	}
@@ -136,14 +136,14 @@ func (p *page) appendItem(b []byte, it *item) []byte {
 }
 
 // appendExplanation gives each feature's share as a part of all that the features add or take away.
-func appendExplanation(b []byte, m *model.Model, values []float64) []byte {
+func appendExplanation(b []byte, m *ranking.Model, values []float64) []byte {
 	total := math.SmallestNonzeroFloat64
 	for i, f := range m.Features {
 		total += math.Abs(*f.Weight * values[i])
 	}
 	b = append(appendNumber(b, `,"explain":{"bias":`, m.Bias), `,"features":[`...)
 	for i, f := range m.Features {
-		b = record.AppendQuoted(append(b, `{"name":`...), f.Name)
+		b = entry.AppendQuoted(append(b, `{"name":`...), f.Name)
 		b = appendNumber(appendNumber(b, `,"value":`, values[i]), `,"weight":`, *f.Weight)
 		b = appendNumber(appendNumber(b, `,"contribution":`, *f.Weight*values[i]), `,"share":`, *f.Weight*values[i]/total)
 		b = append(b, "},"...)

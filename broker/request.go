@@ -9,13 +9,13 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tideline-feed/tideline/internal/auth"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/auth"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 const (
@@ -44,7 +44,7 @@ func parseFeed(_ http.ResponseWriter, r *http.Request) (*request, error) {
 		return nil, err
 	}
 	if req.Viewer.ID != "" && req.Viewer.ID != viewer {
-		return nil, input.Refuse("viewer", "names another viewer than the path does")
+		return nil, validate.Refuse("viewer", "names another viewer than the path does")
 	}
 	req.Viewer.ID, req.followed = viewer, true
 	return req, nil
@@ -66,15 +66,15 @@ var (
 
 // parseQuery takes its parameters from the body and, where that is silent, from the URL.
 func parseQuery(w http.ResponseWriter, r *http.Request) (*request, error) {
-	values, err := web.Query(r)
+	values, err := api.Query(r)
 	if err != nil {
 		return nil, err
 	}
-	body, err := web.ReadBody(w, r)
+	body, err := api.ReadBody(w, r)
 	if err != nil {
 		return nil, err
 	}
-	given, err := input.Query(body, querySingles, queryLists, maxEntities)
+	given, err := validate.Query(body, querySingles, queryLists, maxEntities)
 	if err != nil {
 		return nil, err
 	}
@@ -89,7 +89,7 @@ func parseQuery(w http.ResponseWriter, r *http.Request) (*request, error) {
 	}
 	req.Entities, req.followed = entity.NewSet(given["entities"]...), !given.Has("entities")
 	if req.followed && req.Viewer.ID == "" && auth.ViewerOf(r.Context()) == nil {
-		return nil, input.Refuse("entities", "is required, unless viewer has an id whose follows stand in for it")
+		return nil, validate.Refuse("entities", "is required, unless viewer has an id whose follows stand in for it")
 	}
 	return req, nil
 }
@@ -105,11 +105,11 @@ func parseModeratorsQuery(w http.ResponseWriter, r *http.Request) (*request, err
 }
 
 func parseGet(r *http.Request, pathParameter string) (_ *request, name string, _ error) {
-	name, err := web.PathName(r, pathParameter)
+	name, err := api.PathName(r, pathParameter)
 	if err != nil {
 		return nil, "", err
 	}
-	values, err := web.Query(r)
+	values, err := api.Query(r)
 	if err != nil {
 		return nil, "", err
 	}
@@ -132,17 +132,17 @@ func splitVerbs(values url.Values) (verbs []string) {
 func parseParameters(values url.Values, verbs []string) (_ *request, err error) {
 	req := &request{Request: query.Request{Verbs: verbs, Limit: defaultLimit}, named: values.Get("model"), cursor: newCursor()}
 	if len(verbs) > maxVerbs {
-		return nil, input.Refuse("verbs", "has more than %d items", maxVerbs)
+		return nil, validate.Refuse("verbs", "has more than %d items", maxVerbs)
 	}
 	if s := values.Get("limit"); s != "" {
 		if req.Limit, err = strconv.Atoi(s); err != nil || req.Limit < 1 || req.Limit > maxLimit {
-			return nil, input.Refuse("limit", "want a whole number from 1 to %d", maxLimit)
+			return nil, validate.Refuse("limit", "want a whole number from 1 to %d", maxLimit)
 		}
 	}
 	if req.Since, err = parseBound(values, "since", math.MinInt64); err != nil {
 		return nil, err
 	}
-	if req.Before.Time, err = parseBound(values, "until", record.End.Time); err != nil {
+	if req.Before.Time, err = parseBound(values, "until", entry.End.Time); err != nil {
 		return nil, err
 	}
 	if s := values.Get("cursor"); s != "" {
@@ -159,15 +159,15 @@ func parseParameters(values url.Values, verbs []string) (_ *request, err error) 
 
 func (req *request) parseRanking(values url.Values) (err error) {
 	if len(values["filter"]) > 1 { // To take one and drop the other would show too much.
-		return input.Refuse("filter", "is given twice; join the two with &&")
+		return validate.Refuse("filter", "is given twice; join the two with &&")
 	}
 	req.filter = values.Get("filter")
 	if s := values.Get("affinity"); s != "" {
-		if req.Affinity, err = input.Affinity([]byte(s), maxEntities); err != nil {
+		if req.Affinity, err = validate.Affinity([]byte(s), maxEntities); err != nil {
 			return err
 		}
 	}
-	req.Explain, err = web.Flag(values, "explain")
+	req.Explain, err = api.Flag(values, "explain")
 	return err
 }
 
@@ -181,7 +181,7 @@ func (req *request) compileFilter(ctx context.Context) (err error) {
 	}
 	req.Filter, err = expr.CachedFilter(req.filter)
 	if err != nil {
-		return input.Refuse("filter", "%v", err)
+		return validate.Refuse("filter", "%v", err)
 	}
 	return nil
 }
@@ -192,9 +192,9 @@ func parseBound(values url.Values, name string, absent int64) (int64, error) {
 		return absent, nil
 	}
 	// A "+" that was not escaped arrives as a space.
-	t, err := input.ParseTime(strings.ReplaceAll(s, " ", "+"))
+	t, err := validate.ParseTime(strings.ReplaceAll(s, " ", "+"))
 	if err != nil {
-		return 0, input.Refuse(name, "%v", err)
+		return 0, validate.Refuse(name, "%v", err)
 	}
 	return t.UnixNano(), nil
 }

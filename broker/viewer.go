@@ -5,9 +5,9 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/tideline-feed/tideline/internal/auth"
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/query"
+	"github.com/tideline-feed/tideline/internal/api/auth"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // parseViewer reads the parameter viewer, which is an id or a JSON object, and
@@ -17,19 +17,19 @@ func parseViewer(values url.Values) (v query.Viewer, err error) {
 	if !strings.HasPrefix(text, "{") {
 		v.ID = text
 	} else {
-		id, given, data, err := input.Viewer([]byte(text))
+		id, given, data, err := validate.Viewer([]byte(text))
 		if err != nil {
 			return v, err
 		}
 		v.ID, v.Data, country = id, string(data), cmp.Or(country, given)
 	}
 	if country != "" {
-		if v.Country, err = input.Country("country", country); err != nil {
+		if v.Country, err = validate.Country("country", country); err != nil {
 			return v, err
 		}
 	}
 	if v.ID != "" {
-		err = input.CheckName("viewer", v.ID)
+		err = validate.CheckName("viewer", v.ID)
 	}
 	return v, err
 }

@@ -3,14 +3,14 @@ package broker
 import (
 	"fmt"
 
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
 )
 
 // warnings say why the page may not be what its request meant.
-func (p *page) warnings() (warnings []web.Warning) {
+func (p *page) warnings() (warnings []api.Warning) {
 	warn := func(code, field, format string, args ...any) {
-		warnings = append(warnings, web.Warning{Code: code, Field: field, Detail: fmt.Sprintf(format, args...)})
+		warnings = append(warnings, api.Warning{Code: code, Field: field, Detail: fmt.Sprintf(format, args...)})
 	}
 	judge := func(outcome expr.Outcome, field, kind, name, effect string) {
 		// An index node that reports nothing may have had activities for which the expression works.

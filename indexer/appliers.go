@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/notify"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // appliers run the work of a poll, one job for each partition.
@@ -26,7 +26,7 @@ type appliers struct {
 	// slow holds a token for each job that has been left behind.
 	slow chan struct{}
 	// ended tells that a job has ended.
-	ended notify.Signal
+	ended wakeup.Signal
 
 	mu      sync.Mutex
 	running entity.PartitionSet

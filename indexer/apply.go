@@ -7,10 +7,10 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/track"
+	"github.com/tideline-feed/tideline/internal/tracking"
 )
 
 // apply applies a partition's records of one poll. If it can't apply them all, it halts the partition or stalls the
@@ -94,7 +94,7 @@ func (s *session) commit(p int32, records []*kgo.Record, changes []index.Logged)
 	// What a node reads to catch up has long been readable elsewhere.
 	for i := 0; i < len(changes) && !s.config.IngestOnly; i++ {
 		if key := changes[i].Sample(s.config.Tracker); key != 0 && changes[i].Offset >= s.progress.target(p) {
-			s.config.Tracker.End(track.Feed, key, s.config.ReplicaSet, s.config.Now())
+			s.config.Tracker.End(tracking.Feed, key, s.config.ReplicaSet, s.config.Now())
 		}
 	}
 	s.metrics.applied.Add(float64(len(records)))

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/backup"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // stalled says why ingestion waits, or is empty.

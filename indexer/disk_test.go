@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -71,7 +71,7 @@ func TestDeletedTextLeavesTheFilesInTimeThoughTheNodeRestarts(t *testing.T) {
 	must(rand.NewChaCha8([32]byte{}).Read(noise))
 	sample := noise[10_000:10_032]
 	activity := schemas.Activity{Actor: ann.Name, ID: "secret", Time: time.Unix(1, 0), Object: string(noise)}
-	entry := record.NewEntry(&activity)
+	entry := entry.NewEntry(&activity)
 	s.publish(change.Change{Kind: change.Filed, Entity: ann.Name, Activity: entry.Position().Key, Entry: entry})
 	m := s.add("m")
 	must(0, m.compact(t.Context()))

@@ -5,8 +5,8 @@ import (
 	"fmt"
 
 	"github.com/tideline-feed/tideline/indexer/internal/history"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // The causes of the troubles that an index node raises, besides those of its writes to the log.
@@ -151,7 +151,7 @@ func namePartitions(partitions entity.PartitionSet) string {
 // not served.
 func (n *Node) chooseStandIns() {
 	served := n.servedByOthers(nil)
-	fresh := n.servedByOthers(func(other *roster.Node) bool { return other.Index != nil && !other.Index.Behind })
+	fresh := n.servedByOthers(func(other *membership.Node) bool { return other.Index != nil && !other.Index.Behind })
 	n.update(func(h *holding) {
 		stuck := h.halted
 		if n.cannotWrite() {

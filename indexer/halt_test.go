@@ -9,10 +9,10 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/query"
 )
 
 // expectKept checks that ann's partition has diverged, and is served as it was.

@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/assign"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/roster"
 )
 
 // join finds out which partitions are the node's.
@@ -37,7 +37,7 @@ func (n *Node) join() (err error) {
 }
 
 // peers returns the other live nodes of the replica set.
-func (n *Node) peers() (peers []roster.Node) {
+func (n *Node) peers() (peers []membership.Node) {
 	for _, other := range n.config.Roster.Nodes() {
 		if ix := other.Index; ix != nil && ix.ReplicaSet == n.config.ReplicaSet && ix.IngestOnly == n.config.IngestOnly &&
 			!other.Silent && !other.Leaving && other.Name != n.config.Roster.Name() {
@@ -69,7 +69,7 @@ func (h *holding) retire(surplus entity.PartitionSet) {
 // they serve them. Otherwise it keeps its place, so that a restart moves no data.
 func (n *Node) HandOver(ctx context.Context) {
 	done := func() bool {
-		alone := n.holding().serving.Without(n.servedByOthers(func(other *roster.Node) bool { return !other.Leaving }))
+		alone := n.holding().serving.Without(n.servedByOthers(func(other *membership.Node) bool { return !other.Leaving }))
 		return n.member == nil || n.config.IngestOnly || alone.Empty() || len(n.peers()) == 0
 	}
 	if done() {

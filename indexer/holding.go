@@ -5,9 +5,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/roster"
 )
 
 // A holding says where each partition stands on this node. It never changes.
@@ -73,9 +73,9 @@ type probe struct {
 
 const (
 	// rosterDelay is ample time for the other nodes to read an announcement.
-	rosterDelay = roster.Heartbeat / 2
+	rosterDelay = membership.Heartbeat / 2
 	// staleAfter is shorter than it takes to fall silent, so a node that was frozen comes back as behind.
-	staleAfter = 4 * roster.Heartbeat
+	staleAfter = 4 * membership.Heartbeat
 )
 
 func (n *Node) holding() *holding { return n.holdings.current.Load() }
@@ -143,20 +143,20 @@ func (n *Node) behind() bool {
 	return n.stalled() != "" || !n.holding().standIn.Empty() || !n.upToDate()
 }
 
-func (n *Node) servedByOthers(match func(*roster.Node) bool) entity.PartitionSet {
-	return roster.Served(n.config.Roster.Nodes(), func(other *roster.Node) bool {
+func (n *Node) servedByOthers(match func(*membership.Node) bool) entity.PartitionSet {
+	return membership.Served(n.config.Roster.Nodes(), func(other *membership.Node) bool {
 		return other.Name != n.config.Roster.Name() && (match == nil || match(other))
 	})
 }
 
-func (n *Node) describe(self *roster.Node) {
+func (n *Node) describe(self *membership.Node) {
 	h := n.holding()
 	lag, lagging := n.progress.lag(h.held)
 	stalled := n.stalled()
 	if stalled == "" && !h.standIn.Within(h.halted).Empty() {
 		stalled = "halted in " + namePartitions(h.halted)
 	}
-	self.Index = &roster.Index{
+	self.Index = &membership.Index{
 		ReplicaSet: n.config.ReplicaSet, IngestOnly: n.config.IngestOnly, Backups: n.vault != nil,
 		// A write that waits must wait for a stand-in too, or it would be called readable where it is not.
 		Assigned: h.assigned, Following: h.following.With(h.standIn), Serving: h.announced(),

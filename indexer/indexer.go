@@ -22,12 +22,12 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/backup"
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/health/trouble"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/track"
-	"github.com/tideline-feed/tideline/internal/trouble"
+	"github.com/tideline-feed/tideline/internal/tracking"
 )
 
 // Engine names the store that this build has: "rocksdb" or "pebble".
@@ -36,7 +36,7 @@ const Engine = store.Engine
 // Config is what an index node needs.
 type Config struct {
 	Kafka  *kafka.Cluster
-	Roster *roster.Roster
+	Roster *membership.Roster
 	Dir    string
 
 	// Nodes of one ReplicaSet share the partitions, unless Partitions fixes this one's.
@@ -63,7 +63,7 @@ type Config struct {
 	BackupEvery time.Duration
 	BackupsKept int
 
-	Tracker *track.Tracker
+	Tracker *tracking.Tracker
 	Now     func() time.Time
 	Log     *slog.Logger
 	Metrics prometheus.Registerer

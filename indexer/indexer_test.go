@@ -14,12 +14,12 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -48,7 +48,7 @@ func start(t *testing.T) *bench {
 	cluster := must(kafka.Connect(t.Context(), kafka.Config{Brokers: broker.ListenAddrs(), Log: log}))
 	t.Cleanup(cluster.Close)
 	must(0, cluster.EnsureTopics(t.Context()))
-	nodes := must(roster.Join(t.Context(), cluster, roster.Node{Name: "n"}, log))
+	nodes := must(membership.Join(t.Context(), cluster, membership.Node{Name: "n"}, log))
 	t.Cleanup(nodes.Close)
 	b.producer = must(cluster.Producer("test", kgo.DefaultProduceTopic(kafka.Timelines), kgo.RecordPartitioner(kgo.ManualPartitioner())))
 	t.Cleanup(b.producer.Close)
@@ -65,18 +65,18 @@ func start(t *testing.T) *bench {
 }
 
 func (b *bench) post(id string) kafka.Offsets {
-	entry := record.NewEntry(&schemas.Activity{Actor: ann.Name, ID: id, Time: time.Unix(1, 0)})
+	entry := entry.NewEntry(&schemas.Activity{Actor: ann.Name, ID: id, Time: time.Unix(1, 0)})
 	c := change.Change{Kind: change.Filed, Entity: ann.Name, Activity: entry.Position().Key, Entry: entry}
 	r := must(b.producer.ProduceSync(b.t.Context(), &kgo.Record{Partition: ann.Partition, Key: c.AppendKey(nil), Value: c.AppendValue(nil)}).First())
 	return kafka.Offsets{ann.Partition: r.Offset + 1}
 }
 
 func (b *bench) search(ctx context.Context) (int, error) {
-	result, err := b.Search(ctx, &query.Request{Entities: entity.Set{ann}, Before: record.End, Limit: 10})
+	result, err := b.Search(ctx, &query.Request{Entities: entity.Set{ann}, Before: entry.End, Limit: 10})
 	return len(result.Hits), err
 }
 
-func (b *bench) await(what string, holds func(*roster.Index) bool) {
+func (b *bench) await(what string, holds func(*membership.Index) bool) {
 	must(0, testbed.Eventually(func() error {
 		if b.config.Roster.Refresh(); !holds(b.config.Roster.Nodes()[0].Index) {
 			return fmt.Errorf("the node does not announce that %s", what)
@@ -89,9 +89,9 @@ func TestAFullDiskStopsIngestionNotReadsAndLosesNothing(t *testing.T) {
 	b := start(t)
 	must(0, b.Await(t.Context(), b.post("before")))
 	b.free.Store(0)
-	b.await("its disk is full", func(ix *roster.Index) bool { return ix.Stalled == "the disk is full" && ix.Behind })
+	b.await("its disk is full", func(ix *membership.Index) bool { return ix.Stalled == "the disk is full" && ix.Behind })
 	ends := b.post("meanwhile")
-	b.await("it lags", func(ix *roster.Index) bool { return ix.Lag == 1 })
+	b.await("it lags", func(ix *membership.Index) bool { return ix.Lag == 1 })
 	if n := must(b.search(t.Context())); n != 1 || b.Ready() != nil {
 		t.Errorf("got %d activities, and %v", n, b.Ready())
 	}

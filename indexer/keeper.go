@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // A keeper makes what the node holds follow what it is assigned, and what the log is. It alone starts and stops the
@@ -28,9 +28,9 @@ type keeper struct {
 
 const (
 	// retirement is how long a partition still answers brokers that have not heard of its next owner.
-	retirement = 2 * roster.Heartbeat
+	retirement = 2 * membership.Heartbeat
 	// introductions is how long a node that has started listens for the others before it concludes that there are none.
-	introductions = 2 * roster.Heartbeat
+	introductions = 2 * membership.Heartbeat
 
 	minComparePause = time.Second
 	maxComparePause = time.Minute
@@ -40,7 +40,7 @@ func (n *Node) keep(ctx context.Context) error {
 	k := &keeper{Node: n, started: n.config.Now()}
 	defer n.appliers.await(entity.Everywhere)
 	defer k.consumer.stop()
-	for ticker := time.Tick(roster.Heartbeat / 4); ctx.Err() == nil; {
+	for ticker := time.Tick(membership.Heartbeat / 4); ctx.Err() == nil; {
 		moved := n.progress.Changed()
 		if err := k.reconcile(ctx); err != nil {
 			k.fail(ctx, err)

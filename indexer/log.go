@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/history"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/roster"
 )
 
 // checkTimeout is how long Kafka gets for one comparison of partitions with the log.
@@ -158,7 +158,7 @@ type logWatch struct {
 
 func (n *Node) watchLog(ctx context.Context) error {
 	watch := &logWatch{Node: n}
-	for ticker := time.Tick(roster.Heartbeat); ctx.Err() == nil; {
+	for ticker := time.Tick(membership.Heartbeat); ctx.Err() == nil; {
 		watch.look(ctx)
 		select {
 		case <-ctx.Done():

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/format"
+	"github.com/tideline-feed/tideline/internal/cluster/format"
 )
 
 // indexFormats has the format of the index at each of the cluster's format levels.

@@ -12,16 +12,16 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/backup"
 	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/internal/admin"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/admin"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // Operations returns what an operator can have this node do.
 func (n *Node) Operations() admin.Operations {
-	pause := func(on bool) web.Handler {
+	pause := func(on bool) api.Handler {
 		return admin.Do(func() error {
 			n.paused.Store(on)
 			n.announceStall()
@@ -45,7 +45,7 @@ func (n *Node) Operations() admin.Operations {
 
 func (n *Node) compactNow(ctx context.Context, _ url.Values) (any, error) {
 	if n.cannotWrite() {
-		return nil, web.NewProblem(http.StatusConflict,
+		return nil, api.NewProblem(http.StatusConflict,
 			"a compaction writes new files before it removes any, and %s; free some space first", n.stalled())
 	}
 	return admin.Done, n.compact(ctx)
@@ -53,7 +53,7 @@ func (n *Node) compactNow(ctx context.Context, _ url.Values) (any, error) {
 
 func (n *Node) inspect(_ context.Context, values url.Values) (any, error) {
 	name := values.Get("entity")
-	if err := input.CheckName("entity", name); err != nil {
+	if err := validate.CheckName("entity", name); err != nil {
 		return nil, err
 	}
 	read := n.index.Read
@@ -101,14 +101,14 @@ func describeBlobs(v *index.View, ref entity.Ref, blobs []admin.Blob) ([]admin.B
 
 func notServed(err error) error {
 	if errors.Is(err, query.ErrUnavailable) {
-		return web.NewProblem(http.StatusConflict, "this node does not serve that partition; tideline status shows which does")
+		return api.NewProblem(http.StatusConflict, "this node does not serve that partition; tideline status shows which does")
 	}
 	return err
 }
 
 func partitionsParameter(values url.Values) (partitions entity.PartitionSet, _ error) {
 	if err := partitions.UnmarshalText([]byte(values.Get("partitions"))); err != nil || partitions.Empty() {
-		return partitions, input.Refuse("partitions", "want ranges such as 0-359")
+		return partitions, validate.Refuse("partitions", "want ranges such as 0-359")
 	}
 	return partitions, nil
 }
@@ -121,7 +121,7 @@ func (n *Node) export(w http.ResponseWriter, r *http.Request) error {
 	case err != nil:
 		return err
 	case !slices.Contains(index.ExportKinds, kind):
-		return input.Refuse("kind", "want one of %q", index.ExportKinds)
+		return validate.Refuse("kind", "want one of %q", index.ExportKinds)
 	case !n.holding().exports(partitions):
 		return notServed(query.ErrUnavailable)
 	}
@@ -158,10 +158,10 @@ func (n *Node) exportPartition(out io.Writer, p int32, kind string) error {
 	return err
 }
 
-func (n *Node) withVault(answer func(context.Context, url.Values) (any, error)) web.Handler {
+func (n *Node) withVault(answer func(context.Context, url.Values) (any, error)) api.Handler {
 	return admin.Answer(func(ctx context.Context, values url.Values) (any, error) {
 		if n.vault == nil {
-			return nil, web.NewProblem(http.StatusConflict, "this node has no place for backups; start it with --backup")
+			return nil, api.NewProblem(http.StatusConflict, "this node has no place for backups; start it with --backup")
 		}
 		return answer(ctx, values)
 	})
@@ -170,12 +170,12 @@ func (n *Node) withVault(answer func(context.Context, url.Values) (any, error)) 
 func (n *Node) backUpNow(ctx context.Context, _ url.Values) (any, error) {
 	m, err := n.backUp(ctx)
 	if err != nil {
-		return nil, web.NewProblem(http.StatusBadGateway, "the backup failed: %v", err)
+		return nil, api.NewProblem(http.StatusBadGateway, "the backup failed: %v", err)
 	}
 	// A caller takes all that the node is announced to serve for backed up.
 	h := n.holding()
 	if left := h.standIn.Within(h.assigned); !left.Empty() {
-		return nil, web.NewProblem(http.StatusConflict,
+		return nil, api.NewProblem(http.StatusConflict,
 			"the backup %s lacks %s, where this node can't follow Kafka; see tideline status",
 			m.ID, namePartitions(left))
 	}
@@ -183,7 +183,7 @@ func (n *Node) backUpNow(ctx context.Context, _ url.Values) (any, error) {
 }
 
 func (n *Node) listBackups(ctx context.Context, values url.Values) (any, error) {
-	verify, err := web.Flag(values, "verify")
+	verify, err := api.Flag(values, "verify")
 	if err != nil {
 		return nil, err
 	}
@@ -198,7 +198,7 @@ func (n *Node) listBackups(ctx context.Context, values url.Values) (any, error) 
 			fault, err = n.vault.Verify(ctx, m, n.checkOnce)
 		}
 		if err != nil {
-			return nil, web.NewProblem(http.StatusBadGateway, "could not verify the backup %s: %v", m.ID, err)
+			return nil, api.NewProblem(http.StatusBadGateway, "could not verify the backup %s: %v", m.ID, err)
 		}
 		list[i] = summarize(m, fault)
 	}
@@ -209,10 +209,10 @@ func (n *Node) listBackups(ctx context.Context, values url.Values) (any, error) 
 func (n *Node) findBackups(ctx context.Context, id string) ([]*backup.Manifest, error) {
 	manifests, err := n.vault.List(ctx)
 	if err != nil {
-		return nil, web.NewProblem(http.StatusBadGateway, "could not list the backups: %v", err)
+		return nil, api.NewProblem(http.StatusBadGateway, "could not list the backups: %v", err)
 	}
 	if manifests = slices.DeleteFunc(manifests, func(m *backup.Manifest) bool { return id != "" && m.ID != id }); id != "" && len(manifests) == 0 {
-		return nil, web.NewProblem(http.StatusNotFound, "there is no backup %.80q", id)
+		return nil, api.NewProblem(http.StatusNotFound, "there is no backup %.80q", id)
 	}
 	return manifests, nil
 }

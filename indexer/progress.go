@@ -3,14 +3,14 @@ package indexer
 import (
 	"sync/atomic"
 
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/notify"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // progress tells how far each partition has come, to any goroutine. Its signal tells that something has moved.
 type progress struct {
-	notify.Signal
+	wakeup.Signal
 	partitions [entity.Partitions]struct {
 		// position is the offset before which all is applied. It is compared with
 		// offsets, not with records: at a given offset there may be none.

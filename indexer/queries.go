@@ -5,10 +5,10 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/search"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/api/viewertrace"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/trace"
 )
 
 // Ready returns nil while the node serves all the partitions that it has been assigned.
@@ -37,8 +37,8 @@ func (n *Node) Relations(ctx context.Context, viewer entity.Ref) (relations quer
 		relations, err = n.index.Relations(viewer)
 		return err
 	})
-	if _, traced := trace.Of(ctx); traced {
-		trace.Note(ctx, "the viewer follows %d entities, and %d are hidden (error: %v)", len(relations.Follows), len(relations.Hidden), err)
+	if _, traced := viewertrace.Of(ctx); traced {
+		viewertrace.Note(ctx, "the viewer follows %d entities, and %d are hidden (error: %v)", len(relations.Follows), len(relations.Hidden), err)
 	}
 	return relations, err
 }
@@ -54,9 +54,9 @@ func (n *Node) Search(ctx context.Context, request *query.Request) (result query
 		clamped.Since = max(request.Since, n.cutoff())
 		request = &clamped
 	}
-	if _, traced := trace.Of(ctx); traced {
+	if _, traced := viewertrace.Of(ctx); traced {
 		defer func(start time.Time) {
-			trace.Note(ctx, "searched %d entities and found %d activities in %v", len(request.Entities), len(result.Hits), time.Since(start))
+			viewertrace.Note(ctx, "searched %d entities and found %d activities in %v", len(request.Entities), len(result.Hits), time.Since(start))
 		}(time.Now())
 	}
 	err := n.reading(request.Entities.Partitions(), func() (err error) {

@@ -8,9 +8,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/admin"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/admin"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // A repair is the answer of the operations recover and discard.
@@ -49,7 +49,7 @@ func (n *Node) recoverDiverged(ctx context.Context, values url.Values) (any, err
 	for p := range done.Partitions.All() {
 		written, err := n.writeBack(ctx, log, p)
 		if err != nil {
-			return nil, web.NewProblem(http.StatusBadGateway,
+			return nil, api.NewProblem(http.StatusBadGateway,
 				"the index is as it was, and this can be run again: %v", err)
 		}
 		done.Records += written
@@ -103,7 +103,7 @@ func (n *Node) restoreAgain(ctx context.Context, values url.Values) (any, error)
 // mayReload keeps the node from dropping what it serves and could not load again.
 func (n *Node) mayReload() error {
 	if n.cannotWrite() {
-		return web.NewProblem(http.StatusConflict,
+		return api.NewProblem(http.StatusConflict,
 			"this node could not load the partitions again, since %s; mend that first", n.stalled())
 	}
 	return nil
@@ -122,7 +122,7 @@ func (n *Node) orderReload(ctx context.Context, order reloadOrder) error {
 	}
 	err := <-done
 	if errors.Is(err, errLastCopy) {
-		return web.NewProblem(http.StatusConflict, "%v; see tideline admin recover, and tideline admin discard", err)
+		return api.NewProblem(http.StatusConflict, "%v; see tideline admin recover, and tideline admin discard", err)
 	}
 	return err
 }

@@ -19,12 +19,12 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -103,12 +103,12 @@ func recordOf(c change.Change) *kgo.Record {
 }
 
 func posted(actor entity.Ref, id string) change.Change {
-	entry := record.NewEntry(&schemas.Activity{Actor: actor.Name, ID: id, Time: time.Unix(1, 0)})
+	entry := entry.NewEntry(&schemas.Activity{Actor: actor.Name, ID: id, Time: time.Unix(1, 0)})
 	return change.Change{Kind: change.Filed, Entity: actor.Name, Activity: entry.Position().Key, Entry: entry}
 }
 
 func deleted(actor entity.Ref, id string) change.Change {
-	return change.Change{Kind: change.Deleted, Entity: actor.Name, Activity: record.NewKey(actor.Name, id)}
+	return change.Change{Kind: change.Deleted, Entity: actor.Name, Activity: entry.NewKey(actor.Name, id)}
 }
 
 // A member is an index node of a site. It can be stopped and started again on its folder.
@@ -150,7 +150,7 @@ func (m *member) start() {
 	config := m.config
 	config.Kafka = m.site.connect()
 	config.Metrics = prometheus.NewRegistry()
-	config.Roster = must(roster.Join(ctx, config.Kafka, roster.Node{Name: m.name, Started: time.Now()}, discard))
+	config.Roster = must(membership.Join(ctx, config.Kafka, membership.Node{Name: m.name, Started: time.Now()}, discard))
 	node := must(Open(ctx, config))
 	var running sync.WaitGroup
 	running.Go(func() { must(0, config.Roster.Run(ctx)) })
@@ -178,8 +178,8 @@ func (m *member) await(what string, holds func() bool) {
 	}
 }
 
-func (m *member) announcement() *roster.Index {
-	var self roster.Node
+func (m *member) announcement() *membership.Index {
+	var self membership.Node
 	m.describe(&self)
 	return self.Index
 }
@@ -197,7 +197,7 @@ func (m *member) awaitTrouble(cause, words string) string {
 
 // ids returns those of an entity's activities, sorted, or what keeps the node from answering.
 func (m *member) ids(ref entity.Ref) string {
-	request := query.Request{Entities: entity.Set{ref}, Before: record.End, Limit: 100}
+	request := query.Request{Entities: entity.Set{ref}, Before: entry.End, Limit: 100}
 	result, err := m.Search(m.site.t.Context(), &request)
 	if err != nil {
 		return err.Error()

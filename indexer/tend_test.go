@@ -17,13 +17,13 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/format"
+	"github.com/tideline-feed/tideline/internal/cluster/format"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/roster"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -54,7 +54,7 @@ func startTended(t *testing.T) *tended {
 		response := n.meddle(request.(*kmsg.ProduceRequest))
 		return response, nil, response != nil
 	})
-	nodes := must(roster.Join(t.Context(), cluster, roster.Node{Name: "n"}, log))
+	nodes := must(membership.Join(t.Context(), cluster, membership.Node{Name: "n"}, log))
 	t.Cleanup(nodes.Close)
 	// The test's own writes ask for one acknowledgement, which tells them from the node's.
 	n.producer = must(kgo.NewClient(kgo.SeedBrokers(broker.ListenAddrs()...), kgo.DefaultProduceTopic(kafka.Timelines),
@@ -103,7 +103,7 @@ func (n *tended) publish(changes ...change.Change) {
 
 // postAndDelete leaves a copy in the firm's timeline, which only a follow-up removes.
 func (n *tended) postAndDelete() {
-	entry := record.NewEntry(&schemas.Activity{Actor: ann.Name, ID: "1", Time: time.Unix(1, 0), About: []string{firm.Name}})
+	entry := entry.NewEntry(&schemas.Activity{Actor: ann.Name, ID: "1", Time: time.Unix(1, 0), About: []string{firm.Name}})
 	key := entry.Position().Key
 	n.publish(
 		change.Change{Kind: change.Filed, Entity: firm.Name, Activity: key, Entry: entry},
@@ -128,7 +128,7 @@ func (n *tended) until(what string, holds func() bool) {
 func (n *tended) awaitCopies(want int) {
 	n.t.Helper()
 	n.until(fmt.Sprint("the firm's timeline has ", want), func() bool {
-		result, err := n.Search(n.t.Context(), &query.Request{Entities: entity.Set{firm}, Before: record.End, Limit: 10})
+		result, err := n.Search(n.t.Context(), &query.Request{Entities: entity.Set{firm}, Before: entry.End, Limit: 10})
 		return err == nil && len(result.Hits) == want
 	})
 }

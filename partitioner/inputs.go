@@ -10,11 +10,11 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/format"
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/cluster/format"
+	"github.com/tideline-feed/tideline/internal/feed/change"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/source"
+	"github.com/tideline-feed/tideline/internal/records/mapping"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // patterns lists all the topics to read.
@@ -34,7 +34,7 @@ func (c *Config) patterns() (patterns []string) {
 // A reading says what a topic's records are: Tideline's own of one kind, or those of some sources.
 type reading struct {
 	kind    string
-	sources []*source.Source
+	sources []*mapping.Source
 }
 
 // readingOf is empty for Tideline's other topics, which a wide pattern would feed back in.
@@ -62,7 +62,7 @@ func (c *Config) readingOf(topic string) (r reading) {
 func (c *Config) translate(ctx context.Context, as reading, r *kgo.Record, now time.Time, emit func(*change.Change)) (err error) {
 	r = kafka.Original(r)
 	// A version from the future would outrank every edit until then.
-	if err := input.CheckNotFuture("Kafka timestamp", r.Timestamp, now); err != nil {
+	if err := validate.CheckNotFuture("Kafka timestamp", r.Timestamp, now); err != nil {
 		return err
 	}
 	a := arrival{
@@ -87,7 +87,7 @@ func (c *Config) translate(ctx context.Context, as reading, r *kgo.Record, now t
 		}
 		return translators[as.kind](a)
 	}
-	decoded, err := source.Decode(ctx, c.Decoder, r)
+	decoded, err := mapping.Decode(ctx, c.Decoder, r)
 	if err != nil {
 		return err
 	}
@@ -111,11 +111,11 @@ var exampleKeys = map[string]string{
 
 func (c *Config) tombstoneKey(ctx context.Context, kind string, key []byte) ([]byte, error) {
 	if kind == kafka.Features {
-		return nil, input.Refuse("values", `a tombstone names no feature; remove one with {"values": {"likes": null}}`)
+		return nil, validate.Refuse("values", `a tombstone names no feature; remove one with {"values": {"likes": null}}`)
 	}
 	key, err := c.Decoder.JSON(ctx, key)
 	if err == nil && (len(key) == 0 || key[0] != '{') {
-		err = input.Refuse("key", "a tombstone needs a key such as %s", exampleKeys[kind])
+		err = validate.Refuse("key", "a tombstone needs a key such as %s", exampleKeys[kind])
 	}
 	return key, err
 }

@@ -10,11 +10,11 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/format"
+	"github.com/tideline-feed/tideline/internal/cluster/format"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
+	"github.com/tideline-feed/tideline/internal/feed/change"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/roster"
 )
 
 // A translation runs records through a partitioner's config, and dead letters through Kafka.
@@ -32,11 +32,11 @@ func newTranslation(t *testing.T, level int) *translation {
 	tr.Kafka, err = kafka.Connect(t.Context(), kafka.Config{Brokers: broker.ListenAddrs(), Log: log})
 	tr.must(err)
 	t.Cleanup(tr.Kafka.Close)
-	tr.Roster, err = roster.Join(t.Context(), tr.Kafka, roster.Node{Name: "n"}, log)
+	tr.Roster, err = membership.Join(t.Context(), tr.Kafka, membership.Node{Name: "n"}, log)
 	tr.must(err)
 	t.Cleanup(tr.Roster.Close)
 	tr.Roster.RaiseFormatLevel(level)
-	tr.Decoder = new(registry.Decoder)
+	tr.Decoder = new(schemaregistry.Decoder)
 	return tr
 }
 

@@ -17,13 +17,13 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/source"
-	"github.com/tideline-feed/tideline/internal/track"
+	"github.com/tideline-feed/tideline/internal/records/mapping"
+	"github.com/tideline-feed/tideline/internal/tracking"
 )
 
 // Partition returns the partition of the timelines topic that holds an entity:
@@ -33,12 +33,12 @@ func Partition(name string) int32 { return entity.Named(name).Partition }
 // Config is what a partitioner needs.
 type Config struct {
 	Kafka  *kafka.Cluster
-	Roster *roster.Roster
+	Roster *membership.Roster
 	// Inputs and Sources are read besides Tideline's own three topics.
-	Inputs  []source.Input
-	Sources source.List
-	Decoder *registry.Decoder
-	Tracker *track.Tracker
+	Inputs  []mapping.Input
+	Sources mapping.List
+	Decoder *schemaregistry.Decoder
+	Tracker *tracking.Tracker
 	Now     func() time.Time
 	Log     *slog.Logger
 	Metrics prometheus.Registerer
@@ -80,7 +80,7 @@ func Run(ctx context.Context, config Config) error {
 	defer p.deadLetters.Close()
 
 	patterns := p.patterns()
-	p.Roster.Describe(func(self *roster.Node) { self.Inputs = patterns })
+	p.Roster.Describe(func(self *membership.Node) { self.Inputs = patterns })
 	// Under its own name, a partitioner that comes back from a crash gets its partitions at once.
 	group, err := p.Kafka.Join(kafka.Membership{
 		Group:      kafka.PartitionerGroup,
@@ -157,7 +157,7 @@ func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error 
 type publisher struct {
 	ctx     context.Context
 	client  *kgo.Client
-	tracker *track.Tracker
+	tracker *tracking.Tracker
 	results kgo.FirstErrPromise
 	// maxBytes is the largest change that Kafka takes, and oversized the size of one that was left out for that.
 	maxBytes, oversized int
@@ -172,7 +172,7 @@ func (p *publisher) publish(c *change.Change) {
 		p.bytes = make([]byte, 0, cap(p.records)*256)
 	}
 	if key := c.Sample(p.tracker); key != 0 {
-		p.tracker.Start(track.Feed, key, time.UnixMilli(c.Version.Time))
+		p.tracker.Start(tracking.Feed, key, time.UnixMilli(c.Version.Time))
 	}
 	b := c.AppendKey(p.bytes)
 	keySize := len(b)

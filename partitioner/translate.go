@@ -8,10 +8,10 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -34,7 +34,7 @@ func (in *arrival) stampAndEmit(c *change.Change) error {
 	// Without a timestamp, a record would lose to all that came before it. The time of reading can't stand in:
 	// read again after a crash, the record would beat what came after it. A delete wins whatever its version.
 	if in.version.Time <= 0 && c.Kind != change.Deleted {
-		return input.Refuse("Kafka timestamp", "the record has none, so nothing orders it among its edits; "+
+		return validate.Refuse("Kafka timestamp", "the record has none, so nothing orders it among its edits; "+
 			"have the producer set one, or set message.timestamp.type=LogAppendTime on %s, and replay it", in.Topic)
 	}
 	c.Version = in.version
@@ -53,16 +53,16 @@ var translators = map[string]func(arrival) error{
 }
 
 func translateActivity(in arrival) error {
-	a, err := input.Activity(in.json, in.now)
+	a, err := validate.Activity(in.json, in.now)
 	if err != nil {
 		return err
 	}
 	if a.Deleted || in.tombstone {
 		// Only the index knows what the activity was about, so the rest is up to it.
-		if err := input.CheckName("id", a.ID); err != nil {
+		if err := validate.CheckName("id", a.ID); err != nil {
 			return err
 		}
-		c := change.Change{Kind: change.Deleted, Entity: a.Actor, Activity: record.NewKey(a.Actor, a.ID)}
+		c := change.Change{Kind: change.Deleted, Entity: a.Actor, Activity: entry.NewKey(a.Actor, a.ID)}
 		return in.stampAndEmit(&c)
 	}
 	if a.ID == "" {
@@ -71,7 +71,7 @@ func translateActivity(in arrival) error {
 	if a.Time.IsZero() {
 		a.Time = time.UnixMilli(in.version.Time)
 	}
-	c := change.Change{Kind: change.Filed, Entity: a.Actor, Entry: record.NewEntry(&a)}
+	c := change.Change{Kind: change.Filed, Entity: a.Actor, Entry: entry.NewEntry(&a)}
 	c.Activity = c.Entry.Position().Key
 	if err := in.stampAndEmit(&c); err != nil {
 		return err
@@ -91,7 +91,7 @@ var relations = map[schemas.Relation]change.Relation{
 }
 
 func translateFollow(in arrival) error {
-	f, err := input.Follow(in.json)
+	f, err := validate.Follow(in.json)
 	if err != nil {
 		return err
 	}
@@ -111,21 +111,21 @@ func translateFollow(in arrival) error {
 }
 
 func translateFeatures(in arrival) error {
-	f, err := input.Features(in.json)
+	f, err := validate.Features(in.json)
 	if err != nil {
 		return err
 	}
-	var values []record.Feature
+	var values []entry.Feature
 	for _, name := range slices.Sorted(maps.Keys(f.Values)) {
-		feature := record.Feature{Name: name, Value: math.NaN()}
+		feature := entry.Feature{Name: name, Value: math.NaN()}
 		if v := f.Values[name]; v != nil {
 			feature.Value = *v
 		}
 		values = append(values, feature)
 	}
-	c := change.Change{Kind: change.Measured, Entity: f.Entity, Features: record.Features(record.AppendFeatures(nil, values))}
+	c := change.Change{Kind: change.Measured, Entity: f.Entity, Features: entry.Features(entry.AppendFeatures(nil, values))}
 	if f.ID != "" {
-		c.Activity = record.NewKey(f.Entity, f.ID)
+		c.Activity = entry.NewKey(f.Entity, f.ID)
 	}
 	return in.stampAndEmit(&c)
 }

@@ -10,11 +10,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tideline-feed/tideline/internal/auth"
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/auth"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/liveproto"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // An EventSource reconnects to its first URL, which lacks the topics that were
@@ -33,8 +33,8 @@ func (f *Frontend) saveChanges(batch *keyed.Batch) int64 {
 	done := make(map[*connection]bool)
 	for _, c := range f.unsaved {
 		if !done[c] {
-			data, _ := input.Marshal(c.changes) // Strings and booleans always marshal.
-			e := live.Event{Topic: live.ConnectionPrefix + c.token, Data: string(data), Time: f.config.Now().UnixNano()}
+			data, _ := validate.Marshal(c.changes) // Strings and booleans always marshal.
+			e := liveproto.Event{Topic: liveproto.ConnectionPrefix + c.token, Data: string(data), Time: f.config.Now().UnixNano()}
 			batch.Add(e.Topic, keyed.Origin{}, e.Append(nil))
 			done[c] = true
 		}
@@ -55,13 +55,13 @@ func (f *Frontend) recall(ctx context.Context, o *opening) error {
 	if token == "" || !ok {
 		return nil
 	}
-	topic := live.ConnectionPrefix + token
+	topic := liveproto.ConnectionPrefix + token
 	partition := keyed.Partition(topic, len(f.partitions))
-	saved, err := f.history(ctx, []string{topic}, func(r *live.Request) bool { r.Since = 1; return true })
+	saved, err := f.history(ctx, []string{topic}, func(r *liveproto.Request) bool { r.Since = 1; return true })
 	if versions := saved[partition]; len(versions) > 0 {
-		e, _ := live.ReadEvent(versions[len(versions)-1].Item)
+		e, _ := liveproto.ReadEvent(versions[len(versions)-1].Item)
 		err = json.Unmarshal([]byte(e.Data), &o.changes)
-	} else if err == nil || errors.Is(err, live.ErrGone) {
+	} else if err == nil || errors.Is(err, liveproto.ErrGone) {
 		o.from, o.lost, err = place{}, true, nil
 	}
 	// The id may be another member's, or from the time of a token that allowed more.
@@ -81,7 +81,7 @@ const maxChangedBytes = 128 << 10
 // change adds or removes a topic of a connection that is on this node.
 func (f *Frontend) change(w http.ResponseWriter, r *http.Request, token string) (err error) {
 	topic, add := strings.Clone(r.PathValue("topic")), r.Method == http.MethodPut
-	if err := input.CheckTopic("topic", topic); err != nil {
+	if err := validate.CheckTopic("topic", topic); err != nil {
 		return err
 	}
 	var c *connection
@@ -99,15 +99,15 @@ func (f *Frontend) change(w http.ResponseWriter, r *http.Request, token string) 
 	defer cancel()
 	if err := f.awaitLive(ctx, c); err != nil {
 		f.locked(func() { f.close(c, "failed") })
-		problem, _ := errors.AsType[*web.Problem](err)
-		return cmp.Or(problem, web.NewProblem(http.StatusServiceUnavailable, "no dispatcher confirmed the change, so the connection was closed: %v", err))
+		problem, _ := errors.AsType[*api.Problem](err)
+		return cmp.Or(problem, api.NewProblem(http.StatusServiceUnavailable, "no dispatcher confirmed the change, so the connection was closed: %v", err))
 	}
 	f.locked(func() { f.send(c, newMessage([]byte(": changed\n"), f.place)) }) // This gives the client an id with the token.
 	w.WriteHeader(http.StatusNoContent)
 	return nil
 }
 
-var errNoConnection = web.NewProblem(http.StatusNotFound, "there is no such connection; each reconnect has a new id, in its event connected")
+var errNoConnection = api.NewProblem(http.StatusNotFound, "there is no such connection; each reconnect has a new id, in its event connected")
 
 // checkChange holds a connection to the token that opened it, whoever asks.
 func (c *connection) checkChange(asking *auth.Viewer, topic string) error {
@@ -126,7 +126,7 @@ func (f *Frontend) applyChange(c *connection, topic string, add bool) error {
 		size += len(changed)
 	}
 	if add && (len(c.subscriptions) >= maxTopics || size > maxChangedBytes) {
-		return web.NewProblem(http.StatusUnprocessableEntity, "a connection takes up to %d topics, and %d bytes of names added later", maxTopics, maxChangedBytes)
+		return api.NewProblem(http.StatusUnprocessableEntity, "a connection takes up to %d topics, and %d bytes of names added later", maxTopics, maxChangedBytes)
 	}
 	if c.changes == nil {
 		c.changes = make(map[string]bool)

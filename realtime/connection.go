@@ -6,7 +6,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/auth"
+	"github.com/tideline-feed/tideline/internal/api/auth"
 )
 
 // A connection is one client's stream. The hub's lock guards it.
@@ -32,7 +32,7 @@ type connection struct {
 	member        string
 	country       string
 	subscriptions []*subscription
-	feeds         []membership
+	feeds         []feedSeat
 	// changes has the topics that it has added (true) and removed since it was first made.
 	changes map[string]bool
 
@@ -102,7 +102,7 @@ func (f *Frontend) leave(c *connection, i int) {
 	name := c.subscriptions[i].name
 	f.unsubscribe(c.subscriptions[i])
 	c.subscriptions = slices.Delete(c.subscriptions, i, i+1)
-	if j := slices.IndexFunc(c.feeds, func(m membership) bool { return m.name == name }); j >= 0 {
+	if j := slices.IndexFunc(c.feeds, func(m feedSeat) bool { return m.name == name }); j >= 0 {
 		c.feeds[j].leave(c)
 		c.feeds = slices.Delete(c.feeds, j, j+1)
 	}

@@ -7,10 +7,10 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 )
 
 const feedPrefix = "feed:"
@@ -50,15 +50,15 @@ func (f *Frontend) joinFeed(c *connection, name string) {
 			entities: make(map[string]*subscription),
 			resumes:  rate.NewLimiter(resumeRate, resumeBurst),
 		}
-		fd.watch = f.subscribe(live.RelationsPrefix+fd.viewer, nil, fd)
+		fd.watch = f.subscribe(liveproto.RelationsPrefix+fd.viewer, nil, fd)
 		f.feeds[name] = fd
 	}
 	fd.streams = append(fd.streams, c)
-	c.feeds = append(c.feeds, membership{fd, fd.ask()})
+	c.feeds = append(c.feeds, feedSeat{fd, fd.ask()})
 }
 
-// A membership is a stream's part in a feed, with the refresh after which it is live.
-type membership struct {
+// A feedSeat is a stream's part in a feed, with the refresh after which it is live.
+type feedSeat struct {
 	*feed
 	first *refresh
 }
@@ -71,7 +71,7 @@ func (fd *feed) leave(c *connection) {
 	}
 }
 
-func (fd *feed) hear(s *subscription, e *live.Event) {
+func (fd *feed) hear(s *subscription, e *liveproto.Event) {
 	switch {
 	case s == fd.watch:
 		fd.ask().include(e.Time)
@@ -81,8 +81,8 @@ func (fd *feed) hear(s *subscription, e *live.Event) {
 }
 
 // announce tells of an activity on each stream that may see it.
-func (fd *feed) announce(e *live.Event) {
-	activity := record.Entry(e.Data).Fields()
+func (fd *feed) announce(e *liveproto.Event) {
+	activity := entry.Entry(e.Data).Fields()
 	if !fd.hearsOn(e.Topic, &activity) {
 		return
 	}
@@ -100,7 +100,7 @@ func (fd *feed) announce(e *live.Event) {
 
 // hearsOn reports whether a topic is the one on which the feed hears of an activity. An activity comes on the topic
 // of each timeline that it is in, and counts on the first of those that the viewer follows.
-func (fd *feed) hearsOn(topic string, activity *record.Fields) bool {
+func (fd *feed) hearsOn(topic string, activity *entry.Fields) bool {
 	if s := fd.entities[activity.Actor]; s != nil {
 		return s.name == topic
 	}
@@ -113,15 +113,15 @@ func (fd *feed) hearsOn(topic string, activity *record.Fields) bool {
 }
 
 // shows reports whether the viewer may see an activity on one of their streams, which can differ in their countries.
-func (fd *feed) shows(c *connection, activity *record.Fields) bool {
+func (fd *feed) shows(c *connection, activity *entry.Fields) bool {
 	viewer := query.Viewer{ID: fd.viewer, Country: c.country, Relations: fd.relations}
 	return viewer.Sees(activity)
 }
 
-func (fd *feed) notice(activity *record.Fields, at place) *message {
-	b := record.AppendQuoted([]byte(`{"id":`), activity.ID)
-	b = record.AppendQuoted(append(b, `,"actor":`...), activity.Actor)
-	b = record.AppendQuoted(append(b, `,"verb":`...), activity.Verb)
+func (fd *feed) notice(activity *entry.Fields, at place) *message {
+	b := entry.AppendQuoted([]byte(`{"id":`), activity.ID)
+	b = entry.AppendQuoted(append(b, `,"actor":`...), activity.Actor)
+	b = entry.AppendQuoted(append(b, `,"verb":`...), activity.Verb)
 	b = time.Unix(0, activity.Time).UTC().AppendFormat(append(b, `,"time":"`...), time.RFC3339Nano)
 	return eventMessage(fd.name, string(b)+`"}`, at)
 }

@@ -7,10 +7,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/notify"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/liveproto"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // A hub is the table of subscriptions, and the one order in which events pass.
@@ -20,7 +20,7 @@ import (
 type hub struct {
 	mu sync.Mutex
 	// progress tells that a partition has moved on, or a subscription has gone live.
-	progress notify.Signal
+	progress wakeup.Signal
 	place
 	partitions  []partition
 	connections map[string]*connection // By token.
@@ -139,18 +139,18 @@ func newMessage(head []byte, at place) *message {
 
 func eventMessage(topic, data string, at place) *message {
 	b := append(make([]byte, 0, len(topic)+len(data)+128), `data: {"topic":`...)
-	b = append(append(record.AppendQuoted(b, topic), `,"data":`...), data...)
+	b = append(append(entry.AppendQuoted(b, topic), `,"data":`...), data...)
 	return newMessage(append(b, "}\n"...), at)
 }
 
 func resetMessage(at place) *message { return newMessage([]byte("event: reset\ndata: {}\n"), at) }
 
 // deliver passes on a frame from a partition's dispatcher.
-func (h *hub) deliver(partition int32, frame live.Frame) {
+func (h *hub) deliver(partition int32, frame liveproto.Frame) {
 	p := &h.partitions[partition]
 	for _, placed := range frame.Events {
 		h.positions[partition] = placed.Position + 1
-		if e, ok := live.ReadEvent(placed.Item); ok && p.topics[e.Topic] != nil {
+		if e, ok := liveproto.ReadEvent(placed.Item); ok && p.topics[e.Topic] != nil {
 			h.fanOut(p.topics[e.Topic], &e)
 		}
 	}
@@ -164,7 +164,7 @@ func (h *hub) deliver(partition int32, frame live.Frame) {
 // reporters is about how many connections report when a sampled event has been written to them.
 const reporters = 8
 
-func (h *hub) fanOut(t *topic, e *live.Event) {
+func (h *hub) fanOut(t *topic, e *liveproto.Event) {
 	var shared, sampled *message
 	stride := len(t.subscribers)/reporters + 1
 	next := rand.IntN(stride)

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 )
 
 const (
@@ -21,7 +21,7 @@ const (
 // keepLeases tells the dispatchers which topics have subscribers here. It alone
 // writes them, so they reach Kafka in the order in which things happened.
 func (f *Frontend) keepLeases(ctx context.Context) error {
-	probe, renew := time.Tick(probeEvery), time.Tick(live.RenewEvery)
+	probe, renew := time.Tick(probeEvery), time.Tick(liveproto.RenewEvery)
 	for probing := false; ctx.Err() == nil; {
 		if err := f.writeLeases(ctx, probing); err != nil && ctx.Err() == nil {
 			return err
@@ -65,7 +65,7 @@ func (f *Frontend) writeLeases(ctx context.Context, probing bool) error {
 		before = f.now()
 	})
 	for i := range rounds {
-		var leases []live.Lease
+		var leases []liveproto.Lease
 		f.locked(func() { leases, rounds[i] = f.partitions[i].collect(probing) })
 		for _, lease := range leases {
 			lease.Frontend = f.name
@@ -126,10 +126,10 @@ func (p *partition) startAfresh(position int64) {
 }
 
 // collect takes the partition's pending changes.
-func (p *partition) collect(probing bool) (leases []live.Lease, r round) {
-	list := func(action live.Action, topics []string) {
+func (p *partition) collect(probing bool) (leases []liveproto.Lease, r round) {
+	list := func(action liveproto.Action, topics []string) {
 		for some := range slices.Chunk(topics, leaseTopics) {
-			leases = append(leases, live.Lease{Action: action, Topics: some})
+			leases = append(leases, liveproto.Lease{Action: action, Topics: some})
 		}
 	}
 	var added, removed []string
@@ -145,15 +145,15 @@ func (p *partition) collect(probing bool) (leases []live.Lease, r round) {
 		}
 	}
 	if p.renew {
-		leases = append(leases, live.Lease{Action: live.Begin})
-		list(live.Add, slices.Collect(maps.Keys(p.topics)))
-		leases = append(leases, live.Lease{Action: live.End})
+		leases = append(leases, liveproto.Lease{Action: liveproto.Begin})
+		list(liveproto.Add, slices.Collect(maps.Keys(p.topics)))
+		leases = append(leases, liveproto.Lease{Action: liveproto.End})
 	} else {
-		list(live.Remove, removed)
-		list(live.Add, added)
+		list(liveproto.Remove, removed)
+		list(liveproto.Add, added)
 	}
 	if probing && len(leases) == 0 {
-		leases = append(leases, live.Lease{})
+		leases = append(leases, liveproto.Lease{})
 	}
 	r = round{p.added, p.reset && p.renew}
 	p.added, p.emptied, p.renew = nil, nil, false

@@ -9,8 +9,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 )
 
 // members writes a heartbeat for each connected member: when they connect, once
@@ -50,7 +50,7 @@ func (m *members) leave(member string) {
 
 // beat drops the heartbeat if Kafka is away for long. The next says the same.
 func (m *members) beat(member string) {
-	value := append(record.AppendQuoted([]byte(`{"member":`), member), '}')
+	value := append(entry.AppendQuoted([]byte(`{"member":`), member), '}')
 	m.producer.TryProduce(context.Background(), &kgo.Record{Key: []byte(member), Value: value}, nil)
 }
 

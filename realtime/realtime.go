@@ -21,18 +21,18 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/track"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/tracking"
 )
 
 // Config is what a frontend needs.
 type Config struct {
 	Kafka  *kafka.Cluster
-	Roster *roster.Roster
+	Roster *membership.Roster
 	// Events writes to the dispatchers' keyed topic, and Peers calls them.
 	Events *keyed.Writer
 	Peers  *http.Client
@@ -45,7 +45,7 @@ type Config struct {
 	// Heartbeat is the time between a connected member's heartbeats.
 	Heartbeat time.Duration
 
-	Tracker *track.Tracker
+	Tracker *tracking.Tracker
 	Now     func() time.Time
 	Log     *slog.Logger
 	Metrics prometheus.Registerer
@@ -142,7 +142,7 @@ func (f *Frontend) Ready() (err error) {
 }
 
 // Register adds the routes. A node with no frontend passes nil, and then only sends changes on to the right one.
-func Register(mux *web.Mux, f *Frontend, nodes *roster.Roster, peers *http.Client) {
+func Register(mux *api.Mux, f *Frontend, nodes *membership.Roster, peers *http.Client) {
 	if f != nil {
 		mux.Handle("GET /v1/stream", f.stream)
 	}
@@ -154,7 +154,7 @@ func Register(mux *web.Mux, f *Frontend, nodes *roster.Roster, peers *http.Clien
 		case node == nil || node.Silent || name == nodes.Name():
 			return errNoConnection
 		default:
-			return web.Forward(w, r, peers, node.URL)
+			return api.Forward(w, r, peers, node.URL)
 		}
 	}
 	mux.Handle("PUT /v1/connections/{id}/topics/{topic}", change)

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 )
 
 func FuzzEventID(f *testing.F) {
@@ -27,7 +27,7 @@ func TestReadinessLapsesWhenNoLeaseComesBack(t *testing.T) {
 	f.init([3]byte{}, 2)
 	for i := range f.partitions {
 		f.partitions[i].awaited = receipt{now, 5}
-		f.deliver(int32(i), live.Frame{Position: 5})
+		f.deliver(int32(i), liveproto.Frame{Position: 5})
 	}
 	if err := f.Ready(); err != nil {
 		t.Error(err)

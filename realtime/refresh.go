@@ -7,11 +7,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 )
 
 // To bring a feed up to date takes time in proportion to its viewer's follows. The viewer decides how often that is
@@ -152,7 +152,7 @@ func (fd *feed) readRelations(ctx context.Context) (relations query.Relations, _
 		return err
 	})
 	if err == nil && len(relations.Follows) > maxLiveFollows {
-		err = web.NewProblem(http.StatusUnprocessableEntity,
+		err = api.NewProblem(http.StatusUnprocessableEntity,
 			"the viewer follows %d entities, and the limit for a live feed is %d",
 			len(relations.Follows), maxLiveFollows)
 	}
@@ -165,8 +165,8 @@ func (fd *feed) dropStreams(failed *refresh) {
 	f := fd.frontend
 	f.locked(func() {
 		for _, c := range slices.Clone(fd.streams) {
-			waits := slices.Contains(c.feeds, membership{fd, failed}) ||
-				slices.Contains(c.feeds, membership{fd, fd.due})
+			waits := slices.Contains(c.feeds, feedSeat{fd, failed}) ||
+				slices.Contains(c.feeds, feedSeat{fd, fd.due})
 			if !waits {
 				f.close(c, "failed")
 			}
@@ -222,10 +222,10 @@ func (fd *feed) follow(relations query.Relations) (added []*subscription) {
 		delete(fd.entities, e.Name)
 	})
 	inSteps(f, after.Without(before), func(e entity.Ref) {
-		s := f.subscribe(live.EntityPrefix+e.Name, nil, fd)
+		s := f.subscribe(liveproto.EntityPrefix+e.Name, nil, fd)
 		s.waiting = true
 		// The key shares the topic's bytes. The entity's own name would keep all the names of its reading alive.
-		fd.entities[s.name[len(live.EntityPrefix):]] = s
+		fd.entities[s.name[len(liveproto.EntityPrefix):]] = s
 		added = append(added, s)
 	})
 	return added
@@ -236,14 +236,14 @@ func (fd *feed) catchUp(ctx context.Context, added []*subscription, since int64,
 	for i, s := range added {
 		topics[i] = s.name
 	}
-	missed, err := fd.frontend.history(ctx, topics, func(r *live.Request) bool {
+	missed, err := fd.frontend.history(ctx, topics, func(r *liveproto.Request) bool {
 		r.Since = since
 		r.To = until.positions[r.Partition]
 		return true
 	})
 	for _, events := range missed {
-		inSteps(fd.frontend, events, func(placed live.Placed) {
-			if e, ok := live.ReadEvent(placed.Item); ok {
+		inSteps(fd.frontend, events, func(placed liveproto.Placed) {
+			if e, ok := liveproto.ReadEvent(placed.Item); ok {
 				fd.announce(&e)
 			}
 		})

@@ -12,10 +12,10 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 )
 
 // A rig is a frontend with no Kafka, whose subscriptions go live at once, and the index that it reads.
@@ -91,7 +91,7 @@ func (r *rig) mustConnect(t *testing.T) *connection {
 }
 
 func (r *rig) announceChange() {
-	e := live.Event{Topic: live.RelationsPrefix + "viewer", Time: time.Now().UnixNano()}
+	e := liveproto.Event{Topic: liveproto.RelationsPrefix + "viewer", Time: time.Now().UnixNano()}
 	r.locked(func() { r.fanOut(r.partitions[0].topics[e.Topic], &e) })
 }
 
@@ -159,7 +159,7 @@ func TestAFailedRefreshEndsOnlyTheStreamsThatItLeavesOutOfDate(t *testing.T) {
 
 		r.setFollows(maxLiveFollows + 1)
 		_, err := r.connect()
-		if problem, ok := errors.AsType[*web.Problem](err); !ok || problem.Status != http.StatusUnprocessableEntity {
+		if problem, ok := errors.AsType[*api.Problem](err); !ok || problem.Status != http.StatusUnprocessableEntity {
 			t.Errorf("with too many follows, a new stream got %v", err)
 		}
 	})

@@ -13,12 +13,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/auth"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/auth"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/liveproto"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 const (
@@ -40,7 +40,7 @@ type opening struct {
 }
 
 func parseOpening(r *http.Request) (*opening, error) {
-	values, err := web.Query(r)
+	values, err := api.Query(r)
 	if err != nil {
 		return nil, err
 	}
@@ -50,16 +50,16 @@ func parseOpening(r *http.Request) (*opening, error) {
 		lastID:     cmp.Or(r.Header.Get("Last-Event-ID"), values.Get("last_event_id")),
 	}
 	if len(o.topics) > maxTopics {
-		return nil, input.Refuse("topic", "is given more than %d times", maxTopics)
+		return nil, validate.Refuse("topic", "is given more than %d times", maxTopics)
 	}
 	for _, topic := range o.topics {
-		err = cmp.Or(err, input.CheckTopic("topic", topic))
+		err = cmp.Or(err, validate.CheckTopic("topic", topic))
 	}
 	if values.Has("country") && err == nil {
-		o.country, err = input.Country("country", strings.Clone(values.Get("country")))
+		o.country, err = validate.Country("country", strings.Clone(values.Get("country")))
 	}
 	if o.member != "" {
-		err = cmp.Or(err, input.CheckMember(o.member))
+		err = cmp.Or(err, validate.CheckMember(o.member))
 	}
 	return o, cmp.Or(err, o.vouch(auth.ViewerOf(r.Context())))
 }
@@ -95,7 +95,7 @@ func (f *Frontend) stream(w http.ResponseWriter, r *http.Request) error {
 	greeting, err := f.join(ctx, o, retry)
 	if cancel(); err != nil {
 		f.locked(func() { f.close(o.connection, "") })
-		if problem, ok := errors.AsType[*web.Problem](err); ok && (problem.Status == http.StatusUnprocessableEntity || problem == errGreedy) {
+		if problem, ok := errors.AsType[*api.Problem](err); ok && (problem.Status == http.StatusUnprocessableEntity || problem == errGreedy) {
 			return err
 		}
 		// Any status but 200 would make an EventSource give up for good.
@@ -155,7 +155,7 @@ func (f *Frontend) open(c *connection, greeting []*message) {
 var (
 	errDraining = errors.New("this frontend is stopping")
 	errFull     = errors.New("this frontend has all the connections that it takes")
-	errGreedy   = web.NewProblem(http.StatusTooManyRequests, "a viewer may hold %d streams on one frontend", maxHeld)
+	errGreedy   = api.NewProblem(http.StatusTooManyRequests, "a viewer may hold %d streams on one frontend", maxHeld)
 )
 
 // join makes a connection's subscriptions live, and returns the event connected and those that it has missed.
@@ -196,7 +196,7 @@ func (f *Frontend) join(ctx context.Context, o *opening, retry []byte) (greeting
 	})
 	var missed []*message
 	if err == nil && o.from.positions != nil && !o.lost {
-		if missed, err = f.replay(ctx, o, until); errors.Is(err, live.ErrGone) {
+		if missed, err = f.replay(ctx, o, until); errors.Is(err, liveproto.ErrGone) {
 			o.lost, err = true, nil
 		}
 	}
@@ -243,7 +243,7 @@ func (f *Frontend) enter(c *connection, topic string) {
 
 // awaitLive returns once the dispatchers know of all of a connection's topics, and Kafka has its changes to them.
 func (f *Frontend) awaitLive(ctx context.Context, c *connection) error {
-	var feeds []membership
+	var feeds []feedSeat
 	var saves int64
 	f.locked(func() {
 		feeds = slices.Clone(c.feeds)
@@ -287,10 +287,10 @@ func (f *Frontend) replay(ctx context.Context, o *opening, until place) (message
 	topics := slices.Clone(o.topics)
 	for _, followed := range f.followedBy(o.connection) {
 		for _, e := range followed {
-			topics = append(topics, live.EntityPrefix+e.Name)
+			topics = append(topics, liveproto.EntityPrefix+e.Name)
 		}
 	}
-	missed, err := f.history(ctx, slices.Compact(slices.Sorted(slices.Values(topics))), func(r *live.Request) bool {
+	missed, err := f.history(ctx, slices.Compact(slices.Sorted(slices.Values(topics))), func(r *liveproto.Request) bool {
 		r.From, r.To = o.from.positions[r.Partition], until.positions[r.Partition]
 		return r.From < r.To
 	})
@@ -298,12 +298,12 @@ func (f *Frontend) replay(ctx context.Context, o *opening, until place) (message
 	for p, events := range missed {
 		for _, placed := range events {
 			at.positions[p] = placed.Position + 1
-			e, _ := live.ReadEvent(placed.Item)
-			if !strings.HasPrefix(e.Topic, live.EntityPrefix) {
+			e, _ := liveproto.ReadEvent(placed.Item)
+			if !strings.HasPrefix(e.Topic, liveproto.EntityPrefix) {
 				messages = append(messages, eventMessage(e.Topic, e.Data, at))
 				continue
 			}
-			activity := record.Entry(e.Data).Fields()
+			activity := entry.Entry(e.Data).Fields()
 			f.locked(func() {
 				for _, m := range o.feeds {
 					if m.hearsOn(e.Topic, &activity) && m.shows(o.connection, &activity) {

@@ -11,34 +11,34 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 )
 
 // silence is how long a dispatcher may send nothing. It sends at least once a second.
 const silence = 6 * time.Second
 
 // ask calls a partition's dispatcher, and hands each frame of the answer to take.
-func (f *Frontend) ask(ctx context.Context, owner *roster.Node, path string, request *live.Request, take func(live.Frame)) error {
+func (f *Frontend) ask(ctx context.Context, owner *membership.Node, path string, request *liveproto.Request, take func(liveproto.Frame)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	watchdog := time.AfterFunc(silence, cancel)
 	defer watchdog.Stop()
-	err := web.CallJSON(ctx, f.config.Peers, owner.URL+path, request, func(body io.Reader) error {
+	err := api.CallJSON(ctx, f.config.Peers, owner.URL+path, request, func(body io.Reader) error {
 		for in := bufio.NewReader(body); ; watchdog.Reset(silence) {
-			frame, err := live.ReadFrame(in)
+			frame, err := liveproto.ReadFrame(in)
 			if err != nil {
 				return err
 			}
-			if take(frame); path == live.HistoryPath {
+			if take(frame); path == liveproto.HistoryPath {
 				return nil
 			}
 		}
 	})
-	if problem, ok := errors.AsType[*web.Problem](err); ok && problem.Status == http.StatusGone {
-		return live.ErrGone
+	if problem, ok := errors.AsType[*api.Problem](err); ok && problem.Status == http.StatusGone {
+		return liveproto.ErrGone
 	}
 	return err
 }
@@ -47,14 +47,14 @@ func (f *Frontend) ask(ctx context.Context, owner *roster.Node, path string, req
 func (f *Frontend) listen(ctx context.Context, partition int32) {
 	p := &f.partitions[partition]
 	for f.await(ctx, func() bool { return !p.reset }) == nil && ctx.Err() == nil {
-		_ = f.config.Roster.AskOwner(ctx, live.Group, partition, func(owner *roster.Node) error { // It fails only when the context ends.
-			request, heard := &live.Request{Partition: partition, Frontend: f.name}, false
+		_ = f.config.Roster.AskOwner(ctx, liveproto.Group, partition, func(owner *membership.Node) error { // It fails only when the context ends.
+			request, heard := &liveproto.Request{Partition: partition, Frontend: f.name}, false
 			f.locked(func() { request.From = f.positions[partition] })
-			err := f.ask(ctx, owner, live.StreamPath, request, func(frame live.Frame) {
+			err := f.ask(ctx, owner, liveproto.StreamPath, request, func(frame liveproto.Frame) {
 				heard = true
 				f.locked(func() { f.deliver(partition, frame) })
 			})
-			if errors.Is(err, live.ErrGone) {
+			if errors.Is(err, liveproto.ErrGone) {
 				f.config.Log.Warn("events were lost to this frontend, so its clients are told to reset", "partition", partition)
 				f.locked(func() { f.askReset(partition) })
 			} else if !heard {
@@ -74,18 +74,18 @@ func (h *hub) await(ctx context.Context, done func() bool) error {
 }
 
 // history returns, by partition, the events of some topics in the range that span sets. If span returns false, the partition is left out.
-func (f *Frontend) history(ctx context.Context, topics []string, span func(*live.Request) bool) (map[int32][]live.Placed, error) {
-	requests := make(map[int32]*live.Request)
+func (f *Frontend) history(ctx context.Context, topics []string, span func(*liveproto.Request) bool) (map[int32][]liveproto.Placed, error) {
+	requests := make(map[int32]*liveproto.Request)
 	for _, name := range topics {
 		p := keyed.Partition(name, len(f.partitions))
 		if requests[p] == nil {
-			requests[p] = &live.Request{Partition: p}
+			requests[p] = &liveproto.Request{Partition: p}
 		}
 		requests[p].Topics = append(requests[p].Topics, name)
 	}
 	var (
 		mu     sync.Mutex
-		events = make(map[int32][]live.Placed)
+		events = make(map[int32][]liveproto.Placed)
 	)
 	group, ctx := errgroup.WithContext(ctx)
 	for p, request := range requests {
@@ -93,13 +93,13 @@ func (f *Frontend) history(ctx context.Context, topics []string, span func(*live
 			continue
 		}
 		group.Go(func() (gone error) {
-			err := f.config.Roster.AskOwner(ctx, live.Group, p, func(owner *roster.Node) error {
-				err := f.ask(ctx, owner, live.HistoryPath, request, func(frame live.Frame) {
+			err := f.config.Roster.AskOwner(ctx, liveproto.Group, p, func(owner *membership.Node) error {
+				err := f.ask(ctx, owner, liveproto.HistoryPath, request, func(frame liveproto.Frame) {
 					mu.Lock()
 					defer mu.Unlock()
 					events[p] = frame.Events
 				})
-				if errors.Is(err, live.ErrGone) {
+				if errors.Is(err, liveproto.ErrGone) {
 					gone, err = err, nil
 				}
 				return err

@@ -14,9 +14,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/admin"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/api/admin"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // An operator is what the admin commands share.
@@ -69,12 +69,12 @@ func (o *operator) confirm(format string, args ...any) error {
 }
 
 // nodes returns the live nodes that fit and that --node allows. It is an error if there are none.
-func (o *operator) nodes(ctx context.Context, what string, fits func(*roster.Node) bool) ([]roster.Node, error) {
+func (o *operator) nodes(ctx context.Context, what string, fits func(*membership.Node) bool) ([]membership.Node, error) {
 	var s admin.Status
 	if err := o.client.Do(ctx, http.MethodGet, "/v1/status", nil, &s); err != nil {
 		return nil, err
 	}
-	s.Nodes = slices.DeleteFunc(s.Nodes, func(n roster.Node) bool { return n.Silent || o.node != "" && n.Name != o.node || !fits(&n) })
+	s.Nodes = slices.DeleteFunc(s.Nodes, func(n membership.Node) bool { return n.Silent || o.node != "" && n.Name != o.node || !fits(&n) })
 	if o.node != "" {
 		what += " and is called " + o.node
 	}
@@ -84,7 +84,7 @@ func (o *operator) nodes(ctx context.Context, what string, fits func(*roster.Nod
 	return s.Nodes, nil
 }
 
-func isIndexer(n *roster.Node) bool { return n.Index != nil }
+func isIndexer(n *membership.Node) bool { return n.Index != nil }
 
 func operationPath(node, operation string, values url.Values) string {
 	return "/v1/admin/nodes/" + url.PathEscape(node) + "/" + operation + "?" + values.Encode()
@@ -132,7 +132,7 @@ func (o *operator) timelineCommand() *cobra.Command {
 	var fromStore bool
 	cmd := o.command("timeline ENTITY", "Show the blobs of an entity's timelines", "timeline member:1 --store", cobra.ExactArgs(1), func(cmd *cobra.Command, args []string) error {
 		partition := entity.Named(args[0]).Partition
-		nodes, err := o.nodes(cmd.Context(), fmt.Sprint("serves partition ", partition), func(n *roster.Node) bool { return isIndexer(n) && n.Index.Serving.Has(partition) })
+		nodes, err := o.nodes(cmd.Context(), fmt.Sprint("serves partition ", partition), func(n *membership.Node) bool { return isIndexer(n) && n.Index.Serving.Has(partition) })
 		if err != nil {
 			return err
 		}

@@ -11,14 +11,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tideline-feed/tideline/internal/admin"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/api/admin"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 const withBackups = "was started with --backup"
 
-func hasBackups(n *roster.Node) bool { return isIndexer(n) && n.Index.Backups }
+func hasBackups(n *membership.Node) bool { return isIndexer(n) && n.Index.Backups }
 
 func (o *operator) backupCommand() *cobra.Command {
 	return o.command("backup", "Back up every partition now", "backup", cobra.NoArgs, func(cmd *cobra.Command, _ []string) error {
@@ -27,7 +27,7 @@ func (o *operator) backupCommand() *cobra.Command {
 			return err
 		}
 		// One copy is enough, and it should come from nodes that take no queries.
-		slices.SortStableFunc(nodes, func(a, b roster.Node) int {
+		slices.SortStableFunc(nodes, func(a, b membership.Node) int {
 			return cmp.Or(cmp.Compare(min(a.Serves().Len(), 1), min(b.Serves().Len(), 1)), cmp.Compare(a.Index.ReplicaSet, b.Index.ReplicaSet))
 		})
 		left := entity.Everywhere

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tideline-feed/tideline/internal/admin"
+	"github.com/tideline-feed/tideline/internal/api/admin"
 )
 
 func (o *operator) deadLettersCommand() *cobra.Command {

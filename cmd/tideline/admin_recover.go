@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 func (o *operator) recoverCommand() *cobra.Command {
@@ -62,14 +62,14 @@ type remedy struct {
 	operation string
 	values    url.Values
 	// needs picks the nodes, and what describes them.
-	needs func(*roster.Node) bool
+	needs func(*membership.Node) bool
 	what  string
 	// warning takes the nodes' names. outcome takes one name, and its counts of partitions and of records.
 	warning, outcome string
 }
 
-func troubledBy(causes ...string) func(*roster.Node) bool {
-	return func(n *roster.Node) bool {
+func troubledBy(causes ...string) func(*membership.Node) bool {
+	return func(n *membership.Node) bool {
 		return slices.ContainsFunc(causes, func(cause string) bool { return n.Troubles[cause] != "" })
 	}
 }

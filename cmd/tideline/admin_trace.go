@@ -11,14 +11,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/trace"
+	"github.com/tideline-feed/tideline/internal/api/viewertrace"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
 )
 
 func (o *operator) traceCommand() *cobra.Command {
 	var duration time.Duration
 	cmd := o.command("trace VIEWER", "Follow one viewer's requests through every node", "trace member:1 --for 5m", cobra.ExactArgs(1), func(cmd *cobra.Command, args []string) error {
-		watch := trace.Watch{Name: rand.Text()[:10], Viewer: args[0], Until: time.Now().Add(duration)}
+		watch := viewertrace.Watch{Name: rand.Text()[:10], Viewer: args[0], Until: time.Now().Add(duration)}
 		ctx, cancel := context.WithDeadline(cmd.Context(), watch.Until)
 		defer cancel()
 		shown := make(map[string]int)
@@ -42,7 +42,7 @@ func (o *operator) traceCommand() *cobra.Command {
 
 type nodeEvent struct {
 	Node string `json:"node"`
-	trace.Event
+	viewertrace.Event
 }
 
 func (o *operator) follow(ctx context.Context, cmd *cobra.Command, viewer string, shown map[string]int) (err error) {
@@ -62,9 +62,9 @@ func (o *operator) follow(ctx context.Context, cmd *cobra.Command, viewer string
 
 // newEvents returns those after the ones that have been shown, by node.
 func (o *operator) newEvents(ctx context.Context, shown map[string]int) (all []nodeEvent, _ error) {
-	nodes, err := o.nodes(ctx, "is running", func(*roster.Node) bool { return true })
+	nodes, err := o.nodes(ctx, "is running", func(*membership.Node) bool { return true })
 	for _, n := range nodes {
-		var events []trace.Event
+		var events []viewertrace.Event
 		if o.client.Do(ctx, http.MethodPost, operationPath(n.Name, "trace", nil), nil, &events) != nil {
 			continue // A node that is down is often what a trace is about.
 		}

@@ -14,10 +14,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/importer"
+	"github.com/tideline-feed/tideline/cmd/tideline/internal/importer"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/source"
+	"github.com/tideline-feed/tideline/internal/records/mapping"
 )
 
 // A trial runs sources on a few records, and writes nothing.
@@ -28,12 +28,12 @@ type trial struct {
 	asJSON bool
 
 	cluster *kafka.Cluster
-	decoder *registry.Decoder
+	decoder *schemaregistry.Decoder
 	counts  importer.Counts
 }
 
 func checkCommand() *cobra.Command {
-	t := &trial{decoder: new(registry.Decoder)}
+	t := &trial{decoder: new(schemaregistry.Decoder)}
 	cmd := &cobra.Command{
 		Use:     "check [SOURCE…]",
 		Short:   "Try the config's sources on the latest records of their topics",
@@ -50,7 +50,7 @@ func checkCommand() *cobra.Command {
 
 func (t *trial) run(cmd *cobra.Command, names []string) error {
 	for _, name := range names {
-		if !slices.ContainsFunc(t.sources, func(s *source.Source) bool { return s.Name == name }) {
+		if !slices.ContainsFunc(t.sources, func(s *mapping.Source) bool { return s.Name == name }) {
 			return usageError("the config has no source called %s", name)
 		}
 	}
@@ -94,7 +94,7 @@ func (t *trial) connect(ctx context.Context) (disconnect func(), err error) {
 	if _, err := t.cluster.Ends(ctx, t.cluster.Name(kafka.Schemas)); err != nil {
 		return t.cluster.Close, nil //nolint:nilerr // Tideline has never run here, so nothing is registered with it.
 	}
-	own, err := registry.Open(ctx, t.cluster, t.kafka.Log)
+	own, err := schemaregistry.Open(ctx, t.cluster, t.kafka.Log)
 	if err != nil {
 		return nil, err
 	}
@@ -104,7 +104,7 @@ func (t *trial) connect(ctx context.Context) (disconnect func(), err error) {
 	return func() { stop(); own.Close(); t.cluster.Close() }, nil
 }
 
-func (t *trial) samples(ctx context.Context, s *source.Source) (records []*kgo.Record, _ error) {
+func (t *trial) samples(ctx context.Context, s *mapping.Source) (records []*kgo.Record, _ error) {
 	if t.file == "" {
 		return t.cluster.Latest(ctx, s.Topic, t.limit)
 	}
@@ -127,7 +127,7 @@ type outcome struct {
 	Error  string          `json:"error,omitempty"`
 }
 
-func (t *trial) try(cmd *cobra.Command, s *source.Source) error {
+func (t *trial) try(cmd *cobra.Command, s *mapping.Source) error {
 	ctx, cancel := context.WithTimeout(cmd.Context(), time.Minute)
 	defer cancel()
 	records, err := t.samples(ctx, s)
@@ -154,14 +154,14 @@ func (t *trial) try(cmd *cobra.Command, s *source.Source) error {
 	return err
 }
 
-func (t *trial) outcome(ctx context.Context, s *source.Source, r *kgo.Record) outcome {
+func (t *trial) outcome(ctx context.Context, s *mapping.Source, r *kgo.Record) outcome {
 	o := outcome{Source: s.Name, Place: fmt.Sprintf("%s/%d@%d", r.Topic, r.Partition, r.Offset)}
 	if t.file != "" {
 		o.Place = fmt.Sprintf("%s line %d", t.file, r.Offset)
 	}
 	text, _ := t.decoder.JSON(ctx, r.Value) // Any error comes again below.
 	o.Record = string(bytes.TrimSpace(text))
-	decoded, err := source.Decode(ctx, t.decoder, r)
+	decoded, err := mapping.Decode(ctx, t.decoder, r)
 	if err == nil {
 		o.Result, err = s.Preview(decoded, time.Now())
 	}

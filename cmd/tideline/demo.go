@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/console"
-	"github.com/tideline-feed/tideline/internal/demo"
+	"github.com/tideline-feed/tideline/cmd/tideline/internal/demo"
+	"github.com/tideline-feed/tideline/internal/api/console"
 )
 
 func demoCommand() *cobra.Command {

@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/flow"
-	"github.com/tideline-feed/tideline/internal/model"
+	"github.com/tideline-feed/tideline/internal/feed/ranking"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 )
 
 // A documentKind is something that operators write in a file and publish.
@@ -24,8 +24,8 @@ type documentKind struct {
 }
 
 var documentKinds = []documentKind{
-	{"model", "Publish, list and withdraw ranking models", checker(model.Parse, func(m *model.Model) string { return m.Name })},
-	{"experiment", "Publish, list and end experiments", checker(model.ParseExperiment, func(e *model.Experiment) string { return e.Name })},
+	{"model", "Publish, list and withdraw ranking models", checker(ranking.Parse, func(m *ranking.Model) string { return m.Name })},
+	{"experiment", "Publish, list and end experiments", checker(ranking.ParseExperiment, func(e *ranking.Experiment) string { return e.Name })},
 	{"flow", "Declare, list and withdraw latency flows", checker(flow.Parse, func(f *flow.Flow) string { return f.Name })},
 }
 

@@ -17,9 +17,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/roster"
 )
 
 func exportCommand() *cobra.Command {
@@ -93,7 +93,9 @@ func (x *export) run(ctx context.Context) error {
 }
 
 // applies reports whether an index node is applying Kafka's records, so that it can be waited for.
-func applies(n *roster.Node) bool { return n.Index.Stalled == "" && n.Troubles["index_diverged"] == "" }
+func applies(n *membership.Node) bool {
+	return n.Index.Stalled == "" && n.Troubles["index_diverged"] == ""
+}
 
 // plan waits until the index has what is in Kafka, if it can, and says which node gives which partitions.
 func (x *export) plan(ctx context.Context) ([]share, error) {
@@ -113,7 +115,7 @@ func (x *export) plan(ctx context.Context) ([]share, error) {
 		return []share{{x.node, held}}, nil
 	}
 
-	if roster.Served(nodes, applies) != entity.Everywhere {
+	if membership.Served(nodes, applies) != entity.Everywhere {
 		for _, n := range nodes {
 			if !applies(&n) {
 				x.salvage = true
@@ -134,8 +136,8 @@ func (x *export) plan(ctx context.Context) ([]share, error) {
 }
 
 // shareOut takes each partition from the most current node that serves it.
-func shareOut(nodes []roster.Node) (shares []share, _ error) {
-	staleness := func(n roster.Node) int {
+func shareOut(nodes []membership.Node) (shares []share, _ error) {
+	staleness := func(n membership.Node) int {
 		switch {
 		case !applies(&n):
 			return 2
@@ -145,7 +147,7 @@ func shareOut(nodes []roster.Node) (shares []share, _ error) {
 			return 0
 		}
 	}
-	slices.SortStableFunc(nodes, func(a, b roster.Node) int { return staleness(a) - staleness(b) })
+	slices.SortStableFunc(nodes, func(a, b membership.Node) int { return staleness(a) - staleness(b) })
 	left := entity.Everywhere
 	for _, n := range nodes {
 		if partitions := left.Within(n.Serves()); !partitions.Empty() {

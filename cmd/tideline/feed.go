@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 func feedCommand() *cobra.Command {
@@ -73,7 +73,7 @@ func jsonFlag(into any) func(string) error {
 
 func timeFlag(t *time.Time) func(string) error {
 	return func(s string) (err error) {
-		*t, err = input.ParseTime(s)
+		*t, err = validate.ParseTime(s)
 		return err
 	}
 }

@@ -18,9 +18,9 @@ import (
 	"golang.org/x/term"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/importer"
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/cmd/tideline/internal/importer"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 func importCommand() *cobra.Command {
@@ -152,7 +152,7 @@ func printReadings(out io.Writer, im *importer.Importer, asJSON bool) error {
 			fmt.Fprintln(out, " ", printable(column))
 		}
 		for _, sample := range r.Samples {
-			text, _ := input.Marshal(sample) // It was parsed from JSON.
+			text, _ := validate.Marshal(sample) // It was parsed from JSON.
 			fmt.Fprintln(out, printable(string(text)))
 		}
 	}

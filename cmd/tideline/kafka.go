@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/tideline-feed/tideline/internal/cluster/tlsconfig"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/secure"
-	"github.com/tideline-feed/tideline/internal/source"
+	"github.com/tideline-feed/tideline/internal/records/mapping"
 )
 
 const defaultKafkaListen = "127.0.0.1:19092"
@@ -18,12 +18,12 @@ const defaultKafkaListen = "127.0.0.1:19092"
 type kafkaSettings struct {
 	kafka                     kafka.Config
 	kafkaTLS                  bool
-	kafkaFiles, registryFiles secure.Files
-	registry                  registry.Remote
-	sources                   source.List
+	kafkaFiles, registryFiles tlsconfig.Files
+	registry                  schemaregistry.Remote
+	sources                   mapping.List
 }
 
-func addFileFlags(flags *pflag.FlagSet, prefix, whom string, files *secure.Files) {
+func addFileFlags(flags *pflag.FlagSet, prefix, whom string, files *tlsconfig.Files) {
 	flags.StringVar(&files.CA, prefix+"-ca", "", "PEM `file` of an authority to trust for "+whom)
 	flags.StringVar(&files.Cert, prefix+"-cert", "", "PEM `file` of a client certificate to show "+whom)
 	flags.StringVar(&files.Key, prefix+"-key", "", "PEM `file` of that certificate's key")
@@ -61,7 +61,7 @@ func (s *kafkaSettings) checkKafka() error {
 	toKafka, err := s.kafkaFiles.Load()
 	if err != nil {
 		return usageError("--kafka-ca, --kafka-cert or --kafka-key: %w", err)
-	} else if s.kafkaTLS || s.kafkaFiles != (secure.Files{}) {
+	} else if s.kafkaTLS || s.kafkaFiles != (tlsconfig.Files{}) {
 		s.kafka.Dial = toKafka.Dialer()
 	}
 	toRegistry, err := s.registryFiles.Load()

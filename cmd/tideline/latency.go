@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/flow"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 )
 
 func latencyCommand() *cobra.Command {

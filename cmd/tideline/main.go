@@ -17,7 +17,7 @@ import (
 
 	"github.com/tideline-feed/tideline/client"
 	"github.com/tideline-feed/tideline/indexer"
-	"github.com/tideline-feed/tideline/internal/secure"
+	"github.com/tideline-feed/tideline/internal/cluster/tlsconfig"
 )
 
 // The exit codes besides 0.
@@ -124,7 +124,7 @@ func addClientFlags(cmd *cobra.Command, c *client.Client, asJSON *bool) {
 	cmd.Flags().StringVar(&c.URL, "url", "http://"+defaultListen, "address of a Tideline server")
 	cmd.Flags().StringVar(&c.Token, "token", "", "an API `key`, or a viewer's token")
 	cmd.Flags().Func("tls-ca", "PEM `file` of an authority to trust", func(path string) error {
-		trust, err := secure.Files{CA: path}.Load()
+		trust, err := tlsconfig.Files{CA: path}.Load()
 		if err == nil {
 			c.HTTP = &http.Client{Transport: patientTransport{transportWith(trust)}}
 		}

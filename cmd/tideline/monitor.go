@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/monitor"
+	"github.com/tideline-feed/tideline/internal/health/monitor"
 )
 
 func (p *process) startMonitor(context.Context) error {

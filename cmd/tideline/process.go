@@ -20,19 +20,19 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tideline-feed/tideline/indexer"
-	"github.com/tideline-feed/tideline/internal/admin"
-	"github.com/tideline-feed/tideline/internal/catalog"
-	"github.com/tideline-feed/tideline/internal/ingest"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/admin"
+	"github.com/tideline-feed/tideline/internal/api/viewertrace"
+	"github.com/tideline-feed/tideline/internal/api/write"
+	"github.com/tideline-feed/tideline/internal/cluster/catalog"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/cluster/routing"
+	"github.com/tideline-feed/tideline/internal/cluster/tlsconfig"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
+	"github.com/tideline-feed/tideline/internal/health/readiness"
+	"github.com/tideline-feed/tideline/internal/health/trouble"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/readiness"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/route"
-	"github.com/tideline-feed/tideline/internal/secure"
-	"github.com/tideline-feed/tideline/internal/trace"
-	"github.com/tideline-feed/tideline/internal/track"
-	"github.com/tideline-feed/tideline/internal/trouble"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/tracking"
 )
 
 // unreachableAfter is how long a client may acknowledge nothing. With a stream's keep-alive before it and presence's
@@ -46,25 +46,25 @@ type process struct {
 	metrics  *prometheus.Registry
 	troubles *trouble.Board
 	budget   budget
-	tls      *secure.TLS
-	mux      *web.Mux
+	tls      *tlsconfig.TLS
+	mux      *api.Mux
 	cluster  *kafka.Cluster
 	address  *net.TCPAddr
 	url      string
 
 	readiness *readiness.Checks
 
-	roster  *roster.Roster
+	roster  *membership.Roster
 	catalog *catalog.Catalog
-	decoder *registry.Decoder
-	watches *catalog.Shelf[trace.Watch]
-	journal *trace.Journal
+	decoder *schemaregistry.Decoder
+	watches *catalog.Shelf[viewertrace.Watch]
+	journal *viewertrace.Journal
 	peers   *http.Client
-	tracker *track.Tracker
-	router  *route.Router
-	writer  *ingest.Writer
+	tracker *tracking.Tracker
+	router  *routing.Router
+	writer  *write.Writer
 	// replica and operations are nil without the role indexer.
-	replica    route.Replica
+	replica    routing.Replica
 	operations admin.Operations
 
 	tasks  []func(context.Context) error // Run side by side until one fails.
@@ -123,7 +123,7 @@ func (p *process) run(ctx context.Context) error {
 func (p *process) drain(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, p.drainTimeout)
 	defer cancel()
-	p.roster.Describe(func(self *roster.Node) { self.Leaving = true })
+	p.roster.Describe(func(self *membership.Node) { self.Leaving = true })
 	var drains sync.WaitGroup
 	for _, drain := range p.drains {
 		drains.Go(func() { drain(ctx) })
@@ -169,18 +169,18 @@ func (p *process) start(ctx context.Context) error {
 		return err
 	}
 	p.address, p.url = listener.Addr().(*net.TCPAddr), p.urlOf(listener.Addr().String())
-	web.RegisterOperations(p.mux, p.metrics)
+	api.RegisterOperations(p.mux, p.metrics)
 	p.startReadiness()
-	listener = web.DropUnreachable(listener, unreachableAfter, p.log)
+	listener = api.DropUnreachable(listener, unreachableAfter, p.log)
 	p.tasks = append(p.tasks, func(ctx context.Context) error {
-		return web.Serve(ctx, listener, p.tls.Server(), p.bodyTimeout, p.mux, p.log)
+		return api.Serve(ctx, listener, p.tls.Server(), p.bodyTimeout, p.mux, p.log)
 	})
 	return p.startRoles(ctx)
 }
 
 func (p *process) listenOn(ctx context.Context, flag, address string) (net.Listener, error) {
 	var config net.ListenConfig
-	config.SetMultipathTCP(false) // See web.DropUnreachable.
+	config.SetMultipathTCP(false) // See api.DropUnreachable.
 	listener, err := config.Listen(ctx, "tcp", address)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("%s is in use; stop what listens there, or choose another %s", address, flag)

@@ -5,15 +5,15 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/broker"
-	"github.com/tideline-feed/tideline/internal/ingest"
-	"github.com/tideline-feed/tideline/internal/route"
+	"github.com/tideline-feed/tideline/internal/api/write"
+	"github.com/tideline-feed/tideline/internal/cluster/routing"
 )
 
 func (p *process) startRouting(context.Context) (err error) {
-	p.router = route.New(route.Config{
+	p.router = routing.New(routing.Config{
 		Roster: p.roster, Local: p.replica, Client: p.peers, Timeout: p.indexTimeout, HedgeDelay: p.hedgeDelay, Log: p.log, Metrics: p.metrics,
 	})
-	p.writer, err = ingest.New(ingest.Config{Kafka: p.cluster, Roster: p.roster, Await: p.router.Await, Now: time.Now})
+	p.writer, err = write.New(write.Config{Kafka: p.cluster, Roster: p.roster, Await: p.router.Await, Now: time.Now})
 	if err != nil {
 		return err
 	}

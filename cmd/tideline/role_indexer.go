@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer"
-	"github.com/tideline-feed/tideline/internal/route"
+	"github.com/tideline-feed/tideline/internal/cluster/routing"
 )
 
 func (p *process) startIndexer(ctx context.Context) error {
@@ -25,6 +25,6 @@ func (p *process) startIndexer(ctx context.Context) error {
 	p.readiness.Add(roleIndexer, node.Ready)
 	p.drains = append(p.drains, node.HandOver)
 	p.replica, p.operations = node, node.Operations()
-	route.Serve(p.mux, node, p.journal)
+	routing.Serve(p.mux, node, p.journal)
 	return nil
 }

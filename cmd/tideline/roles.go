@@ -4,15 +4,15 @@ import (
 	"context"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/admin"
-	"github.com/tideline-feed/tideline/internal/catalog"
-	"github.com/tideline-feed/tideline/internal/console"
-	"github.com/tideline-feed/tideline/internal/format"
+	"github.com/tideline-feed/tideline/internal/api/admin"
+	"github.com/tideline-feed/tideline/internal/api/console"
+	"github.com/tideline-feed/tideline/internal/api/viewertrace"
+	"github.com/tideline-feed/tideline/internal/cluster/catalog"
+	"github.com/tideline-feed/tideline/internal/cluster/format"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/trace"
-	"github.com/tideline-feed/tideline/internal/track"
+	"github.com/tideline-feed/tideline/internal/tracking"
 )
 
 func (p *process) startRoles(ctx context.Context) error {
@@ -54,22 +54,22 @@ func (p *process) joinCluster(ctx context.Context) (err error) {
 	if err := p.cluster.EnsureTopics(ctx); err != nil {
 		return err
 	}
-	self := roster.Node{Name: p.name, Version: version(), Roles: p.roles, Started: time.Now().UTC()}
+	self := membership.Node{Name: p.name, Version: version(), Roles: p.roles, Started: time.Now().UTC()}
 	if self.URL, err = p.advertised(ctx); err != nil {
 		return err
 	}
-	if p.roster, err = roster.Join(ctx, p.cluster, self, p.log); err != nil {
+	if p.roster, err = membership.Join(ctx, p.cluster, self, p.log); err != nil {
 		return err
 	}
 	p.onStop(p.roster.Close)
-	p.roster.Describe(func(self *roster.Node) { self.Troubles = p.troubles.Raised() })
+	p.roster.Describe(func(self *membership.Node) { self.Troubles = p.troubles.Raised() })
 	if p.catalog, err = catalog.Open(ctx, p.cluster, p.log); err != nil {
 		return err
 	}
 	p.onStop(p.catalog.Close)
 	p.tasks = append(p.tasks, p.roster.Run, p.catalog.Run)
-	p.watches, p.journal = catalog.NewShelf(p.catalog, "trace", trace.ParseWatch, nil), &trace.Journal{Log: p.log}
-	if p.tracker, err = track.New(p.cluster, p.trackShare, p.dataCentre); err == nil {
+	p.watches, p.journal = catalog.NewShelf(p.catalog, "trace", viewertrace.ParseWatch, nil), &viewertrace.Journal{Log: p.log}
+	if p.tracker, err = tracking.New(p.cluster, p.trackShare, p.dataCentre); err == nil {
 		p.onStop(p.tracker.Close)
 	}
 	return err
@@ -103,7 +103,7 @@ func (p *process) startRegistry(ctx context.Context) (err error) {
 		p.decoder, err = p.registry.Decoder(p.log, p.metrics)
 		return err
 	}
-	own, err := registry.Open(ctx, p.cluster, p.log)
+	own, err := schemaregistry.Open(ctx, p.cluster, p.log)
 	if err != nil {
 		return err
 	}

@@ -14,16 +14,16 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/tideline-feed/tideline/internal/auth"
-	"github.com/tideline-feed/tideline/internal/secure"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/auth"
+	"github.com/tideline-feed/tideline/internal/cluster/tlsconfig"
 )
 
 // securitySettings are the flags that say who may reach a node.
 type securitySettings struct {
 	auth           auth.Config
 	peerKey        string
-	tlsFiles       secure.Files
+	tlsFiles       tlsconfig.Files
 	origins, hosts []string
 	insecure       bool
 	bodyTimeout    time.Duration
@@ -55,7 +55,7 @@ func (s *securitySettings) addSecurityFlags(flags *pflag.FlagSet) {
 
 func beyondLoopback(address string) bool {
 	host, _, err := net.SplitHostPort(address)
-	return err == nil && !web.IsLoopback(host) // To listen on what is no address gives a better error.
+	return err == nil && !api.IsLoopback(host) // To listen on what is no address gives a better error.
 }
 
 func isOrigin(s string) bool {
@@ -94,7 +94,7 @@ func (s *settings) checkSecurity() error {
 // knowsHost accepts the names that no other site can point at this node.
 func (s *settings) knowsHost(name string) bool {
 	advertised, _ := url.Parse(s.advertise)
-	return web.IsLoopback(name) || slices.Contains(s.hosts, name) || slices.Contains(s.hosts, "*") ||
+	return api.IsLoopback(name) || slices.Contains(s.hosts, name) || slices.Contains(s.hosts, "*") ||
 		advertised != nil && name == advertised.Hostname() || s.insecure && (net.ParseIP(name) != nil || !strings.Contains(name, "."))
 }
 
@@ -111,23 +111,23 @@ func (p *process) startSecurity(ctx context.Context) (err error) {
 	if err != nil {
 		return usageError("%w", err)
 	}
-	sites := web.Sites{Origins: p.origins}
+	sites := api.Sites{Origins: p.origins}
 	if !p.auth.On() {
 		sites.Host = p.knowsHost
 	} else if p.tls.Server() == nil && beyondLoopback(p.listen) {
 		p.log.Warn("credentials cross the network in the clear; pass --tls-cert, unless a proxy or a mesh in front does TLS")
 	}
-	p.mux, p.peers = web.NewMux(sites, guard.Protect, p.log, p.metrics), p.peerClient(p.auth.ClusterKey)
+	p.mux, p.peers = api.NewMux(sites, guard.Protect, p.log, p.metrics), p.peerClient(p.auth.ClusterKey)
 	return nil
 }
 
 func (p *process) peerClient(key string) *http.Client {
-	c := web.NewPeerClient(p.tls.Dialer("h2"), key)
+	c := api.NewPeerClient(p.tls.Dialer("h2"), key)
 	p.onStop(c.CloseIdleConnections)
 	return c
 }
 
-func transportWith(t *secure.TLS) *http.Transport {
+func transportWith(t *tlsconfig.TLS) *http.Transport {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	transport.TLSClientConfig = t.Client()
 	return transport

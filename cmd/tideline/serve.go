@@ -13,10 +13,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/tideline-feed/tideline/indexer"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/format"
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/source"
+	"github.com/tideline-feed/tideline/internal/cluster/format"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/records/mapping"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 const defaultListen = "127.0.0.1:8720"
@@ -46,7 +46,7 @@ type settings struct {
 	kafkaSync                              bool
 	memory                                 size
 	blobSize                               size
-	inputs                                 []source.Input
+	inputs                                 []mapping.Input
 	index                                  indexer.Config
 	minFreeDisk                            size
 	maxQueries                             int
@@ -99,7 +99,7 @@ func (s *settings) addFlags(flags *pflag.FlagSet) {
 
 func (s *settings) addInputs(list string) error {
 	for text := range strings.SplitSeq(list, ",") {
-		in, err := source.ParseInput(text)
+		in, err := mapping.ParseInput(text)
 		if err != nil {
 			return err
 		}
@@ -126,7 +126,7 @@ func (s *settings) check() error {
 		return usageError("--kafka names a Kafka and the role kafka starts one; drop one of them")
 	case !external && !s.has(roleKafka):
 		return usageError("these roles need a Kafka; pass --kafka, or add the role kafka")
-	case input.CheckDocumentName(cmp.Or(s.name, "random"), "") != nil || input.CheckDocumentName(s.index.ReplicaSet, "") != nil:
+	case validate.CheckDocumentName(cmp.Or(s.name, "random"), "") != nil || validate.CheckDocumentName(s.index.ReplicaSet, "") != nil:
 		return usageError("--name and --replica-set take up to 64 letters, digits, dots, dashes and underscores")
 	case s.advertise != "" && !isURL(s.advertise):
 		return usageError("--advertise must be a URL, such as http://indexer-1:8720")

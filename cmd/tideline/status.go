@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/admin"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/api/admin"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
 )
 
 func statusCommand() *cobra.Command {
@@ -70,7 +70,7 @@ func printStatus(table io.Writer, s *admin.Status) {
 }
 
 // printFormatLevel prints nothing if no node tells the level, as none of the first release does.
-func printFormatLevel(out io.Writer, nodes []roster.Node) {
+func printFormatLevel(out io.Writer, nodes []membership.Node) {
 	var level int
 	var waitsFor []string
 	for _, n := range nodes {
@@ -98,8 +98,8 @@ func printFormatLevel(out io.Writer, nodes []roster.Node) {
 }
 
 // whyItHoldsBack says what keeps a node from allowing the next format level.
-func whyItHoldsBack(name string, nodes []roster.Node) string {
-	i := slices.IndexFunc(nodes, func(n roster.Node) bool { return n.Name == name })
+func whyItHoldsBack(name string, nodes []membership.Node) string {
+	i := slices.IndexFunc(nodes, func(n membership.Node) bool { return n.Name == name })
 	switch {
 	case i < 0 || nodes[i].Silent:
 		return "for up to --format-wait"
@@ -110,7 +110,7 @@ func whyItHoldsBack(name string, nodes []roster.Node) string {
 	}
 }
 
-func printTroubles(out io.Writer, nodes []roster.Node) {
+func printTroubles(out io.Writer, nodes []membership.Node) {
 	for _, n := range nodes {
 		if n.Silent {
 			continue
@@ -121,7 +121,7 @@ func printTroubles(out io.Writer, nodes []roster.Node) {
 	}
 }
 
-func stateOf(n *roster.Node) string {
+func stateOf(n *membership.Node) string {
 	switch ix := n.Index; {
 	case n.Silent:
 		return "silent"

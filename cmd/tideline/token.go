@@ -7,7 +7,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 	"github.com/spf13/cobra"
 
-	"github.com/tideline-feed/tideline/internal/auth"
+	"github.com/tideline-feed/tideline/internal/api/auth"
 )
 
 func tokenCommand() *cobra.Command {

@@ -17,8 +17,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/secure"
-	"github.com/tideline-feed/tideline/internal/trouble"
+	"github.com/tideline-feed/tideline/internal/cluster/tlsconfig"
+	"github.com/tideline-feed/tideline/internal/health/trouble"
 )
 
 // Config says which Kafka to use, and how.
@@ -29,7 +29,7 @@ type Config struct {
 	// Replication is that of the topics we create. Zero leaves it to the brokers.
 	Replication int
 	// Dial, if not nil, connects over TLS.
-	Dial  secure.Dial
+	Dial  tlsconfig.Dial
 	Login Login
 	Log   *slog.Logger
 	// Troubles is the node's board. If it is nil, troubles are only logged.

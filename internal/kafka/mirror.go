@@ -10,7 +10,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/notify"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // A Mirror keeps a node's copy of a small compacted topic, of which it uses the first partition alone.
@@ -26,7 +26,7 @@ type Mirror struct {
 	follower *Follower
 	producer *kgo.Client
 	position atomic.Int64
-	moved    notify.Signal
+	moved    wakeup.Signal
 	// doubted counts the requests to check the copy against the topic, and checked those that have been met.
 	doubted, checked atomic.Int64
 }

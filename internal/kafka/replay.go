@@ -11,7 +11,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // A replayed record must count as it would have when it first came, so that it neither outranks a later edit nor
@@ -32,7 +32,7 @@ func Replay(letter *kgo.Record, now time.Time) (_ *kgo.Record, ok bool) {
 	}
 	r.Timestamp = Original(r).Timestamp
 	// A record that had no timestamp, or one from the future, counts from when it was refused.
-	if r.Timestamp.UnixMilli() <= 0 || input.CheckNotFuture("", r.Timestamp, letter.Timestamp) != nil {
+	if r.Timestamp.UnixMilli() <= 0 || validate.CheckNotFuture("", r.Timestamp, letter.Timestamp) != nil {
 		r.Timestamp = letter.Timestamp
 	}
 	if r.Timestamp.After(now) {

@@ -19,13 +19,13 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/track"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/liveproto"
+	"github.com/tideline-feed/tideline/internal/records/validate"
+	"github.com/tideline-feed/tideline/internal/tracking"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -33,8 +33,8 @@ import (
 // Config is what a dispatcher needs.
 type Config struct {
 	Kafka   *kafka.Cluster
-	Roster  *roster.Roster
-	Decoder *registry.Decoder
+	Roster  *membership.Roster
+	Decoder *schemaregistry.Decoder
 	// Events writes to the keyed topic.
 	Events *keyed.Writer
 	// History is how long a client may be away and miss nothing, as far as HistoryBytes hold that much.
@@ -45,7 +45,7 @@ type Config struct {
 	// Peers are the URLs of other data centres, which Client reaches.
 	Peers   []string
 	Client  *http.Client
-	Tracker *track.Tracker
+	Tracker *tracking.Tracker
 	Now     func() time.Time
 	Log     *slog.Logger
 	Metrics prometheus.Registerer
@@ -69,17 +69,17 @@ func New(config Config) *Dispatcher {
 	promauto.With(config.Metrics).NewCounterFunc(prometheus.CounterOpts{Name: "tideline_dispatched_events_total", Help: "Events sent to frontends, once for each."},
 		func() float64 { return float64(d.sent.Load()) })
 	d.shuffle = &processor.Shuffle{Site: d.site, Group: "events", Sink: config.Events, Translate: d.translate}
-	d.runner = &processor.Runner[*table]{Site: d.site, Group: live.Group, Input: kafka.EventsByTopic, Tick: time.Second, New: d.newTable}
-	config.Roster.Describe(func(self *roster.Node) { self.LiveFeeds = d.watching() })
+	d.runner = &processor.Runner[*table]{Site: d.site, Group: liveproto.Group, Input: kafka.EventsByTopic, Tick: time.Second, New: d.newTable}
+	config.Roster.Describe(func(self *membership.Node) { self.LiveFeeds = d.watching() })
 	return d
 }
 
 // retention is longer than the history that we promise, by the age that a client's last id and its list of topics can have.
-func (d *Dispatcher) retention() time.Duration { return d.config.History + live.RenewEvery }
+func (d *Dispatcher) retention() time.Duration { return d.config.History + liveproto.RenewEvery }
 
 func (d *Dispatcher) newTable(start processor.Start) *table {
 	t := newTable(start, d.retention(), d.config.HistoryBytes/d.config.Events.Partitions)
-	t.dispatched = func(e *live.Event) {
+	t.dispatched = func(e *liveproto.Event) {
 		if e.Key != 0 { // An event that nobody listens to is not missing.
 			d.config.Tracker.Start(e.Flow, e.Key, time.Unix(0, e.Time))
 		}
@@ -117,14 +117,14 @@ func (d *Dispatcher) translate(in *processor.Input) error {
 	if err != nil {
 		return err
 	}
-	published, err := input.Event(data)
+	published, err := validate.Event(data)
 	if err == nil {
-		d.emit(in, live.Event{
+		d.emit(in, liveproto.Event{
 			Topic:     published.Topic,
 			Data:      string(published.Data),
 			Ephemeral: published.Ephemeral,
 			Time:      in.Time.UnixNano(),
-		}, track.Realtime)
+		}, tracking.Realtime)
 	}
 	return err
 }
@@ -140,16 +140,16 @@ func (d *Dispatcher) translatePresence(in *processor.Input) error {
 	} else if err := json.Unmarshal(in.Value, &change); err != nil || change.Quiet {
 		return err
 	}
-	data, err := input.Marshal(change.Presence)
-	e, flow := live.Event{Topic: "presence:" + string(in.Key), Data: string(data)}, ""
+	data, err := validate.Marshal(change.Presence)
+	e, flow := liveproto.Event{Topic: "presence:" + string(in.Key), Data: string(data)}, ""
 	if change.Online && change.LastSeen != nil {
-		e.Time, flow = change.LastSeen.UnixNano(), track.Presence
+		e.Time, flow = change.LastSeen.UnixNano(), tracking.Presence
 	}
 	d.emit(in, e, flow)
 	return err
 }
 
-func (d *Dispatcher) emit(in *processor.Input, e live.Event, flow string) {
+func (d *Dispatcher) emit(in *processor.Input, e liveproto.Event, flow string) {
 	if key := d.config.Tracker.Sample(flow, int64(in.Origin.Source), in.Origin.Sequence); key != 0 && flow != "" {
 		e.Flow, e.Key = flow, key
 	}

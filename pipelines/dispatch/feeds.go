@@ -7,11 +7,11 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/change"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -20,7 +20,7 @@ import (
 // timeline that it is in, and a frontend subscribes to the entities that its viewers follow.
 
 func (d *Dispatcher) watching() bool {
-	return d.config.Now().Sub(time.Unix(0, d.watched.Load())) < d.retention()+live.RenewEvery
+	return d.config.Now().Sub(time.Unix(0, d.watched.Load())) < d.retention()+liveproto.RenewEvery
 }
 
 func (d *Dispatcher) watch() {
@@ -42,7 +42,7 @@ func (d *Dispatcher) notify(ctx context.Context) error {
 
 // awaitReadable passes over everything while nobody watches any feed, so that a bulk import costs nothing here.
 func (d *Dispatcher) awaitReadable(ctx context.Context, fetches kgo.Fetches) bool {
-	if !slices.ContainsFunc(d.config.Roster.Nodes(), func(n roster.Node) bool { return n.LiveFeeds }) {
+	if !slices.ContainsFunc(d.config.Roster.Nodes(), func(n membership.Node) bool { return n.LiveFeeds }) {
 		return false
 	}
 	ends := make(kafka.Offsets)
@@ -64,16 +64,16 @@ func (d *Dispatcher) translateChange(in *processor.Input) error {
 	if err != nil {
 		return nil //nolint:nilerr // The index nodes report it.
 	}
-	e := live.Event{Time: time.UnixMilli(c.Version.Time).UnixNano()}
+	e := liveproto.Event{Time: time.UnixMilli(c.Version.Time).UnixNano()}
 	switch c.Kind {
 	case change.Filed:
 		f := c.Entry.Fields()
-		e.Topic, e.Data = live.EntityPrefix+c.Entity, string(record.NewEntry(&schemas.Activity{
-			Actor: f.Actor, ID: f.ID, Verb: f.Verb, Time: time.Unix(0, f.Time), Visibility: record.Visibilities[f.Visibility],
+		e.Topic, e.Data = liveproto.EntityPrefix+c.Entity, string(entry.NewEntry(&schemas.Activity{
+			Actor: f.Actor, ID: f.ID, Verb: f.Verb, Time: time.Unix(0, f.Time), Visibility: entry.Visibilities[f.Visibility],
 			About: slices.Collect(f.About.All()), Countries: slices.Collect(f.Countries.All()),
 		}))
 	case change.Related:
-		e.Topic, e.Ephemeral = live.RelationsPrefix+c.Entity, true
+		e.Topic, e.Ephemeral = liveproto.RelationsPrefix+c.Entity, true
 	default:
 		return nil
 	}

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 )
 
 // A history holds a partition's latest events, in order, with a chain through those of each topic.
@@ -20,7 +20,7 @@ type history struct {
 }
 
 type kept struct {
-	live.Placed
+	liveproto.Placed
 	topic    string
 	added    int64 // Unix nanoseconds.
 	previous int64 // The number of the topic's event before, or 0.
@@ -33,7 +33,7 @@ func newHistory(floor int64) history {
 	return history{first: 1, last: make(map[string]int64), floor: floor}
 }
 
-func (h *history) add(e live.Placed, topic string, now time.Time) {
+func (h *history) add(e liveproto.Placed, topic string, now time.Time) {
 	h.events = append(h.events, kept{e, topic, now.UnixNano(), h.last[topic]})
 	h.last[topic] = h.first + int64(len(h.events)) - 1
 	h.bytes += len(e.Item) + keptBytes
@@ -58,21 +58,21 @@ func (h *history) from(position int64) []kept {
 }
 
 // replay returns the events that a client has missed.
-func (h *history) replay(r *live.Request) (events []live.Placed, _ error) {
+func (h *history) replay(r *liveproto.Request) (events []liveproto.Placed, _ error) {
 	if r.Since == 0 && r.From < h.floor {
-		return nil, live.ErrGone
+		return nil, liveproto.ErrGone
 	}
 	bytes := 0
 	for _, topic := range r.Topics {
 		for n := h.last[topic]; n >= h.first && h.events[n-h.first].Position >= r.From; n = h.events[n-h.first].previous {
 			k := h.events[n-h.first]
-			if e, _ := live.ReadEvent(k.Item); (r.To == 0 || k.Position < r.To) && !e.Ephemeral && (r.Since == 0 || e.Time >= r.Since) {
-				if events, bytes = append(events, k.Placed), bytes+len(k.Item); bytes > live.MaxFrameBytes/2 {
-					return nil, live.ErrGone
+			if e, _ := liveproto.ReadEvent(k.Item); (r.To == 0 || k.Position < r.To) && !e.Ephemeral && (r.Since == 0 || e.Time >= r.Since) {
+				if events, bytes = append(events, k.Placed), bytes+len(k.Item); bytes > liveproto.MaxFrameBytes/2 {
+					return nil, liveproto.ErrGone
 				}
 			}
 		}
 	}
-	slices.SortFunc(events, func(a, b live.Placed) int { return cmp.Compare(a.Position, b.Position) })
+	slices.SortFunc(events, func(a, b liveproto.Placed) int { return cmp.Compare(a.Position, b.Position) })
 	return events, nil
 }

@@ -11,11 +11,11 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/api"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/liveproto"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
@@ -61,7 +61,7 @@ func (p peer) Write(ctx context.Context, b *keyed.Batch) error {
 		err := kafka.Retry(ctx, func() error {
 			brief, cancel := context.WithTimeout(ctx, 20*time.Second)
 			defer cancel()
-			err := web.Call(brief, p.config.Client, p.url+peerPath, bytes.NewReader(r.Value), nil)
+			err := api.Call(brief, p.config.Client, p.url+peerPath, bytes.NewReader(r.Value), nil)
 			if err != nil && !warned && ctx.Err() == nil {
 				warned = true
 				p.config.Log.Warn("a peer is not taking events; trying until it does", "peer", p.url, "err", err)
@@ -76,21 +76,21 @@ func (p peer) Write(ctx context.Context, b *keyed.Batch) error {
 }
 
 // RegisterPeering adds the route by which other data centres send their events. Any node can serve it.
-func RegisterPeering(mux *web.Mux, events *keyed.Writer) {
+func RegisterPeering(mux *api.Mux, events *keyed.Writer) {
 	mux.Handle("POST "+peerPath, func(w http.ResponseWriter, r *http.Request) error {
-		body, err := web.ReadBody(w, r)
+		body, err := api.ReadBody(w, r)
 		if err != nil {
 			return err
 		}
 		items, err := keyed.Items(&kgo.Record{Value: body})
 		if err != nil {
-			return input.Refuse("", "the events can't be read: %v", err)
+			return validate.Refuse("", "the events can't be read: %v", err)
 		}
 		batch := events.NewBatch()
 		for _, item := range items {
-			e, ok := live.ReadEvent(item.Data)
-			if !ok || input.CheckTopic("topic", e.Topic) != nil || input.CheckRecordSize(len(e.Data)) != nil || strings.ContainsAny(e.Data, "\r\n") {
-				return input.Refuse("", "an item is not an event")
+			e, ok := liveproto.ReadEvent(item.Data)
+			if !ok || validate.CheckTopic("topic", e.Topic) != nil || validate.CheckRecordSize(len(e.Data)) != nil || strings.ContainsAny(e.Data, "\r\n") {
+				return validate.Refuse("", "an item is not an event")
 			}
 			batch.Add(e.Topic, item.Origin, []byte(item.Data))
 		}
@@ -98,7 +98,7 @@ func RegisterPeering(mux *web.Mux, events *keyed.Writer) {
 		writing, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), 15*time.Second)
 		defer cancel()
 		if err := events.Write(writing, batch); err != nil {
-			return web.NewProblem(http.StatusServiceUnavailable, "%v", err)
+			return api.NewProblem(http.StatusServiceUnavailable, "%v", err)
 		}
 		return nil
 	})

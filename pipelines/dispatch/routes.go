@@ -5,14 +5,14 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/live"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 )
 
 // Register adds the routes that frontends call.
-func (d *Dispatcher) Register(mux *web.Mux) {
-	mux.Handle("POST "+live.StreamPath, d.stream)
-	mux.Handle("POST "+live.HistoryPath, d.history)
+func (d *Dispatcher) Register(mux *api.Mux) {
+	mux.Handle("POST "+liveproto.StreamPath, d.stream)
+	mux.Handle("POST "+liveproto.HistoryPath, d.history)
 }
 
 // at calls use with a partition's table, and turns its error into an answer.
@@ -21,19 +21,19 @@ func (d *Dispatcher) at(partition int32, use func(*table) error) error {
 	d.runner.With(partition, func(t *table) { err = use(t) })
 	switch {
 	case errors.Is(err, errNotYet):
-		return web.NewProblem(http.StatusMisdirectedRequest, "%v", err)
-	case errors.Is(err, live.ErrGone):
-		return web.NewProblem(http.StatusGone, "%v", err)
+		return api.NewProblem(http.StatusMisdirectedRequest, "%v", err)
+	case errors.Is(err, liveproto.ErrGone):
+		return api.NewProblem(http.StatusGone, "%v", err)
 	}
 	return err
 }
 
 func (d *Dispatcher) history(w http.ResponseWriter, r *http.Request) error {
-	var ask live.Request
-	if err := web.ReadJSON(w, r, &ask); err != nil {
+	var ask liveproto.Request
+	if err := api.ReadJSON(w, r, &ask); err != nil {
 		return err
 	}
-	var frame live.Frame
+	var frame liveproto.Frame
 	err := d.at(ask.Partition, func(t *table) (err error) {
 		frame.Events, err = t.missed(&ask)
 		return err
@@ -46,8 +46,8 @@ func (d *Dispatcher) history(w http.ResponseWriter, r *http.Request) error {
 
 // stream sends a frame at least once a second, so that the frontend can tell quiet from dead.
 func (d *Dispatcher) stream(w http.ResponseWriter, r *http.Request) error {
-	var ask live.Request
-	if err := web.ReadJSON(w, r, &ask); err != nil {
+	var ask liveproto.Request
+	if err := api.ReadJSON(w, r, &ask); err != nil {
 		return err
 	}
 	var s *stream
@@ -61,7 +61,7 @@ func (d *Dispatcher) stream(w http.ResponseWriter, r *http.Request) error {
 	defer d.runner.With(ask.Partition, func(t *table) { t.detach(ask.Frontend, s) })
 	out := http.NewResponseController(w)
 	for ticker := time.Tick(time.Second); ; {
-		var frame live.Frame
+		var frame liveproto.Frame
 		var ok bool
 		if d.runner.With(ask.Partition, func(t *table) { frame, ok = t.take(ask.Frontend, s) }); !ok {
 			return nil

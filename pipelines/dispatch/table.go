@@ -8,13 +8,13 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
 // leaseTerm is how long a frontend is remembered that neither writes nor listens.
-const leaseTerm = 3 * live.RenewEvery
+const leaseTerm = 3 * liveproto.RenewEvery
 
 // A table is the processor of one partition: which frontends have a subscriber
 // for which topic, and the latest events. It is restored by reading both again.
@@ -24,7 +24,7 @@ type table struct {
 	retention time.Duration
 	budget    int
 	// dispatched is told of each new event that goes to any frontend, and watched of each subscription to a live feed.
-	dispatched func(*live.Event)
+	dispatched func(*liveproto.Event)
 	watched    func()
 
 	// reused is the position up to which others may have been sent events that Kafka has since lost, or 0.
@@ -51,7 +51,7 @@ type frontend struct {
 
 // A stream is what waits to be sent to one frontend.
 type stream struct {
-	events []live.Placed
+	events []liveproto.Placed
 	bytes  int
 	due    bool
 	wake   chan struct{}
@@ -60,7 +60,7 @@ type stream struct {
 func newTable(start processor.Start, retention time.Duration, budget int) *table {
 	return &table{
 		history: newHistory(keyed.PositionOf(start.From)), retention: retention, budget: budget,
-		dispatched: func(*live.Event) {}, watched: func() {},
+		dispatched: func(*liveproto.Event) {}, watched: func() {},
 		fresh: keyed.PositionOf(start.End), marks: make(keyed.Marks), lookback: processor.Lookback{Span: retention},
 		reused:    keyed.PositionOf(start.Reused),
 		frontends: make(map[string]*frontend), topics: make(map[string][]*frontend),
@@ -73,8 +73,8 @@ func (t *table) Step(item keyed.Item, now time.Time) error {
 	if !t.marks.Fresh(item.Origin) {
 		return nil
 	}
-	if e, ok := live.ReadEvent(item.Data); ok {
-		placed, listeners := live.Placed{Position: item.Position, Item: item.Data}, t.topics[e.Topic]
+	if e, ok := liveproto.ReadEvent(item.Data); ok {
+		placed, listeners := liveproto.Placed{Position: item.Position, Item: item.Data}, t.topics[e.Topic]
 		t.add(placed, e.Topic, now)
 		for _, f := range listeners {
 			f.send(placed)
@@ -82,7 +82,7 @@ func (t *table) Step(item keyed.Item, now time.Time) error {
 		if len(listeners) > 0 && item.Position >= t.fresh {
 			t.dispatched(&e)
 		}
-	} else if lease, ok := live.ReadLease(item.Data); ok {
+	} else if lease, ok := liveproto.ReadLease(item.Data); ok {
 		t.apply(lease, keyed.OffsetOf(item.Position), now)
 	} else {
 		return errors.New("an item is neither an event nor a lease")
@@ -90,15 +90,15 @@ func (t *table) Step(item keyed.Item, now time.Time) error {
 	return nil
 }
 
-func (f *frontend) send(e live.Placed) {
+func (f *frontend) send(e liveproto.Placed) {
 	if s := f.stream; s != nil {
-		if s.events, s.bytes, s.due = append(s.events, e), s.bytes+len(e.Item), true; s.bytes > live.MaxFrameBytes {
+		if s.events, s.bytes, s.due = append(s.events, e), s.bytes+len(e.Item), true; s.bytes > liveproto.MaxFrameBytes {
 			f.stream = nil // It comes back for the rest when it can.
 		}
 	}
 }
 
-func (t *table) apply(lease live.Lease, offset int64, now time.Time) {
+func (t *table) apply(lease liveproto.Lease, offset int64, now time.Time) {
 	f := t.frontends[lease.Frontend]
 	if f == nil {
 		f = &frontend{topics: make(map[string]int), begun: -1, whole: -1}
@@ -108,15 +108,15 @@ func (t *table) apply(lease live.Lease, offset int64, now time.Time) {
 		f.stream.due = true // Its clients wait to hear that their subscriptions are live.
 	}
 	switch lease.Action {
-	case live.Add:
+	case liveproto.Add:
 		for _, topic := range lease.Topics {
 			t.subscribe(f, strings.Clone(topic))
 		}
-	case live.Remove:
+	case liveproto.Remove:
 		for _, topic := range lease.Topics {
 			t.unsubscribe(f, topic)
 		}
-	case live.Begin:
+	case liveproto.Begin:
 		f.renewal, f.begun = f.renewal+1, offset
 	default:
 		f.whole = f.begun
@@ -132,7 +132,7 @@ func (t *table) subscribe(f *frontend, topic string) {
 	if _, known := f.topics[topic]; !known {
 		t.topics[topic] = append(t.topics[topic], f)
 	}
-	if f.topics[topic] = f.renewal; strings.HasPrefix(topic, live.RelationsPrefix) {
+	if f.topics[topic] = f.renewal; strings.HasPrefix(topic, liveproto.RelationsPrefix) {
 		t.watched()
 	}
 }
@@ -180,12 +180,12 @@ func (t *table) Settle(m processor.Moment) processor.Output {
 var errNotYet = errors.New("this node has not got that far in the partition")
 
 // missed returns the events that a client has missed.
-func (t *table) missed(r *live.Request) ([]live.Placed, error) {
+func (t *table) missed(r *liveproto.Request) ([]liveproto.Placed, error) {
 	switch {
 	case t.position < r.To:
 		return nil, errNotYet
 	case t.reused > 0 && r.Since == 0 && r.From <= t.reused:
-		return nil, live.ErrGone
+		return nil, liveproto.ErrGone
 	}
 	return t.replay(r)
 }
@@ -196,13 +196,13 @@ func (t *table) attach(name string, from int64) (*stream, error) {
 	// After a loss, a frontend's position may be that of other events. Told that they are gone, it resets
 	// its clients, lists its topics again and asks from there, so a new list shows that it can be believed.
 	if t.reused > 0 && (f == nil || f.whole < keyed.OffsetOf(t.fresh)) {
-		return nil, live.ErrGone
+		return nil, liveproto.ErrGone
 	}
 	if t.position < from {
 		return nil, errNotYet
 	}
 	if f == nil || f.whole < 0 || from < t.floor {
-		return nil, live.ErrGone
+		return nil, liveproto.ErrGone
 	}
 	s := &stream{due: true, wake: make(chan struct{}, 1)}
 	f.stream = s
@@ -212,17 +212,17 @@ func (t *table) attach(name string, from int64) (*stream, error) {
 		}
 	}
 	if f.stream == nil {
-		return nil, live.ErrGone
+		return nil, liveproto.ErrGone
 	}
 	return s, nil
 }
 
 // take returns what a stream has waiting, unless it has been ended.
-func (t *table) take(name string, s *stream) (_ live.Frame, ok bool) {
+func (t *table) take(name string, s *stream) (_ liveproto.Frame, ok bool) {
 	if f := t.frontends[name]; f == nil || f.stream != s {
-		return live.Frame{}, false
+		return liveproto.Frame{}, false
 	}
-	frame := live.Frame{Position: t.position, Events: s.events}
+	frame := liveproto.Frame{Position: t.position, Events: s.events}
 	s.events, s.bytes, s.due = nil, 0, false
 	return frame, true
 }

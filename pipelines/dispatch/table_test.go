@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/live"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/liveproto"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
@@ -53,21 +53,21 @@ func (l *log) write(origin keyed.Origin, data []byte) {
 }
 
 func (l *log) renew(frontend string, topics ...string) {
-	for _, lease := range []live.Lease{{Action: live.Begin}, {Topics: topics}, {Action: live.End}} {
+	for _, lease := range []liveproto.Lease{{Action: liveproto.Begin}, {Topics: topics}, {Action: liveproto.End}} {
 		lease.Frontend = frontend
 		l.write(keyed.Origin{}, lease.Append(nil))
 	}
 }
 
 func (l *log) publish(sequence int64, topic, data string) {
-	l.write(keyed.Origin{Source: 1, Sequence: sequence}, (&live.Event{Topic: topic, Data: data}).Append(nil))
+	l.write(keyed.Origin{Source: 1, Sequence: sequence}, (&liveproto.Event{Topic: topic, Data: data}).Append(nil))
 }
 
-func expect(t *testing.T, events []live.Placed, want ...string) {
+func expect(t *testing.T, events []liveproto.Placed, want ...string) {
 	t.Helper()
 	var got []string
 	for _, placed := range events {
-		e, _ := live.ReadEvent(placed.Item)
+		e, _ := liveproto.ReadEvent(placed.Item)
 		got = append(got, e.Data)
 	}
 	if !slices.Equal(got, want) {
@@ -109,14 +109,14 @@ func TestADeadFrontendIsForgottenAndOldEventsAreGone(t *testing.T) {
 	later := l.position
 	l.publish(2, "a", "new")
 	l.advance(10 * time.Second)
-	if _, err := l.attach("dead", later); len(l.topics) != 0 || !errors.Is(err, live.ErrGone) {
+	if _, err := l.attach("dead", later); len(l.topics) != 0 || !errors.Is(err, liveproto.ErrGone) {
 		t.Errorf("got %v, with %d topics", err, len(l.topics))
 	}
-	if _, err := l.replay(&live.Request{Topics: []string{"a"}, From: from}); !errors.Is(err, live.ErrGone) {
+	if _, err := l.replay(&liveproto.Request{Topics: []string{"a"}, From: from}); !errors.Is(err, liveproto.ErrGone) {
 		t.Errorf("got %v", err)
 	}
 	for range 2 {
-		events, _ := l.replay(&live.Request{Topics: []string{"a"}, From: later})
+		events, _ := l.replay(&liveproto.Request{Topics: []string{"a"}, From: later})
 		expect(t, events, "new")
 		l.restart()
 	}
@@ -130,15 +130,15 @@ func TestPositionsFromBeforeALossAreNotBelieved(t *testing.T) {
 	l.reused = int64(len(l.items))
 	l.items = l.items[:len(l.items)-1]
 	l.restart()
-	if _, err := l.attach("f", stale); !errors.Is(err, live.ErrGone) {
+	if _, err := l.attach("f", stale); !errors.Is(err, liveproto.ErrGone) {
 		t.Errorf("beyond the end: got %v", err)
 	}
 	l.publish(2, "a", "in its place")
 	l.publish(3, "a", "after it")
-	if _, err := l.attach("f", stale); !errors.Is(err, live.ErrGone) {
+	if _, err := l.attach("f", stale); !errors.Is(err, liveproto.ErrGone) {
 		t.Errorf("once the log has grown back: got %v", err)
 	}
-	if _, err := l.missed(&live.Request{Topics: []string{"a"}, From: stale}); !errors.Is(err, live.ErrGone) {
+	if _, err := l.missed(&liveproto.Request{Topics: []string{"a"}, From: stale}); !errors.Is(err, liveproto.ErrGone) {
 		t.Errorf("a client's id: got %v", err)
 	}
 

@@ -7,8 +7,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
@@ -66,7 +66,7 @@ func (j *journal) note(encoded string, deadline int64) {
 		j.chunks = append(j.chunks, nil)
 	}
 	last := &j.chunks[len(j.chunks)-1]
-	*last, j.latest = append(wire.AppendLong(*last, deadline), encoded...), max(j.latest, deadline)
+	*last, j.latest = append(avrobin.AppendLong(*last, deadline), encoded...), max(j.latest, deadline)
 }
 
 func (j *join) Settle(m processor.Moment) processor.Output {
@@ -81,7 +81,7 @@ func (j *join) Settle(m processor.Moment) processor.Output {
 	}
 	add := func(kind int64, content []byte) {
 		index := int64(len(out.Changes))
-		b := wire.AppendLong(wire.AppendLong(wire.AppendLong([]byte{checkpointFormat}, m.ChangelogEnd+index), index), kind)
+		b := avrobin.AppendLong(avrobin.AppendLong(avrobin.AppendLong([]byte{checkpointFormat}, m.ChangelogEnd+index), index), kind)
 		out.Changes = append(out.Changes, &kgo.Record{Value: append(b, content...)})
 	}
 	for _, chunk := range j.chunks {
@@ -101,7 +101,7 @@ func (j *join) Settle(m processor.Moment) processor.Output {
 	}
 	j.offset, j.written = max(j.offset, m.Offset), m.Now
 	j.outdated = false
-	add(commitRecord, j.marks.Append(wire.AppendLong(wire.AppendLong(nil, j.offset), j.swept)))
+	add(commitRecord, j.marks.Append(avrobin.AppendLong(avrobin.AppendLong(nil, j.offset), j.swept)))
 	clear(j.counted)
 	out.Keep, out.Trim = j.offset, j.committed(m.ChangelogEnd)
 	return out
@@ -129,10 +129,10 @@ func openPart(r *kgo.Record) (part, error) {
 	if err := keyed.CheckFormat(r.Value, checkpointFormat); err != nil {
 		return part{}, err
 	}
-	in := wire.NewReader(string(r.Value[1:]))
+	in := avrobin.NewReader(string(r.Value[1:]))
 	p := part{offset: r.Offset, meant: in.Long(), index: in.Long(), kind: in.Index(recordKinds)}
 	if in.Failed() {
-		return part{}, fmt.Errorf("it is not a part of a checkpoint: %w", wire.ErrMalformed)
+		return part{}, fmt.Errorf("it is not a part of a checkpoint: %w", avrobin.ErrMalformed)
 	}
 	p.content = in.Rest()
 	return p, nil
@@ -163,7 +163,7 @@ func (j *join) Restore(r *kgo.Record, _ time.Time) error {
 }
 
 func (j *join) replay(p part) error {
-	in := wire.NewReader(p.content)
+	in := avrobin.NewReader(p.content)
 	switch p.kind {
 	case eventsRecord:
 		for in.Rest() != "" {

@@ -8,10 +8,10 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/tideline-feed/tideline/internal/flow"
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/records/validate"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -28,11 +28,11 @@ type event struct {
 }
 
 func (e *event) append(b []byte) []byte {
-	b = wire.AppendLong(wire.AppendLong(wire.AppendString(b, e.flow), int64(e.key)), int64(e.recipient))
-	return wire.AppendString(wire.AppendLong(wire.AppendLong(wire.AppendBool(b, e.end), e.time), e.timeout), e.dimensions)
+	b = avrobin.AppendLong(avrobin.AppendLong(avrobin.AppendString(b, e.flow), int64(e.key)), int64(e.recipient))
+	return avrobin.AppendString(avrobin.AppendLong(avrobin.AppendLong(avrobin.AppendBool(b, e.end), e.time), e.timeout), e.dimensions)
 }
 
-func readEvent(r *wire.Reader) event {
+func readEvent(r *avrobin.Reader) event {
 	return event{r.Text(), uint64(r.Long()), uint64(r.Long()), r.Bool(), r.Long(), r.Long(), r.Text()}
 }
 
@@ -70,7 +70,7 @@ func (n *Node) translate(in *processor.Input) error {
 		return err
 	}
 	if own {
-		t, err := input.Tracking(data)
+		t, err := validate.Tracking(data)
 		if err == nil {
 			n.emit(in, &t)
 		}
@@ -94,7 +94,7 @@ func read(s *flow.Source, data []byte) (t schemas.Tracking, err error) {
 		if path == "" || err != nil {
 			return ""
 		}
-		value, failed := input.Field(data, path)
+		value, failed := validate.Field(data, path)
 		err = failed
 		return value
 	}
@@ -103,11 +103,11 @@ func read(s *flow.Source, data []byte) (t schemas.Tracking, err error) {
 		t.Dimensions[name] = field(path)
 	}
 	if text := field(s.Time); err == nil && s.Time != "" {
-		if t.Time, err = input.ParseTime(text); err != nil {
-			err = input.Refuse(s.Time, "%v", err)
+		if t.Time, err = validate.ParseTime(text); err != nil {
+			err = validate.Refuse(s.Time, "%v", err)
 		}
 	}
-	return t, cmp.Or(err, input.CheckName(s.Key, t.Key))
+	return t, cmp.Or(err, validate.CheckName(s.Key, t.Key))
 }
 
 func (n *Node) emit(in *processor.Input, t *schemas.Tracking) {

@@ -7,8 +7,8 @@ import (
 	"time"
 	"unique"
 
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
@@ -72,7 +72,7 @@ func (j *join) Step(item keyed.Item, now time.Time) error {
 	if keyed.OffsetOf(item.Position) < j.offset || !j.marks.Fresh(item.Origin) {
 		return nil
 	}
-	r := wire.NewReader(item.Data)
+	r := avrobin.NewReader(item.Data)
 	e := readEvent(&r)
 	if err := r.End(); err != nil {
 		return fmt.Errorf("an item is not a tracking event: %w", err)

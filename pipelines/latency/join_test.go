@@ -11,9 +11,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"pgregory.net/rapid"
 
-	"github.com/tideline-feed/tideline/internal/flow"
-	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/testbed"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 

@@ -14,20 +14,20 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tideline-feed/tideline/internal/catalog"
-	"github.com/tideline-feed/tideline/internal/flow"
+	"github.com/tideline-feed/tideline/internal/cluster/catalog"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
 // Config is what a latency node needs.
 type Config struct {
 	Kafka   *kafka.Cluster
-	Roster  *roster.Roster
-	Decoder *registry.Decoder
+	Roster  *membership.Roster
+	Decoder *schemaregistry.Decoder
 	Flows   *catalog.Shelf[*flow.Flow]
 	// Timeout is that of a flow that declares none.
 	Timeout time.Duration

@@ -6,16 +6,16 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // patience outlasts an orderly rebalance.
 const patience = 3 * time.Second
 
 // Register adds the routes. A node without the role passes nil, and asks the one that has the summaries.
-func Register(mux *web.Mux, local *Node, nodes *roster.Roster, peers *http.Client) {
+func Register(mux *api.Mux, local *Node, nodes *membership.Roster, peers *http.Client) {
 	serve := func(w http.ResponseWriter, r *http.Request) error {
 		span, wanted, err := parseQuery(r)
 		if err != nil {
@@ -23,19 +23,19 @@ func Register(mux *web.Mux, local *Node, nodes *roster.Roster, peers *http.Clien
 		}
 		ctx, cancel := context.WithTimeout(r.Context(), patience)
 		defer cancel()
-		err = nodes.AskOwner(ctx, summariesGroup, 0, func(owner *roster.Node) error {
+		err = nodes.AskOwner(ctx, summariesGroup, 0, func(owner *membership.Node) error {
 			if owner.Name != nodes.Name() {
-				return web.Forward(w, r, peers, owner.URL)
+				return api.Forward(w, r, peers, owner.URL)
 			}
 			var answer any
 			if !local.summaries.With(0, func(ss *summaries) { answer = ss.answer(r.PathValue("flow"), local.config.Now().Add(-span), wanted) }) {
-				return roster.ErrNoOwner
+				return membership.ErrNoOwner
 			}
-			web.WriteJSON(w, http.StatusOK, answer)
+			api.WriteJSON(w, http.StatusOK, answer)
 			return nil
 		})
 		if err != nil {
-			return web.NewProblem(http.StatusServiceUnavailable, "no latency node has the figures: %v", err)
+			return api.NewProblem(http.StatusServiceUnavailable, "no latency node has the figures: %v", err)
 		}
 		return nil
 	}
@@ -52,20 +52,20 @@ func (ss *summaries) answer(flow string, since time.Time, wanted map[string]stri
 }
 
 func parseQuery(r *http.Request) (span time.Duration, wanted map[string]string, _ error) {
-	values, err := web.Query(r)
+	values, err := api.Query(r)
 	if err != nil {
 		return 0, nil, err
 	}
 	if span = time.Hour; values.Has("window") {
 		if span, err = time.ParseDuration(values.Get("window")); err != nil || span <= 0 || span > kept {
-			return 0, nil, input.Refuse("window", "want a duration such as 15m, of up to %v", kept)
+			return 0, nil, validate.Refuse("window", "want a duration such as 15m, of up to %v", kept)
 		}
 	}
 	wanted = make(map[string]string)
 	for _, pair := range values["dimension"] {
 		name, value, ok := strings.Cut(pair, ":")
-		if wanted[name] = value; !ok || len(wanted) > 2*input.MaxDimensions {
-			return 0, nil, input.Refuse("dimension", "want a few of the form name:value")
+		if wanted[name] = value; !ok || len(wanted) > 2*validate.MaxDimensions {
+			return 0, nil, validate.Refuse("dimension", "want a few of the form name:value")
 		}
 	}
 	return span, wanted, nil

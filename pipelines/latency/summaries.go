@@ -10,8 +10,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/flow"
-	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 

@@ -14,11 +14,11 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -33,20 +33,20 @@ import (
 const boundsTimeout = 15 * time.Second
 
 // RegisterExport adds the route that lists the members who hide their presence. It needs no presence node.
-func RegisterExport(mux *web.Mux, cluster *kafka.Cluster, decoder *registry.Decoder) {
+func RegisterExport(mux *api.Mux, cluster *kafka.Cluster, decoder *schemaregistry.Decoder) {
 	mux.Handle("GET /v1/admin/hidden", hiddenList{cluster, decoder}.serve)
 }
 
 type hiddenList struct {
 	cluster *kafka.Cluster
-	decoder *registry.Decoder
+	decoder *schemaregistry.Decoder
 }
 
 // serve answers with JSON Lines that POST /v1/heartbeats takes.
 func (l hiddenList) serve(w http.ResponseWriter, r *http.Request) error {
 	chosen, err := l.read(r.Context())
 	if err != nil {
-		return web.NewProblem(http.StatusServiceUnavailable,
+		return api.NewProblem(http.StatusServiceUnavailable,
 			"could not read from Kafka who hides their presence: %v", err)
 	}
 	w.Header().Set("Content-Type", "application/x-ndjson")
@@ -144,12 +144,12 @@ func (cs choices) takeSignals(r *kgo.Record) error {
 }
 
 // takeHeartbeat passes over what the shuffle will refuse.
-func (cs choices) takeHeartbeat(ctx context.Context, decoder *registry.Decoder, r *kgo.Record) error {
+func (cs choices) takeHeartbeat(ctx context.Context, decoder *schemaregistry.Decoder, r *kgo.Record) error {
 	data, err := decoder.JSON(ctx, r.Value)
 	if err != nil {
 		return ctx.Err()
 	}
-	if h, err := input.Heartbeat(data); err == nil && h.Hidden != nil {
+	if h, err := validate.Heartbeat(data); err == nil && h.Hidden != nil {
 		cs[h.Member] = &choice{hidden: *h.Hidden}
 	}
 	return nil

@@ -9,9 +9,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -33,11 +33,11 @@ const (
 )
 
 func (s signal) append(b []byte) []byte {
-	return wire.AppendLong(wire.AppendLong(wire.AppendString(b, s.member), int64(s.action)), s.at)
+	return avrobin.AppendLong(avrobin.AppendLong(avrobin.AppendString(b, s.member), int64(s.action)), s.at)
 }
 
 func readSignal(item keyed.Item) (signal, error) {
-	r := wire.NewReader(item.Data)
+	r := avrobin.NewReader(item.Data)
 	s := signal{r.Text(), action(r.Index(int(actions))), r.Long()}
 	if err := r.End(); err != nil {
 		return s, fmt.Errorf("an item is not a heartbeat: %w", err)
@@ -249,7 +249,7 @@ func (ms *members) publish(m *member, quiet bool) {
 		c.Chosen = m.choice.at
 		c.Sequence = m.choice.sequence
 	}
-	value, _ := input.Marshal(c) // Its times are the present or earlier, and so always marshal.
+	value, _ := validate.Marshal(c) // Its times are the present or earlier, and so always marshal.
 	ms.changes = append(ms.changes, &kgo.Record{Key: []byte(m.name), Value: value})
 }
 

@@ -16,20 +16,20 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
 // Config is what a presence node needs.
 type Config struct {
 	Kafka   *kafka.Cluster
-	Roster  *roster.Roster
-	Decoder *registry.Decoder
+	Roster  *membership.Roster
+	Decoder *schemaregistry.Decoder
 	// Interval is the time between a member's heartbeats, and Slack how late one may be.
 	Interval, Slack time.Duration
 	Now             func() time.Time
@@ -87,7 +87,7 @@ func translate(in *processor.Input) error {
 	if err != nil {
 		return err
 	}
-	h, err := input.Heartbeat(data)
+	h, err := validate.Heartbeat(data)
 	if err != nil {
 		return err
 	}

@@ -6,7 +6,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 )
 
 func TestARecordThatCannotBeReadIsSaidAndUnhidesNobody(t *testing.T) {

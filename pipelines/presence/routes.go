@@ -12,12 +12,12 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tideline-feed/tideline/internal/auth"
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/auth"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/roster"
-	"github.com/tideline-feed/tideline/internal/web"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -38,24 +38,24 @@ type question struct {
 
 type routes struct {
 	local      *Node
-	nodes      *roster.Roster
+	nodes      *membership.Roster
 	peers      *http.Client
 	partitions int
 }
 
 // Register adds the routes. A node without the role passes nil, and asks those that have it.
-func Register(ctx context.Context, mux *web.Mux, local *Node, cluster *kafka.Cluster, nodes *roster.Roster, peers *http.Client) error {
+func Register(ctx context.Context, mux *api.Mux, local *Node, cluster *kafka.Cluster, nodes *membership.Roster, peers *http.Client) error {
 	ends, err := cluster.AwaitEnds(ctx, cluster.Name(kafka.HeartbeatsByMember))
 	rs := routes{local, nodes, peers, len(ends)}
 	mux.Handle("GET /v1/presence", rs.get)
 	mux.Handle("POST "+ownerPath, func(w http.ResponseWriter, r *http.Request) error {
 		var q question
-		if err := web.ReadJSON(w, r, &q); err != nil {
+		if err := api.ReadJSON(w, r, &q); err != nil {
 			return err
 		}
 		answer, err := rs.answer(q)
 		if err == nil {
-			web.WriteJSON(w, http.StatusOK, answer)
+			api.WriteJSON(w, http.StatusOK, answer)
 		}
 		return err
 	})
@@ -69,21 +69,21 @@ func (rs routes) answer(q question) (states, error) {
 			answer[name] = ms.get(name)
 		}
 	}) {
-		return nil, web.NewProblem(http.StatusMisdirectedRequest, "this node does not own the partition")
+		return nil, api.NewProblem(http.StatusMisdirectedRequest, "this node does not own the partition")
 	}
 	return answer, nil
 }
 
 func (rs routes) get(w http.ResponseWriter, r *http.Request) error {
-	values, err := web.Query(r)
+	values, err := api.Query(r)
 	if err != nil {
 		return err
 	} else if n := len(values["member"]); n < 1 || n > maxMembers {
-		return input.Refuse("member", "want from 1 to %d, each as member=NAME", maxMembers)
+		return validate.Refuse("member", "want from 1 to %d, each as member=NAME", maxMembers)
 	}
 	byPartition := make(map[int32][]string)
 	for _, name := range values["member"] {
-		if err := cmp.Or(input.CheckMember(name), auth.ViewerOf(r.Context()).CheckHears("member", "presence:"+name)); err != nil {
+		if err := cmp.Or(validate.CheckMember(name), auth.ViewerOf(r.Context()).CheckHears("member", "presence:"+name)); err != nil {
 			return err
 		}
 		p := keyed.Partition(name, rs.partitions)
@@ -106,19 +106,19 @@ func (rs routes) get(w http.ResponseWriter, r *http.Request) error {
 		})
 	}
 	if err := asking.Wait(); err != nil {
-		return web.NewProblem(http.StatusServiceUnavailable, "no presence node answers for some of these members: %v", err)
+		return api.NewProblem(http.StatusServiceUnavailable, "no presence node answers for some of these members: %v", err)
 	}
-	web.WriteJSON(w, http.StatusOK, map[string]states{"members": all})
+	api.WriteJSON(w, http.StatusOK, map[string]states{"members": all})
 	return nil
 }
 
 func (rs routes) ask(ctx context.Context, q question) (answer states, _ error) {
-	err := rs.nodes.AskOwner(ctx, group, q.Partition, func(owner *roster.Node) (err error) {
+	err := rs.nodes.AskOwner(ctx, group, q.Partition, func(owner *membership.Node) (err error) {
 		if owner.Name == rs.nodes.Name() {
 			answer, err = rs.answer(q)
 			return err
 		}
-		return web.CallJSON(ctx, rs.peers, owner.URL+ownerPath, q, func(body io.Reader) error { return json.NewDecoder(body).Decode(&answer) })
+		return api.CallJSON(ctx, rs.peers, owner.URL+ownerPath, q, func(body io.Reader) error { return json.NewDecoder(body).Decode(&answer) })
 	})
 	return answer, err
 }

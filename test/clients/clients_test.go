@@ -20,7 +20,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/admin"
+	"github.com/tideline-feed/tideline/internal/api/admin"
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/admin"
+	"github.com/tideline-feed/tideline/internal/api/admin"
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 

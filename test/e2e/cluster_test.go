@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/admin"
+	"github.com/tideline-feed/tideline/internal/api/admin"
 	"github.com/tideline-feed/tideline/partitioner"
 )
 

@@ -16,7 +16,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -85,7 +85,7 @@ func (g generator) features() map[string]any {
 // largest returns an activity of exactly the largest size, which leaves its id, time and all else to be filled in.
 func largest(start, filler string) *kgo.Record {
 	const end = `"}`
-	room := input.MaxRecordBytes - len(start) - len(end)
+	room := validate.MaxRecordBytes - len(start) - len(end)
 	text := strings.Repeat(filler, room/len(filler)) + strings.Repeat("x", room%len(filler))
 	return &kgo.Record{Value: []byte(start + text + end)}
 }
@@ -102,7 +102,7 @@ func TestAnExportImportsToTheSameData(t *testing.T) {
 	from.post("follows", g.lines(200, g.follow)...)
 	from.post("features", g.lines(200, g.features)...)
 	from.post("features", `{"entity":"ann","id":"early","values":{"likes":1}}`)
-	separators := repeat(input.MaxAbout, func(i int) string {
+	separators := repeat(validate.MaxAbout, func(i int) string {
 		return fmt.Sprint(`"`, i, strings.Repeat("\u2028", 170), `"`)
 	})
 	from.produce("activities",

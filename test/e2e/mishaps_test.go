@@ -17,8 +17,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/flow"
-	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 )
 
 // A faultyKafka is a broker in the test's process, which can be made to lose records and to refuse requests.

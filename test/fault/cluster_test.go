@@ -18,8 +18,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/admin"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/api/admin"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
@@ -123,7 +123,7 @@ func (c *cluster) awaitHealth(indexers ...string) {
 
 func (c *cluster) awaitSilence(name string) {
 	c.must(testbed.Eventually(func() error {
-		if !slices.ContainsFunc(c.status().Nodes, func(n roster.Node) bool { return n.Name == name && n.Silent }) {
+		if !slices.ContainsFunc(c.status().Nodes, func(n membership.Node) bool { return n.Name == name && n.Silent }) {
 			return errors.New(name + " is not silent")
 		}
 		return nil

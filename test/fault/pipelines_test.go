@@ -12,8 +12,8 @@ import (
 	"strings"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/flow"
 	"github.com/tideline-feed/tideline/internal/testbed"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 )
 
 // A presenceLoad has residents, who stay connected throughout, and visitors, who send one heartbeat each.

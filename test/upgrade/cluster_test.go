@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/admin"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/api/admin"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
@@ -137,7 +137,7 @@ func (c *cluster) awaitFormat(name string, level int, waitsFor ...string) {
 		if err := node.Client().Do(c.t.Context(), http.MethodGet, "/v1/status", nil, &status); err != nil {
 			return err
 		}
-		self := status.Nodes[slices.IndexFunc(status.Nodes, func(n roster.Node) bool { return n.Name == name })]
+		self := status.Nodes[slices.IndexFunc(status.Nodes, func(n membership.Node) bool { return n.Name == name })]
 		if self.Format.Level != level || !slices.Equal(self.Format.WaitsFor, slices.Sorted(slices.Values(waitsFor))) {
 			return fmt.Errorf("%s announces %+v, want level %d waiting for %q", name, *self.Format, level, waitsFor)
 		}

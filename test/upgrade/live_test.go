@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/flow"
+	"github.com/tideline-feed/tideline/internal/tracking/flow"
 	"github.com/tideline-feed/tideline/schemas"
 )
 

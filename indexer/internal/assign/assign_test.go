@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 func TestRangesAreEvenAndStayWithTheData(t *testing.T) {

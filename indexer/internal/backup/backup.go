@@ -12,7 +12,7 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/history"
 	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 

@@ -22,10 +22,10 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/history"
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/record"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -65,7 +65,7 @@ func textOf(actor string, activity int) string {
 func (h *archive) apply(actor string, first, end int, kind change.Kind) {
 	var changes []index.Logged
 	for i := first; i < end; i++ {
-		entry := record.NewEntry(&schemas.Activity{Actor: actor, ID: fmt.Sprint(i), Time: time.Unix(int64(i), 0), Object: textOf(actor, i)})
+		entry := entry.NewEntry(&schemas.Activity{Actor: actor, ID: fmt.Sprint(i), Time: time.Unix(int64(i), 0), Object: textOf(actor, i)})
 		h.offset++
 		changes = append(changes, index.Logged{Offset: h.offset, Change: change.Change{Kind: kind, Entity: actor, Activity: entry.Position().Key, Entry: entry}})
 	}

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // A muter makes a store fall silent, from some request on.

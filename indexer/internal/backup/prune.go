@@ -9,7 +9,7 @@ import (
 
 	"gocloud.dev/blob"
 
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // abandoned is the age at which a file that no manifest names can't be of a backup in progress.

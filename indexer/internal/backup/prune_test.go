@@ -10,8 +10,8 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"gocloud.dev/blob"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // holds unpacks every file, whether or not a manifest names it, and looks for a text.

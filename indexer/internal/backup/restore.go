@@ -10,7 +10,7 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/history"
 	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // Restore fills each of some empty partitions from the first of the manifests that has it whole, and from the log

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // An activityEdit is the part of an edit that concerns one activity.
@@ -15,10 +15,10 @@ import (
 // the other entities the withdrawals, the deletes and the features.
 type activityEdit struct {
 	*edit
-	activity record.Key
+	activity entry.Key
 	home     bool
 	cell
-	entry record.Entry // The winning entry, if the state is filed.
+	entry entry.Entry // The winning entry, if the state is filed.
 }
 
 func (e *edit) applyToActivity(changes []*Logged) error {
@@ -35,7 +35,7 @@ func (e *edit) applyToActivity(changes []*Logged) error {
 }
 
 // editActivity loads an activity, lets decide change it, and writes the outcome.
-func (e *edit) editActivity(activity record.Key, decide func(*activityEdit)) error {
+func (e *edit) editActivity(activity entry.Key, decide func(*activityEdit)) error {
 	key := appendActivityKey(make([]byte, 0, 96), e.ref, activity)
 	value, err := e.reader.Get(key)
 	if err != nil {
@@ -69,12 +69,12 @@ func (e *edit) editActivity(activity record.Key, decide func(*activityEdit)) err
 	return nil
 }
 
-func (a *activityEdit) entryOf(c cell) (record.Entry, error) {
+func (a *activityEdit) entryOf(c cell) (entry.Entry, error) {
 	editor, err := a.timeline(c.verb)
 	if err != nil {
 		return "", err
 	}
-	entry, err := editor.Get(record.Position{Time: c.time, Key: a.activity})
+	entry, err := editor.Get(entry.Position{Time: c.time, Key: a.activity})
 	if err == nil && entry == "" {
 		err = corrupt(a.ref.Name, errors.New("an activity is missing from its timeline"))
 	}
@@ -88,7 +88,7 @@ func (a *activityEdit) refile(before cell) error {
 		if err != nil {
 			return err
 		}
-		if err := editor.Remove(record.Position{Time: before.time, Key: a.activity}); err != nil {
+		if err := editor.Remove(entry.Position{Time: before.time, Key: a.activity}); err != nil {
 			return err
 		}
 	}
@@ -106,7 +106,7 @@ func (a *activityEdit) refile(before cell) error {
 }
 
 // contest sets a claim against the one that holds. The loser is retired.
-func (a *activityEdit) contest(challenger claim, entry record.Entry) {
+func (a *activityEdit) contest(challenger claim, entry entry.Entry) {
 	order := challenger.compare(a.claim)
 	if order == 0 {
 		return
@@ -131,7 +131,7 @@ func (a *activityEdit) contest(challenger claim, entry record.Entry) {
 }
 
 // win follows a new claim through. previous is the entry that it replaces, if any.
-func (a *activityEdit) win(previous record.Entry) {
+func (a *activityEdit) win(previous entry.Entry) {
 	switch a.state {
 	case filed:
 		f := a.entry.Fields()
@@ -179,23 +179,23 @@ func (a *activityEdit) retireClaim(c claim) {
 func (a *activityEdit) forward(others []string, versions ...change.Version) {
 	for _, other := range others {
 		for _, version := range versions {
-			values := record.Features(record.AppendFeatures(nil, a.features.valuesOf(version)))
+			values := entry.Features(entry.AppendFeatures(nil, a.features.valuesOf(version)))
 			a.send(&change.Change{Kind: change.Measured, Entity: other, Activity: a.activity, Version: version, Features: values})
 		}
 	}
 }
 
-// aboutOnly returns the other entities in whose timelines entry is filed and
+// aboutOnly returns the other entities in whose timelines filed is filed and
 // except is not. Either may be "". Away from home there are none to look after.
-func (a *activityEdit) aboutOnly(entry, except record.Entry) []string {
-	if !a.home || entry == "" {
+func (a *activityEdit) aboutOnly(filed, except entry.Entry) []string {
+	if !a.home || filed == "" {
 		return nil
 	}
-	var kept record.List
+	var kept entry.List
 	if except != "" {
 		kept = except.Fields().About
 	}
-	return slices.DeleteFunc(slices.Collect(entry.Fields().About.All()), func(other string) bool {
+	return slices.DeleteFunc(slices.Collect(filed.Fields().About.All()), func(other string) bool {
 		return other == a.ref.Name || kept.Has(other)
 	})
 }

@@ -8,8 +8,8 @@ import (
 	"sync"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // A Logged change is one with its offset in the timelines topic.

@@ -3,8 +3,8 @@ package index
 import (
 	"cmp"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/change"
 )
 
 // A cell is what an entity knows of one activity: which version has won, where
@@ -50,9 +50,9 @@ func (c claim) compare(other claim) int {
 func (c *cell) empty() bool { return c.state == unknown && len(c.features) == 0 }
 
 func (c *cell) append(b []byte) []byte {
-	b = c.version.Append(wire.AppendLong(b, int64(c.state)))
+	b = c.version.Append(avrobin.AppendLong(b, int64(c.state)))
 	if c.state == filed {
-		b = wire.AppendLong(wire.AppendString(b, c.verb), c.time)
+		b = avrobin.AppendLong(avrobin.AppendString(b, c.verb), c.time)
 	}
 	return c.features.append(b)
 }
@@ -62,7 +62,7 @@ func decodeCell(value string) (c cell, err error) {
 	if value == "" {
 		return c, nil
 	}
-	r := wire.NewReader(value)
+	r := avrobin.NewReader(value)
 	c.claim = claim{state(r.Index(int(states))), change.ReadVersion(&r)}
 	if c.state == filed {
 		c.verb, c.time = r.Text(), r.Long()

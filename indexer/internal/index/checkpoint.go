@@ -2,7 +2,7 @@ package index
 
 import (
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 )
 
 // A Checkpoint is how far a partition of the timelines topic has been applied.
@@ -27,7 +27,7 @@ func readCheckpoint(reader store.Reader, partition int32) (_ Checkpoint, ok bool
 		return Checkpoint{}, false, err
 	}
 	var c Checkpoint
-	r := wire.NewReader(value)
+	r := avrobin.NewReader(value)
 	copy(c.TopicID[:], r.Text())
 	c.Offset, c.Epoch = r.Long(), int32(r.Long())
 	if err := r.End(); err != nil {
@@ -37,5 +37,5 @@ func readCheckpoint(reader store.Reader, partition int32) (_ Checkpoint, ok bool
 }
 
 func (c Checkpoint) append(dst []byte) []byte {
-	return wire.AppendLong(wire.AppendLong(wire.AppendString(dst, c.TopicID[:]), c.Offset), int64(c.Epoch))
+	return avrobin.AppendLong(avrobin.AppendLong(avrobin.AppendString(dst, c.TopicID[:]), c.Offset), int64(c.Epoch))
 }

@@ -11,9 +11,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -22,9 +22,9 @@ var names = []string{"ann", "bob", "firm"}
 
 // A model takes the inputs in the order of their versions, and keeps the plain outcome.
 type model struct {
-	activities map[record.Key]schemas.Activity
-	deleted    map[record.Key]bool
-	features   map[record.Key]map[string]float64
+	activities map[entry.Key]schemas.Activity
+	deleted    map[entry.Key]bool
+	features   map[entry.Key]map[string]float64
 	follows    map[[2]string]bool
 }
 
@@ -40,7 +40,7 @@ func (m *model) input(t *rapid.T, version int64) []change.Change {
 
 func (m *model) content(t *rapid.T, version int64) []change.Change {
 	actor, id := rapid.SampledFrom(names[:2]).Draw(t, "actor"), rapid.StringMatching("[1-3]").Draw(t, "id")
-	c := change.Change{Entity: actor, Activity: record.NewKey(actor, id), Version: change.Version{Time: version}}
+	c := change.Change{Entity: actor, Activity: entry.NewKey(actor, id), Version: change.Version{Time: version}}
 	switch n := rapid.IntRange(0, 19).Draw(t, "kind"); {
 	case n < 10:
 		a := schemas.Activity{
@@ -51,15 +51,15 @@ func (m *model) content(t *rapid.T, version int64) []change.Change {
 		m.activities[c.Activity] = a
 		return file(version, a)
 	case n < 15:
-		var values []record.Feature
+		var values []entry.Feature
 		if m.features[c.Activity] == nil {
 			m.features[c.Activity] = map[string]float64{}
 		}
 		for _, name := range rapid.SliceOfNDistinct(rapid.StringMatching("[xy]"), 1, 2, rapid.ID).Draw(t, "features") {
-			values = append(values, record.Feature{Name: name, Value: rapid.SampledFrom([]float64{float64(version), math.NaN()}).Draw(t, "value")})
+			values = append(values, entry.Feature{Name: name, Value: rapid.SampledFrom([]float64{float64(version), math.NaN()}).Draw(t, "value")})
 			m.features[c.Activity][name] = values[len(values)-1].Value
 		}
-		c.Kind, c.Features = change.Measured, record.Features(record.AppendFeatures(nil, values))
+		c.Kind, c.Features = change.Measured, entry.Features(entry.AppendFeatures(nil, values))
 	case n < 19:
 		c.Kind, c.Activity, c.Target, c.Ended = change.Related, "", rapid.SampledFrom(names).Draw(t, "target"), rapid.Bool().Draw(t, "ended")
 		m.follows[[2]string{actor, c.Target}] = !c.Ended
@@ -76,10 +76,10 @@ func (m *model) check(t *rapid.T, who string, r *replica) {
 			if m.deleted[key] || a.Actor != name && !slices.Contains(a.About, name) {
 				continue
 			}
-			var features []record.Feature
+			var features []entry.Feature
 			for _, feature := range slices.Sorted(maps.Keys(m.features[key])) {
 				if value := m.features[key][feature]; !math.IsNaN(value) {
-					features = append(features, record.Feature{Name: feature, Value: value})
+					features = append(features, entry.Feature{Name: feature, Value: value})
 				}
 			}
 			want = append(want, describe(a.Actor, a.ID, a.Verb, a.Time.Unix(), a.Object, features))
@@ -103,7 +103,7 @@ func (m *model) check(t *rapid.T, who string, r *replica) {
 func TestReplicasConvergeWhateverTheOrder(t *testing.T) {
 	stores := []store.Store{openStore(t), openStore(t)}
 	testbed.Check(t, func(t *rapid.T) {
-		m := &model{map[record.Key]schemas.Activity{}, map[record.Key]bool{}, map[record.Key]map[string]float64{}, map[[2]string]bool{}}
+		m := &model{map[entry.Key]schemas.Activity{}, map[entry.Key]bool{}, map[entry.Key]map[string]float64{}, map[[2]string]bool{}}
 		var changes []change.Change
 		for version := range rapid.Int64Range(1, 30).Draw(t, "inputs") {
 			changes = append(changes, m.input(t, version+1)...)

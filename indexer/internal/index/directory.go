@@ -4,7 +4,7 @@ import (
 	"math/bits"
 	"sync/atomic"
 
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // A directory is a short cut to entities in the fat cache: one slot for each hash, and no lock.

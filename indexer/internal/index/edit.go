@@ -2,9 +2,9 @@ package index
 
 import (
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // An edit is the part of a transaction that concerns one entity.
@@ -21,7 +21,7 @@ type edit struct {
 // edit applies one entity's changes, which are sorted by activity.
 func (tx *transaction) edit(ref entity.Ref, changes []*Logged) error {
 	e := &edit{transaction: tx, ref: ref}
-	for run := range runs(changes, func(c *Logged) record.Key { return c.Activity }) {
+	for run := range runs(changes, func(c *Logged) entry.Key { return c.Activity }) {
 		var err error
 		if run[0].Activity != "" {
 			err = e.applyToActivity(run)
@@ -60,7 +60,7 @@ func (e *edit) mergeFeatures(set featureSet, c *change.Change) featureSet {
 	return set
 }
 
-func (e *edit) retireFeatures(activity record.Key, versions []change.Version) {
+func (e *edit) retireFeatures(activity entry.Key, versions []change.Version) {
 	for _, version := range versions {
 		e.retire(&change.Change{Kind: change.Measured, Entity: e.ref.Name, Activity: activity, Version: version})
 	}
@@ -139,7 +139,7 @@ func (s blobStorage) keyOf(space byte, n timeline.Number) []byte {
 	return s.key
 }
 
-func (s blobStorage) Load(link *timeline.Link) (*record.Blob, error) {
+func (s blobStorage) Load(link *timeline.Link) (*entry.Blob, error) {
 	return s.Blob(s.base, s.verb, link)
 }
 

@@ -11,9 +11,9 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/cache"
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // An Entity is a snapshot of one entity's timelines and features. It never changes.
@@ -68,7 +68,7 @@ func (e *Entity) Feature(name unique.Handle[string]) float64 {
 }
 
 // Features returns the features of the entity itself.
-func (e *Entity) Features() []record.Feature { return e.features.values() }
+func (e *Entity) Features() []entry.Feature { return e.features.values() }
 
 // weight leaves out the decoded blobs, which are cached by themselves.
 func (e *Entity) weight() int {
@@ -103,13 +103,13 @@ func loadEntity(reader store.Reader, ref entity.Ref) (*Entity, error) {
 	prefix := appendEntityKey(make([]byte, 0, 64), spaceMeta, ref)
 	err := reader.Scan(prefix, func(key, value []byte) error {
 		if len(key) == len(prefix) {
-			r := wire.NewReader(string(value))
+			r := avrobin.NewReader(string(value))
 			if features = readFeatureSet(&r); r.End() != nil {
 				return corrupt(ref.Name, r.End())
 			}
 			return nil
 		}
-		r := wire.NewReader(string(key[len(prefix):]))
+		r := avrobin.NewReader(string(key[len(prefix):]))
 		if next := r.Text(); next != verb {
 			if err := assemble(); err != nil {
 				return err

@@ -2,8 +2,8 @@ package index
 
 import (
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // HoldsOlder reports whether a partition has an activity, or an orphan, from before the given time.
@@ -13,7 +13,7 @@ func (ix *Index) HoldsOlder(partition int32, before int64) (bool, error) {
 		return len(names) > 0, err
 	}
 	var found bool
-	err = scanOrphans(ix.store, partition, before, func(entity.Ref, record.Key) error {
+	err = scanOrphans(ix.store, partition, before, func(entity.Ref, entry.Key) error {
 		found = true
 		return errStopScan
 	})
@@ -158,7 +158,7 @@ func (x *expiry) fillPart(e *edit) error {
 	return nil
 }
 
-func (x *expiry) expireOrphan(ref entity.Ref, activity record.Key) error {
+func (x *expiry) expireOrphan(ref entity.Ref, activity entry.Key) error {
 	e := &edit{transaction: x.tx, ref: ref}
 	if err := e.editActivity(activity, x.forget); err != nil {
 		return err

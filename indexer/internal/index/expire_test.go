@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -21,9 +21,9 @@ var annsPartition = entity.Named("ann").Partition
 // like sets a feature of ann's activity, at a time in seconds.
 func like(id any, second int64) change.Change {
 	return change.Change{
-		Kind: change.Measured, Entity: "ann", Activity: record.NewKey("ann", fmt.Sprint(id)),
+		Kind: change.Measured, Entity: "ann", Activity: entry.NewKey("ann", fmt.Sprint(id)),
 		Version:  change.Version{Time: second * 1000},
-		Features: record.Features(record.AppendFeatures(nil, []record.Feature{{Name: "likes", Value: 1}})),
+		Features: entry.Features(entry.AppendFeatures(nil, []entry.Feature{{Name: "likes", Value: 1}})),
 	}
 }
 
@@ -190,7 +190,7 @@ func TestAMigrationThatIsCutShortAtAnyWriteResumes(t *testing.T) {
 	for i := range orphans {
 		tp.publish(like(i, 1))
 	}
-	tp.publish(change.Change{Kind: change.Withdrawn, Entity: "firm", Activity: record.NewKey("ann", "1")})
+	tp.publish(change.Change{Kind: change.Withdrawn, Entity: "firm", Activity: entry.NewKey("ann", "1")})
 
 	for allowed, finished := 0, false; !finished; allowed++ {
 		var wipe store.Batch

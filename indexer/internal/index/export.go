@@ -5,11 +5,11 @@ import (
 	"slices"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/input"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -59,7 +59,7 @@ func (x export) scan(space byte, visit func(name, rest, value string) error) fun
 func scanEntities(reader store.Reader, partition int32, space byte, visit func(name, rest, value string) error) error {
 	prefix := appendSpace(nil, partition, space)
 	return reader.Scan(prefix, func(key, value []byte) error {
-		r := wire.NewReader(string(key[len(prefix):]))
+		r := avrobin.NewReader(string(key[len(prefix):]))
 		return visit(r.Text(), r.Rest(), string(value))
 	})
 }
@@ -86,7 +86,7 @@ func (x export) cells(visit func(actor, id string, c cell) error) func() error {
 		if err != nil {
 			return corrupt(name, err)
 		}
-		if other, id := record.Key(rest).Split(); other == "" {
+		if other, id := entry.Key(rest).Split(); other == "" {
 			return visit(name, id, c)
 		}
 		return nil
@@ -118,7 +118,7 @@ func (x export) deletion(actor, id string, c cell) error {
 }
 
 func (x export) features(name, id string, set featureSet) error {
-	for some := range slices.Chunk(set.values(), input.MaxFeatures) {
+	for some := range slices.Chunk(set.values(), validate.MaxFeatures) {
 		f := schemas.Features{Entity: name, ID: id, Values: make(map[string]*float64)}
 		for _, feature := range some {
 			f.Values[feature.Name] = &feature.Value
@@ -135,7 +135,7 @@ var relationNames = [...]schemas.Relation{change.Follows: schemas.Follows, chang
 func (x export) relation(name, rest, value string) error {
 	e, err := decodeEdge(value)
 	if err != nil || rest == "" {
-		return corrupt(name, wire.ErrMalformed)
+		return corrupt(name, avrobin.ErrMalformed)
 	}
 	if e.ended || int(rest[0]) >= len(relationNames) {
 		return nil
@@ -144,7 +144,7 @@ func (x export) relation(name, rest, value string) error {
 }
 
 func (x export) marshal(v any) error {
-	line, err := input.Marshal(v)
+	line, err := validate.Marshal(v)
 	if err != nil {
 		return err
 	}

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"unique"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // maxFeatures is how many features an activity or an entity keeps: those last set.
@@ -28,7 +28,7 @@ func byName(f feature, name string) int { return strings.Compare(f.name.Value(),
 
 // merge returns the set with one version's values in it, and the versions that
 // no longer hold any feature, which may include that one.
-func (s featureSet) merge(version change.Version, values record.Features) (_ featureSet, lost []change.Version) {
+func (s featureSet) merge(version change.Version, values entry.Features) (_ featureSet, lost []change.Version) {
 	merged := slices.Clone(s)
 	lost = append(lost, version)
 	for v := range values.All() {
@@ -68,32 +68,32 @@ func (s featureSet) versions() []change.Version {
 }
 
 // values returns the features that have not been removed.
-func (s featureSet) values() []record.Feature {
+func (s featureSet) values() []entry.Feature {
 	return s.where(func(f feature) bool { return !math.IsNaN(f.value) })
 }
 
 // valuesOf returns the features that one version holds, removed ones too.
-func (s featureSet) valuesOf(version change.Version) []record.Feature {
+func (s featureSet) valuesOf(version change.Version) []entry.Feature {
 	return s.where(func(f feature) bool { return f.version == version })
 }
 
-func (s featureSet) where(keep func(feature) bool) []record.Feature {
-	var values []record.Feature
+func (s featureSet) where(keep func(feature) bool) []entry.Feature {
+	var values []entry.Feature
 	for _, f := range s {
 		if keep(f) {
-			values = append(values, record.Feature{Name: f.name.Value(), Value: f.value})
+			values = append(values, entry.Feature{Name: f.name.Value(), Value: f.value})
 		}
 	}
 	return values
 }
 
 func (s featureSet) append(dst []byte) []byte {
-	return wire.AppendArray(dst, s, func(dst []byte, f feature) []byte {
-		return f.version.Append(wire.AppendDouble(wire.AppendString(dst, f.name.Value()), f.value))
+	return avrobin.AppendArray(dst, s, func(dst []byte, f feature) []byte {
+		return f.version.Append(avrobin.AppendDouble(avrobin.AppendString(dst, f.name.Value()), f.value))
 	})
 }
 
-func readFeatureSet(r *wire.Reader) (s featureSet) {
+func readFeatureSet(r *avrobin.Reader) (s featureSet) {
 	for left := int64(0); r.More(&left); {
 		s = append(s, feature{unique.Make(r.Text()), r.Double(), change.ReadVersion(r)})
 	}

@@ -8,8 +8,8 @@ import (
 	"strconv"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/avro"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/codec/avro"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // The versions of the keys and values in this package. Each can read all that the ones before it wrote. A new Avro
@@ -42,7 +42,7 @@ func (ix *Index) openFormat() error {
 		return err
 	}
 	ix.format.Store(int64(version))
-	return ix.Adopt(version, []string{record.Schema})
+	return ix.Adopt(version, []string{entry.Schema})
 }
 
 // Format returns the format version of the store. No data in it is of a later one.
@@ -60,7 +60,7 @@ func (ix *Index) Adopt(version int, written []string) error {
 	if err != nil {
 		return err
 	}
-	registry, err := avro.NewVersions(record.Schema, append(known, written...)...)
+	registry, err := avro.NewVersions(entry.Schema, append(known, written...)...)
 	if err != nil {
 		return fmt.Errorf("the index holds entries that this release can't read: %w", err)
 	}

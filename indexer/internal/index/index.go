@@ -17,8 +17,8 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/cache"
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/avro"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/codec/avro"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // Config says how an index keeps its data.

@@ -13,10 +13,10 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 func (r *replica) expect(name string, seconds ...int64) {
@@ -167,7 +167,7 @@ func TestExpiryRemovesOldActivitiesFromStoreAndLog(t *testing.T) {
 func TestOnlyTheFeaturesLastSetAreKept(t *testing.T) {
 	var forwards, backwards featureSet
 	set := func(s featureSet, i int) featureSet {
-		s, _ = s.merge(change.Version{Time: int64(i)}, record.Features(record.AppendFeatures(nil, []record.Feature{{Name: fmt.Sprint(i)}})))
+		s, _ = s.merge(change.Version{Time: int64(i)}, entry.Features(entry.AppendFeatures(nil, []entry.Feature{{Name: fmt.Sprint(i)}})))
 		return s
 	}
 	const n = maxFeatures + 10
@@ -189,7 +189,7 @@ func TestBlobsOfAnOlderSchemaAreRead(t *testing.T) {
 	r := newReplica(t, topic{}, openStore(t), 1000, 0)
 	r.post(1, 2)
 
-	blob := wire.AppendLong(binary.LittleEndian.AppendUint64(nil, codec.Rabin), 2)
+	blob := avrobin.AppendLong(binary.LittleEndian.AppendUint64(nil, codec.Rabin), 2)
 	for _, second := range []int64{2, 1} {
 		blob, err = codec.BinaryFromNative(blob, map[string]any{
 			"verb": "post", "mood": goavro.Union("string", "calm"), "time": second * 1e9, "id": fmt.Sprint(second), "actor": "ann",
@@ -222,7 +222,7 @@ func TestALaterFormatIsRefused(t *testing.T) {
 func TestAnOutboxCursorEndsWhenItsPartitionIsLoadedAgain(t *testing.T) {
 	r := newReplica(t, topic{}, openStore(t), 100, 0)
 	r.post(1)
-	r.topic.publish(change.Change{Kind: change.Deleted, Entity: "ann", Activity: record.NewKey("ann", "1")})
+	r.topic.publish(change.Change{Kind: change.Deleted, Entity: "ann", Activity: entry.NewKey("ann", "1")})
 	r.read(1)
 	var cursor OutboxCursor
 	expectOwed := func(want int) {

@@ -4,10 +4,10 @@ import (
 	"encoding/binary"
 
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // Every key starts with its partition, in two bytes, so that a partition can be
@@ -38,19 +38,19 @@ func appendSpace(dst []byte, partition int32, space byte) []byte {
 }
 
 func appendEntityKey(dst []byte, space byte, e entity.Ref) []byte {
-	return wire.AppendString(appendSpace(dst, e.Partition, space), e.Name)
+	return avrobin.AppendString(appendSpace(dst, e.Partition, space), e.Name)
 }
 
 func appendBlobKey(dst []byte, space byte, e entity.Ref, verb string, n timeline.Number) []byte {
-	return wire.AppendLong(wire.AppendString(appendEntityKey(dst, space, e), verb), int64(n))
+	return avrobin.AppendLong(avrobin.AppendString(appendEntityKey(dst, space, e), verb), int64(n))
 }
 
-func appendActivityKey(dst []byte, e entity.Ref, activity record.Key) []byte {
+func appendActivityKey(dst []byte, e entity.Ref, activity entry.Key) []byte {
 	actor, id := activity.Split()
 	if actor == e.Name {
 		actor = ""
 	}
-	return wire.AppendString(wire.AppendString(appendEntityKey(dst, spaceActivity, e), actor), id)
+	return avrobin.AppendString(avrobin.AppendString(appendEntityKey(dst, spaceActivity, e), actor), id)
 }
 
 func appendRelationKey(dst []byte, e entity.Ref, relation change.Relation, target string) []byte {
@@ -64,5 +64,5 @@ func outboxKey(partition int32, d debt) []byte {
 		return binary.BigEndian.AppendUint64(appendSpace(nil, partition, spaceOutbox), uint64(d.end))
 	}
 	key := binary.BigEndian.AppendUint64(appendSpace(nil, partition, spaceOutboxPart), uint64(d.end))
-	return wire.AppendLong(key, d.part)
+	return avrobin.AppendLong(key, d.part)
 }

@@ -4,7 +4,7 @@ import (
 	"strconv"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // A store moves to a new format in two steps, while it serves.

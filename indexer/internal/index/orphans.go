@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // An orphan is a cell that no timeline leads to. It has features whose activity has expired or never came, or the
@@ -59,13 +59,13 @@ func (tx *transaction) relistOrphan(cellKey []byte, before, after *cell) {
 }
 
 // scanOrphans visits, oldest first, the orphans that last changed before a time in Unix nanoseconds.
-func scanOrphans(reader store.Reader, partition int32, before int64, visit func(entity.Ref, record.Key) error) error {
+func scanOrphans(reader store.Reader, partition int32, before int64, visit func(entity.Ref, entry.Key) error) error {
 	err := reader.Scan(appendSpace(nil, partition, spaceOrphan), func(key, _ []byte) error {
 		since := int64(binary.BigEndian.Uint64(key[spacePrefixSize:]) ^ 1<<63)
 		if since >= before/int64(time.Millisecond) {
 			return errStopScan
 		}
-		r := wire.NewReader(string(key[spacePrefixSize+8:]))
+		r := avrobin.NewReader(string(key[spacePrefixSize+8:]))
 		name, actor, id := r.Text(), r.Text(), r.Text()
 		if err := r.End(); err != nil {
 			return corrupt("the list of orphans", err)
@@ -73,7 +73,7 @@ func scanOrphans(reader store.Reader, partition int32, before int64, visit func(
 		if actor == "" {
 			actor = name
 		}
-		return visit(entity.Named(name), record.NewKey(actor, id))
+		return visit(entity.Named(name), entry.NewKey(actor, id))
 	})
 	if errors.Is(err, errStopScan) {
 		return nil

@@ -5,9 +5,9 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // A FollowUp is a record that applying a change calls for on the timelines topic.
@@ -74,8 +74,8 @@ func (tx *transaction) storeDebt() {
 		d.first = min(d.first, f.cause)
 		d.end = max(d.end, f.cause+1)
 	}
-	tx.value = wire.AppendArray(wire.AppendLong(tx.value[:0], d.first), tx.owed, func(b []byte, f followUp) []byte {
-		return wire.AppendString(wire.AppendString(wire.AppendLong(b, int64(f.Partition)), f.Key), f.Value)
+	tx.value = avrobin.AppendArray(avrobin.AppendLong(tx.value[:0], d.first), tx.owed, func(b []byte, f followUp) []byte {
+		return avrobin.AppendString(avrobin.AppendString(avrobin.AppendLong(b, int64(f.Partition)), f.Key), f.Value)
 	})
 	tx.batch.Put(outboxKey(tx.partition, d), tx.value)
 	tx.debts = append(tx.debts, d)
@@ -166,7 +166,7 @@ func (ix *Index) readDebt(partition int32, d debt) (followUps []FollowUp, _ erro
 	if value == "" {
 		return nil, err
 	}
-	r := wire.NewReader(value)
+	r := avrobin.NewReader(value)
 	r.Long() // The first offset.
 	for left := int64(0); r.More(&left); {
 		f := FollowUp{Partition: int32(r.Index(entity.Partitions)), Key: []byte(r.Text())}

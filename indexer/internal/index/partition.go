@@ -5,7 +5,7 @@ import (
 	"iter"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
 // The methods here take partitions whole. None may be applied to meanwhile.

@@ -7,10 +7,10 @@ import (
 	"unsafe"
 
 	"github.com/tideline-feed/tideline/indexer/internal/cache"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
 // relations is a snapshot of whom one entity follows, mutes and so on.
@@ -53,7 +53,7 @@ func (ix *Index) Relations(viewer entity.Ref) (query.Relations, error) {
 	err := ix.store.Scan(prefix, func(key, value []byte) error {
 		e, err := decodeEdge(string(value))
 		if err != nil || len(key) == len(prefix) || int(key[len(prefix)]) >= len(names) {
-			return corrupt(viewer.Name, wire.ErrMalformed)
+			return corrupt(viewer.Name, avrobin.ErrMalformed)
 		}
 		if relation := key[len(prefix)]; !e.ended {
 			names[relation] = append(names[relation], string(key[len(prefix)+1:]))
@@ -80,7 +80,7 @@ type edge struct {
 }
 
 func decodeEdge(value string) (edge, error) {
-	r := wire.NewReader(value)
+	r := avrobin.NewReader(value)
 	e := edge{change.ReadVersion(&r), r.Bool()}
 	return e, r.End()
 }
@@ -142,7 +142,7 @@ func (e *edit) contestEdge(changes []*Logged) (winner *Logged, _ error) {
 		e.retire(&loser)
 	}
 	if winner != nil {
-		e.batch.Put(key, wire.AppendBool(winner.Version.Append(e.value[:0]), winner.Ended))
+		e.batch.Put(key, avrobin.AppendBool(winner.Version.Append(e.value[:0]), winner.Ended))
 	}
 	return winner, nil
 }

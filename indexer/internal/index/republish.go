@@ -3,10 +3,10 @@ package index
 import (
 	"math"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // Republish emits a partition as the records of the timelines topic that make it: every change that has won, with the
@@ -65,7 +65,7 @@ func (r republication) entity(e *Entity) error {
 	return r.measured(e.Name, "", e.features)
 }
 
-func (r republication) filed(ref entity.Ref, entry record.Entry) error {
+func (r republication) filed(ref entity.Ref, entry entry.Entry) error {
 	activity := entry.Position().Key
 	value, err := r.reader.Get(appendActivityKey(nil, ref, activity))
 	if err != nil {
@@ -73,7 +73,7 @@ func (r republication) filed(ref entity.Ref, entry record.Entry) error {
 	}
 	c, err := decodeCell(value)
 	if err != nil || c.state != filed {
-		return corrupt(ref.Name, wire.ErrMalformed)
+		return corrupt(ref.Name, avrobin.ErrMalformed)
 	}
 	return r.change(&change.Change{
 		Kind: change.Filed, Entity: ref.Name, Version: c.version, Activity: activity, Entry: entry.WithFeatures(nil),
@@ -86,9 +86,9 @@ func (r republication) cell(name, rest, value string) error {
 	if err != nil {
 		return corrupt(name, err)
 	}
-	activity := record.Key(rest)
+	activity := entry.Key(rest)
 	if actor, id := activity.Split(); actor == "" {
-		activity = record.NewKey(name, id)
+		activity = entry.NewKey(name, id)
 	}
 	if c.state == withdrawn || c.state == deleted {
 		err := r.change(&change.Change{Kind: kindOf[c.state], Entity: name, Version: c.version, Activity: activity})
@@ -99,9 +99,9 @@ func (r republication) cell(name, rest, value string) error {
 	return r.measured(name, activity, c.features)
 }
 
-func (r republication) measured(name string, activity record.Key, set featureSet) error {
+func (r republication) measured(name string, activity entry.Key, set featureSet) error {
 	for _, version := range set.versions() {
-		values := record.Features(record.AppendFeatures(nil, set.valuesOf(version)))
+		values := entry.Features(entry.AppendFeatures(nil, set.valuesOf(version)))
 		err := r.change(&change.Change{
 			Kind: change.Measured, Entity: name, Version: version, Activity: activity, Features: values,
 		})
@@ -115,7 +115,7 @@ func (r republication) measured(name string, activity record.Key, set featureSet
 func (r republication) edge(name, rest, value string) error {
 	e, err := decodeEdge(value)
 	if err != nil || rest == "" {
-		return corrupt(name, wire.ErrMalformed)
+		return corrupt(name, avrobin.ErrMalformed)
 	}
 	return r.change(&change.Change{
 		Kind: change.Related, Entity: name, Version: e.version,

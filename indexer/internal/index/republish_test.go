@@ -9,9 +9,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -22,9 +22,9 @@ func TestRepublishingMakesUpForAnyLoss(t *testing.T) {
 	stores := []store.Store{openStore(t), openStore(t)}
 	testbed.Check(t, func(t *rapid.T) {
 		m := &model{
-			activities: map[record.Key]schemas.Activity{},
-			deleted:    map[record.Key]bool{},
-			features:   map[record.Key]map[string]float64{},
+			activities: map[entry.Key]schemas.Activity{},
+			deleted:    map[entry.Key]bool{},
+			features:   map[entry.Key]map[string]float64{},
 			follows:    map[[2]string]bool{},
 		}
 		var changes []change.Change
@@ -76,10 +76,10 @@ func TestRepublishingMakesUpForAnyLoss(t *testing.T) {
 func TestRepublishingKeepsAnEntitysOwnFeatures(t *testing.T) {
 	tp := topic{}
 	measured := func(version int64, name string) change.Change {
-		values := record.AppendFeatures(nil, []record.Feature{{Name: name, Value: 1}})
+		values := entry.AppendFeatures(nil, []entry.Feature{{Name: name, Value: 1}})
 		return change.Change{
 			Kind: change.Measured, Entity: "ann", Version: change.Version{Time: version},
-			Features: record.Features(values),
+			Features: entry.Features(values),
 		}
 	}
 	tp.publish(measured(1, "x"), measured(2, "y"))

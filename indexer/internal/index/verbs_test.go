@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -25,7 +25,7 @@ func TestAnEntityKeepsEachOfManyVerbsApart(t *testing.T) {
 			r.read(1000)
 		}
 	}
-	r.topic.publish(change.Change{Kind: change.Deleted, Entity: "ann", Activity: record.NewKey("ann", "20")})
+	r.topic.publish(change.Change{Kind: change.Deleted, Entity: "ann", Activity: entry.NewKey("ann", "20")})
 	r.catchUp()
 	for range 2 {
 		must(t, r.Read(func(v *View) error {

@@ -6,9 +6,9 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // A View reads entities and their blobs for one goroutine.
@@ -96,7 +96,7 @@ func (v *View) Entities(refs entity.Set, found []*Entity) (err error) {
 }
 
 // Blob returns the entries of a blob in one of e's timelines.
-func (v *View) Blob(e *Entity, verb string, link *timeline.Link) (*record.Blob, error) {
+func (v *View) Blob(e *Entity, verb string, link *timeline.Link) (*entry.Blob, error) {
 	if blob := link.Blob(); blob != nil {
 		link.Touch()
 		v.counts[blobHit]++
@@ -120,14 +120,14 @@ func (v *View) Blob(e *Entity, verb string, link *timeline.Link) (*record.Blob, 
 
 func (ix *Index) appendBlob(dst []byte, link *timeline.Link) []byte {
 	dst = binary.LittleEndian.AppendUint64(dst, ix.schemas.Load().Fingerprint())
-	return append(wire.AppendLong(dst, link.Stamp), link.Blob().Data()...)
+	return append(avrobin.AppendLong(dst, link.Stamp), link.Blob().Data()...)
 }
 
-func (ix *Index) decodeBlob(value string, link *timeline.Link) (*record.Blob, error) {
+func (ix *Index) decodeBlob(value string, link *timeline.Link) (*entry.Blob, error) {
 	if len(value) < 8 {
 		return nil, errStale
 	}
-	r := wire.NewReader(value[8:])
+	r := avrobin.NewReader(value[8:])
 	if r.Long() != link.Stamp {
 		return nil, errStale
 	}
@@ -135,5 +135,5 @@ func (ix *Index) decodeBlob(value string, link *timeline.Link) (*record.Blob, er
 	if err != nil {
 		return nil, err
 	}
-	return record.DecodeBlob(entries, int(link.Count))
+	return entry.DecodeBlob(entries, int(link.Count))
 }

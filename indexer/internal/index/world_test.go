@@ -12,9 +12,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -176,7 +176,7 @@ func readEntries(v *View, name string, beforeBlobs func()) (list []string, _ err
 	return list, nil
 }
 
-func describe(actor, id, verb string, second int64, object string, features []record.Feature) string {
+func describe(actor, id, verb string, second int64, object string, features []entry.Feature) string {
 	return fmt.Sprint(actor, "/", id, " ", verb, " ", second, " ", object, " ", features)
 }
 
@@ -184,7 +184,7 @@ func describe(actor, id, verb string, second int64, object string, features []re
 func file(version int64, a schemas.Activity) (changes []change.Change) {
 	for _, name := range append([]string{a.Actor}, a.About...) {
 		changes = append(changes, change.Change{
-			Kind: change.Filed, Entity: name, Version: change.Version{Time: version}, Activity: record.NewKey(a.Actor, a.ID), Entry: record.NewEntry(&a),
+			Kind: change.Filed, Entity: name, Version: change.Version{Time: version}, Activity: entry.NewKey(a.Actor, a.ID), Entry: entry.NewEntry(&a),
 		})
 	}
 	return changes

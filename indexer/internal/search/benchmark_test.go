@@ -5,11 +5,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/model"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/feed/ranking"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -28,7 +28,7 @@ func BenchmarkSearch(b *testing.B) {
 	}
 	ix := newIndex(b, 4<<10, all)
 	run := func(name string, change func(*query.Request)) {
-		r := &query.Request{Entities: entity.NewSet(names...), Before: record.End, Limit: 21, Now: 20_000e9}
+		r := &query.Request{Entities: entity.NewSet(names...), Before: entry.End, Limit: 21, Now: 20_000e9}
 		change(r)
 		b.Run(name, func(b *testing.B) {
 			b.ReportAllocs()
@@ -42,7 +42,7 @@ func BenchmarkSearch(b *testing.B) {
 	run("newest", func(*query.Request) {})
 	run("ranked", func(r *query.Request) {
 		r.Order = query.Best
-		r.Model = must(model.Relevance())
+		r.Model = must(ranking.Relevance())
 	})
 	for _, filter := range []struct{ name, source string }{
 		{"compiled filter", `attrs.n * 2 == 14 && attrs.tags.exists(tag, tag == "kafka")`},

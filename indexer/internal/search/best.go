@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -65,7 +65,7 @@ func (s *search) sharers() (hits []query.Hit, _ error) {
 	var wanted [(math.MaxUint16 + 1) / 64]uint64
 	tops := make(map[string]*top, len(s.Objects))
 	for _, object := range s.Objects {
-		hash := record.ObjectHash(object)
+		hash := entry.ObjectHash(object)
 		wanted[hash/64] |= 1 << (hash % 64)
 		tops[object] = newTop(s.Limit, 0)
 	}
@@ -109,8 +109,8 @@ func (s *search) offer(t *top, c contender) {
 // bareSharer returns a copy of an activity with only who shared what and when, which is all that a broker reads.
 func bareSharer(a expr.Subject) expr.Subject {
 	f := a.Blob.Entry(a.Row).Fields()
-	entry := record.NewEntry(&schemas.Activity{Actor: f.Actor, ID: f.ID, Time: time.Unix(0, f.Time), Object: f.Object})
-	blob, _ := record.DecodeBlob(string(entry), 1) // The entry has just been encoded.
+	stand := entry.NewEntry(&schemas.Activity{Actor: f.Actor, ID: f.ID, Time: time.Unix(0, f.Time), Object: f.Object})
+	blob, _ := entry.DecodeBlob(string(stand), 1) // The entry has just been encoded.
 	return expr.Subject{Origin: a.Origin, Blob: blob}
 }
 

@@ -4,9 +4,9 @@ import (
 	"math/bits"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
 // A search looks at about a million activities at most, and at fewer if its expressions are costly or its request's
@@ -87,7 +87,7 @@ func (t *trail) pass(a expr.Subject, visible bool) {
 }
 
 // horizon returns where the search can say that it has stopped, or nil if it has to read the next cursor first.
-func (t *trail) horizon(next *cursor) *record.Position {
+func (t *trail) horizon(next *cursor) *entry.Position {
 	if t.visible.Blob != nil {
 		last := t.visible.Blob.Entry(t.visible.Row).Position()
 		// The same activity may come again by way of another entity, for which the filter may take it.
@@ -95,7 +95,7 @@ func (t *trail) horizon(next *cursor) *record.Position {
 			return new(last.Clone())
 		}
 	} else if t.anyHidden && next.time < t.firstHidden {
-		return &record.Position{Time: roundest(next.time, t.firstHidden)}
+		return &entry.Position{Time: roundest(next.time, t.firstHidden)}
 	}
 	return nil
 }

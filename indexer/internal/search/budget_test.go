@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -41,7 +41,7 @@ func TestAHorizonTellsNothingOfAHiddenActivity(t *testing.T) {
 			a.Time = time.Unix(1_700_002_000, 77777)
 		}
 	})
-	r := &query.Request{Entities: entity.NewSet("ann"), Before: record.End, Limit: 10, Patience: time.Nanosecond}
+	r := &query.Request{Entities: entity.NewSet("ann"), Before: entry.End, Limit: 10, Patience: time.Nanosecond}
 	ix := newIndex(t, 1<<16, all)
 	var got []string
 	horizons := 0
@@ -78,7 +78,7 @@ func TestHiddenActivitiesDoNotMoveTheEndOfABudget(t *testing.T) {
 	})
 	public := slices.DeleteFunc(slices.Clone(all), func(a liked) bool { return a.Visibility == schemas.Private })
 	costly := must(expr.Filter(`attrs.text.replace("a", attrs.text, 14).startsWith("b")`))
-	r := &query.Request{Entities: entity.NewSet("ann"), Before: record.End, Limit: 10, Patience: time.Hour}
+	r := &query.Request{Entities: entity.NewSet("ann"), Before: entry.End, Limit: 10, Patience: time.Hour}
 	r.Filter = costly
 	with := must(Run(t.Context(), newIndex(t, 1<<16, all), r))
 	without := must(Run(t.Context(), newIndex(t, 1<<16, public), r))
@@ -116,7 +116,7 @@ func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
 	ix := newIndex(t, 1<<16, postsOfAnn(5000, func(int, *liked) {}))
 	for _, order := range []query.Order{query.Newest, query.Best, query.Sharers} {
 		r := &query.Request{
-			Entities: entity.NewSet("ann"), Before: record.End, Order: order, Limit: 10, Patience: time.Hour,
+			Entities: entity.NewSet("ann"), Before: entry.End, Order: order, Limit: 10, Patience: time.Hour,
 			Model: byLikes(5000), Filter: must(expr.Filter(`id == "0"`)),
 		}
 		// This fills the cache too.
@@ -161,7 +161,7 @@ func TestAResultOfLargeActivitiesIsSmall(t *testing.T) {
 	ix := newIndex(t, 1<<12, all)
 	for order, want := range map[query.Order]int{query.Newest: 3, query.Best: 3, query.Sharers: 6} {
 		result := must(Run(t.Context(), ix, &query.Request{
-			Entities: entity.NewSet("group"), Before: record.End, Order: order, Limit: 200, MaxBytes: maxBytes,
+			Entities: entity.NewSet("group"), Before: entry.End, Order: order, Limit: 200, MaxBytes: maxBytes,
 			Model: byLikes(100), Objects: []string{"link:1", "link:2"},
 		}))
 		bytes := len(result.Append(nil))

@@ -5,8 +5,8 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
 )
 
 // A span is what is left to read of one timeline.
@@ -62,7 +62,7 @@ func (s *search) eachCandidate(hopeless func(*expr.Extent) bool, visit func(expr
 				return err
 			}
 		}
-		if before, newest = (record.Position{Time: from}), from-1; from == s.Since {
+		if before, newest = (entry.Position{Time: from}), from-1; from == s.Since {
 			break
 		}
 	}
@@ -98,7 +98,7 @@ func (s *search) estimate(from int64, most float64) (n float64) {
 }
 
 // read visits a span's activities from a time on and before a position, and moves the span past them.
-func (s *search) read(sp *span, from int64, before record.Position, visitor func(*expr.Extent) func(expr.Run)) error {
+func (s *search) read(sp *span, from int64, before entry.Position, visitor func(*expr.Extent) func(expr.Run)) error {
 	for ; len(sp.links) > 0 && sp.links[0].Newest >= from && !s.exhausted(); sp.links = sp.links[1:] {
 		link := sp.links[0]
 		blob, err := s.blob(sp.entity, sp.verb, link)
@@ -112,7 +112,7 @@ func (s *search) read(sp *span, from int64, before record.Position, visitor func
 				run.From = blob.Seek(before)
 			}
 			if link.Oldest.Time < from {
-				run.To = max(blob.Seek(record.Position{Time: from}), run.From)
+				run.To = max(blob.Seek(entry.Position{Time: from}), run.From)
 			}
 			s.sift(run, visit)
 		} else {
@@ -146,7 +146,7 @@ func (s *search) sift(run expr.Run, visit func(expr.Run)) {
 }
 
 // blob looks at the clock and the context before it goes to the store, which takes far longer than any step.
-func (s *search) blob(e *index.Entity, verb string, link *timeline.Link) (*record.Blob, error) {
+func (s *search) blob(e *index.Entity, verb string, link *timeline.Link) (*entry.Blob, error) {
 	if link.Blob() == nil && s.ended() {
 		return nil, s.err
 	}

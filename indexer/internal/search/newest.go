@@ -5,9 +5,9 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
 // newest merges the timelines, newest first.
@@ -128,13 +128,13 @@ type walk struct {
 	origin   *expr.Origin
 	timeline *timeline.Timeline
 	link     int
-	blob     *record.Blob // Nil until the blob at link is opened.
+	blob     *entry.Blob // Nil until the blob at link is opened.
 	row      int
 }
 
 func (c *cursor) open() bool { return c.walk != nil && c.blob != nil }
 
-func (w *walk) position() record.Position { return w.blob.Entry(w.row).Position() }
+func (w *walk) position() entry.Position { return w.blob.Entry(w.row).Position() }
 
 // precedes puts, among equal times, what is not open first: it may hold any key.
 func (c *cursor) precedes(other *cursor) bool {

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/model"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/feed/ranking"
 )
 
 // A search is one attempt at a request.
@@ -21,7 +21,7 @@ type search struct {
 	ctx    context.Context
 	view   *index.View
 	filter *expr.Evaluator // Nil without a filter, as scorer is without a model.
-	scorer *model.Scorer
+	scorer *ranking.Scorer
 	extent expr.Extent
 	// sample is the activity of some hit, and so one that the viewer may see.
 	sample expr.Subject
@@ -42,7 +42,7 @@ type workspace struct {
 	origins  []expr.Origin
 	merge    merge
 	spans    []span
-	blobs    []*record.Blob
+	blobs    []*entry.Blob
 	batch    expr.Batch
 	keys     []uint64
 }

@@ -14,12 +14,12 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/indexer/internal/store"
-	"github.com/tideline-feed/tideline/internal/change"
-	"github.com/tideline-feed/tideline/internal/entity"
-	"github.com/tideline-feed/tideline/internal/expr"
-	"github.com/tideline-feed/tideline/internal/model"
-	"github.com/tideline-feed/tideline/internal/query"
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/change"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/expr"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/feed/ranking"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -29,7 +29,7 @@ type liked struct {
 	likes float64
 }
 
-func (a liked) position() record.Position { return record.NewEntry(&a.Activity).Position() }
+func (a liked) position() entry.Position { return entry.NewEntry(&a.Activity).Position() }
 
 func must[T any](v T, err error) T {
 	if err != nil {
@@ -44,8 +44,8 @@ func newIndex(t testing.TB, blobBytes int, activities []liked) *index.Index {
 	ix := must(index.Open(s, index.Config{BlobBytes: blobBytes, CacheBytes: 64 << 20, Metrics: prometheus.NewRegistry()}))
 	byPartition := make(map[int32][]index.Logged)
 	for _, a := range activities {
-		entry := record.NewEntry(&a.Activity)
-		likes := record.Features(record.AppendFeatures(nil, []record.Feature{{Name: "likes", Value: a.likes}}))
+		entry := entry.NewEntry(&a.Activity)
+		likes := entry.Features(entry.AppendFeatures(nil, []entry.Feature{{Name: "likes", Value: a.likes}}))
 		for _, name := range append([]string{a.Actor}, a.About...) {
 			p := entity.Named(name).Partition
 			c := change.Change{Kind: change.Filed, Entity: name, Activity: entry.Position().Key, Entry: entry}
@@ -60,8 +60,8 @@ func newIndex(t testing.TB, blobBytes int, activities []liked) *index.Index {
 	return ix
 }
 
-func byLikes(candidates int) *model.Model {
-	return must(model.Parse("m", fmt.Appendf(nil, `{candidates: %d, features: [{name: likes, expr: features.likes, weight: 1}]}`, candidates)))
+func byLikes(candidates int) *ranking.Model {
+	return must(ranking.Parse("m", fmt.Appendf(nil, `{candidates: %d, features: [{name: likes, expr: features.likes, weight: 1}]}`, candidates)))
 }
 
 func idsOf(hits []query.Hit) (ids []string) {
@@ -77,7 +77,7 @@ func TestSearchesAgreeWithSortingEverything(t *testing.T) {
 	for i := range 400 {
 		a := liked{likes: float64(i * 7919 % 23), Activity: schemas.Activity{
 			ID: fmt.Sprint(i), Actor: names[i*31%97%4], Verb: []string{"post", "share"}[i%7%2], Time: time.Unix(int64(i*37%61), 0),
-			Visibility: record.Visibilities[max(i%11-8, 0)],
+			Visibility: entry.Visibilities[max(i%11-8, 0)],
 		}}
 		if i%3 == 0 {
 			a.About, a.Object = []string{"e"}, fmt.Sprint("object:", i%13)
@@ -167,7 +167,7 @@ func TestTheCandidatesAreAtLeastTheNewestThatPassTheFilter(t *testing.T) {
 	ix := newIndex(t, 1000, all)
 	for filter, oldest := range map[string]float64{"true": 499, "features.likes >= 1000": 1499, "int(features.likes) % 4 == 0": 1996} {
 		result := must(Run(t.Context(), ix, &query.Request{
-			Entities: entity.NewSet("0", "1", "2", "3", "4", "5", "6"), Since: math.MinInt64, Before: record.End,
+			Entities: entity.NewSet("0", "1", "2", "3", "4", "5", "6"), Since: math.MinInt64, Before: entry.End,
 			Order: query.Best, Limit: 1, Model: byLikes(500), Filter: must(expr.Filter(filter)),
 		}))
 		if got := result.Hits[0].Sum; got < oldest || filter == "true" && got > 1.5*oldest {
@@ -183,7 +183,7 @@ func TestACostlySearchStopsAndTheNextGoesOn(t *testing.T) {
 	}
 	ix := newIndex(t, 1<<16, all)
 	costly := must(expr.Filter(`object.replace("0", "xxxxxxxxxx") == "" || id == "0"`))
-	r := &query.Request{Entities: entity.NewSet("a"), Before: record.End, Limit: 5, Filter: costly, Patience: time.Hour}
+	r := &query.Request{Entities: entity.NewSet("a"), Before: entry.End, Limit: 5, Filter: costly, Patience: time.Hour}
 	first := must(Run(t.Context(), ix, r))
 	if first.Horizon == nil || len(first.Hits) > 0 {
 		t.Fatalf("got %+v", first)

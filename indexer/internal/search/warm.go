@@ -3,7 +3,7 @@ package search
 import (
 	"runtime"
 
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // Ranking waits for memory longer than it computes: the way from an entity to
@@ -42,7 +42,7 @@ func (s *search) warm(spans []span, from int64) {
 			}
 		}
 	}
-	record.WarmRanges(s.blobs)
+	entry.WarmRanges(s.blobs)
 }
 
 // warmBatch reads ahead through what the batch is about to be scored by.
@@ -51,5 +51,5 @@ func (s *search) warmBatch() {
 	for _, r := range s.batch.Runs {
 		s.blobs = append(s.blobs, r.Blob)
 	}
-	record.WarmValues(s.blobs)
+	entry.WarmValues(s.blobs)
 }

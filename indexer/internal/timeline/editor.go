@@ -5,13 +5,13 @@ import (
 	"sort"
 	"strings"
 
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // Storage is where an editor finds and leaves one timeline's blobs.
 type Storage interface {
 	// Load returns the entries of a stored blob.
-	Load(*Link) (*record.Blob, error)
+	Load(*Link) (*entry.Blob, error)
 	// PutBlob stores the entries that are attached to a new link.
 	PutBlob(*Link)
 	// PutMeta stores a blob's metadata, which it must copy.
@@ -48,8 +48,8 @@ type draft struct {
 }
 
 type item struct {
-	position record.Position
-	entry    record.Entry
+	position entry.Position
+	entry    entry.Entry
 }
 
 // Edit returns an editor that keeps blobs within limit bytes, except for those of a single entry.
@@ -62,7 +62,7 @@ func (t Timeline) Edit(storage Storage, limit int) *Editor {
 	return e
 }
 
-func (s *slot) oldest() record.Position {
+func (s *slot) oldest() entry.Position {
 	if s.draft != nil {
 		return s.draft.items[len(s.draft.items)-1].position
 	}
@@ -89,18 +89,18 @@ func (e *Editor) open(i int) (*draft, error) {
 
 // locate finds, by binary search, the blob where p belongs and its place there.
 // The timeline must not be empty.
-func (e *Editor) locate(p record.Position) (blob, index int, found bool, err error) {
+func (e *Editor) locate(p entry.Position) (blob, index int, found bool, err error) {
 	blob = sort.Search(len(e.slots)-1, func(i int) bool { return !p.Before(e.slots[i].oldest()) })
 	d, err := e.open(blob)
 	if err != nil {
 		return 0, 0, false, err
 	}
-	index, found = slices.BinarySearchFunc(d.items, p, func(it item, p record.Position) int { return p.Compare(it.position) })
+	index, found = slices.BinarySearchFunc(d.items, p, func(it item, p entry.Position) int { return p.Compare(it.position) })
 	return blob, index, found, nil
 }
 
 // Get returns the entry at p, or "" if there is none.
-func (e *Editor) Get(p record.Position) (record.Entry, error) {
+func (e *Editor) Get(p entry.Position) (entry.Entry, error) {
 	if len(e.slots) == 0 {
 		return "", nil
 	}
@@ -112,7 +112,7 @@ func (e *Editor) Get(p record.Position) (record.Entry, error) {
 }
 
 // Put inserts an entry, or replaces the one at its position.
-func (e *Editor) Put(entry record.Entry) error {
+func (e *Editor) Put(entry entry.Entry) error {
 	it := item{entry.Position(), entry}
 	if len(e.slots) == 0 {
 		e.slots = []slot{{draft: newDraft(Head, []item{it})}}
@@ -173,7 +173,7 @@ func newDraft(number Number, items []item) *draft {
 }
 
 // Remove removes the entry at p, if there is one.
-func (e *Editor) Remove(p record.Position) error {
+func (e *Editor) Remove(p entry.Position) error {
 	if len(e.slots) == 0 {
 		return nil
 	}
@@ -208,9 +208,9 @@ func (e *Editor) drop(i int) {
 }
 
 // Oldest returns the position of the oldest entry.
-func (e *Editor) Oldest() (_ record.Position, ok bool) {
+func (e *Editor) Oldest() (_ entry.Position, ok bool) {
 	if len(e.slots) == 0 {
-		return record.Position{}, false
+		return entry.Position{}, false
 	}
 	return e.slots[len(e.slots)-1].oldest(), true
 }
@@ -256,7 +256,7 @@ func (d *draft) seal(stamp int64) (*Link, error) {
 	for _, it := range d.items {
 		data.WriteString(string(it.entry))
 	}
-	blob, err := record.DecodeBlob(data.String(), len(d.items))
+	blob, err := entry.DecodeBlob(data.String(), len(d.items))
 	if err != nil {
 		return nil, err
 	}

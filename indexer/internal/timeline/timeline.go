@@ -17,8 +17,8 @@ import (
 	"sync/atomic"
 
 	"github.com/tideline-feed/tideline/indexer/internal/cache"
-	"github.com/tideline-feed/tideline/internal/record"
-	"github.com/tideline-feed/tideline/internal/wire"
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // A Number names a blob within its timeline. Numbers count from zero.
@@ -41,10 +41,10 @@ func (n Number) String() string {
 // A Link is one version of a blob: its metadata and, while it is cached, its entries.
 type Link struct {
 	cache.Mark
-	blob atomic.Pointer[record.Blob]
+	blob atomic.Pointer[entry.Blob]
 
 	Newest int64
-	Oldest record.Position
+	Oldest entry.Position
 	Count  int32
 	Number Number
 	// Stamp tells this version of the blob from any other that is stored under its number.
@@ -52,10 +52,10 @@ type Link struct {
 }
 
 // Blob returns the entries, or nil if they have to be loaded.
-func (l *Link) Blob() *record.Blob { return l.blob.Load() }
+func (l *Link) Blob() *entry.Blob { return l.blob.Load() }
 
 // Attach gives the link its entries, and reports whether it had none.
-func (l *Link) Attach(b *record.Blob) bool { return l.blob.CompareAndSwap(nil, b) }
+func (l *Link) Attach(b *entry.Blob) bool { return l.blob.CompareAndSwap(nil, b) }
 
 // Detach lets go of the entries.
 func (l *Link) Detach() { l.blob.Store(nil) }
@@ -69,7 +69,7 @@ type Timeline struct {
 }
 
 // Seek returns the index of the first blob that holds an entry older than p.
-func (t *Timeline) Seek(p record.Position) int {
+func (t *Timeline) Seek(p entry.Position) int {
 	if len(t.Links) == 0 || t.Links[0].Oldest.Before(p) {
 		return 0
 	}
@@ -78,16 +78,16 @@ func (t *Timeline) Seek(p record.Position) int {
 
 func appendMeta(b []byte, l *Link, next, highest Number) []byte {
 	for _, v := range [...]int64{int64(next), int64(highest), l.Stamp, int64(l.Count), l.Newest, l.Newest - l.Oldest.Time} {
-		b = wire.AppendLong(b, v)
+		b = avrobin.AppendLong(b, v)
 	}
 	return append(b, l.Oldest.Key...)
 }
 
 func readMeta(meta string) (l *Link, next, highest Number, _ error) {
-	r := wire.NewReader(meta)
+	r := avrobin.NewReader(meta)
 	next, highest = Number(r.Long()), Number(r.Long())
 	l = &Link{Stamp: r.Long(), Count: int32(r.Long()), Newest: r.Long()}
-	l.Oldest = record.Position{Time: l.Newest - r.Long(), Key: record.ReadKey(&r)}
+	l.Oldest = entry.Position{Time: l.Newest - r.Long(), Key: entry.ReadKey(&r)}
 	return l, next, highest, r.End()
 }
 

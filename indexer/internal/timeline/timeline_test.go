@@ -10,7 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/tideline-feed/tideline/internal/record"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -36,7 +36,7 @@ func newShelf(t failer, limit int) *shelf {
 	return &shelf{t: t, limit: limit, blobs: map[Number]*Link{}, metas: map[Number]string{}}
 }
 
-func (s *shelf) Load(l *Link) (*record.Blob, error) {
+func (s *shelf) Load(l *Link) (*entry.Blob, error) {
 	s.loads++
 	if stored := s.blobs[l.Number]; stored != nil && stored.Stamp == l.Stamp {
 		return stored.Blob(), nil
@@ -75,7 +75,7 @@ func (s *shelf) edit(change func(*Editor)) {
 
 func (s *shelf) insert(seconds ...int64) {
 	for _, second := range seconds {
-		s.edit(func(e *Editor) { s.must(e.Put(entry(second, "x", 0))) })
+		s.edit(func(e *Editor) { s.must(e.Put(newEntry(second, "x", 0))) })
 	}
 }
 
@@ -87,8 +87,8 @@ func chain(t Timeline) string {
 	return strings.Join(names, " → ")
 }
 
-func entry(second int64, id string, padding int) record.Entry {
-	return record.NewEntry(&schemas.Activity{Actor: "m", ID: id, Time: time.Unix(1e9+second, 0), Object: strings.Repeat(".", padding)})
+func newEntry(second int64, id string, padding int) entry.Entry {
+	return entry.NewEntry(&schemas.Activity{Actor: "m", ID: id, Time: time.Unix(1e9+second, 0), Object: strings.Repeat(".", padding)})
 }
 
 // These are the three insertions that LinkedIn's description of FollowFeed works through.
@@ -113,7 +113,7 @@ func TestInsertion(t *testing.T) {
 		},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			s := newShelf(t, 4*len(entry(0, "x", 0)))
+			s := newShelf(t, 4*len(newEntry(0, "x", 0)))
 			s.insert(c.existing...)
 			before := chain(s.timeline)
 			s.insert(c.inserted)
@@ -128,11 +128,11 @@ func TestInsertion(t *testing.T) {
 func TestATimelineIsASortedSlice(t *testing.T) {
 	testbed.Check(t, func(t *rapid.T) {
 		s := newShelf(t, rapid.IntRange(1, 150).Draw(t, "limit"))
-		model := map[record.Position]record.Entry{}
+		model := map[entry.Position]entry.Entry{}
 		for range rapid.IntRange(1, 30).Draw(t, "commits") {
 			s.edit(func(e *Editor) {
 				for range rapid.IntRange(1, 12).Draw(t, "changes") {
-					next := entry(rapid.Int64Range(0, 8).Draw(t, "time"), rapid.StringMatching("[a-d]").Draw(t, "id"), rapid.IntRange(0, 60).Draw(t, "size"))
+					next := newEntry(rapid.Int64Range(0, 8).Draw(t, "time"), rapid.StringMatching("[a-d]").Draw(t, "id"), rapid.IntRange(0, 60).Draw(t, "size"))
 					p := next.Position()
 					if got, err := e.Get(p); err != nil || got != model[p] {
 						t.Fatalf("Get(%v) = %q, %v; want %q", p, got, err, model[p])
@@ -151,9 +151,9 @@ func TestATimelineIsASortedSlice(t *testing.T) {
 	})
 }
 
-func (s *shelf) check(model map[record.Position]record.Entry) {
-	want := slices.SortedFunc(maps.Values(model), func(a, b record.Entry) int { return b.Position().Compare(a.Position()) })
-	var got []record.Entry
+func (s *shelf) check(model map[entry.Position]entry.Entry) {
+	want := slices.SortedFunc(maps.Values(model), func(a, b entry.Entry) int { return b.Position().Compare(a.Position()) })
+	var got []entry.Entry
 	for i, l := range s.timeline.Links {
 		blob, err := s.Load(l)
 		s.must(err)

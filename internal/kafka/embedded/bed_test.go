@@ -22,8 +22,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/tideline-feed/tideline/internal/health/trouble"
 	"github.com/tideline-feed/tideline/internal/testbed"
-	"github.com/tideline-feed/tideline/internal/trouble"
 )
 
 const day = 24 * time.Hour

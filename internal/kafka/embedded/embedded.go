@@ -23,8 +23,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tideline-feed/tideline/internal/health/trouble"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/trouble"
 )
 
 // Config says where the broker keeps its data and where it listens.

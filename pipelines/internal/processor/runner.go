@@ -14,9 +14,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/entity"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/roster"
 )
 
 // A Runner shares the partitions of a keyed topic with the other nodes of its
@@ -195,7 +195,7 @@ func (r *Runner[P]) each(visit func(*task[P])) {
 	}
 }
 
-func (r *Runner[P]) describe(self *roster.Node) {
+func (r *Runner[P]) describe(self *membership.Node) {
 	var owned entity.PartitionSet
 	r.each(func(t *task[P]) {
 		if t.ready.Load() {

@@ -12,18 +12,18 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/input"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/keyed"
-	"github.com/tideline-feed/tideline/internal/registry"
-	"github.com/tideline-feed/tideline/internal/roster"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
 // A Site is where a pipeline runs.
 type Site struct {
 	Kafka   *kafka.Cluster
-	Roster  *roster.Roster
-	Decoder *registry.Decoder
+	Roster  *membership.Roster
+	Decoder *schemaregistry.Decoder
 	Now     func() time.Time
 	Log     *slog.Logger
 	Metrics prometheus.Registerer
@@ -64,7 +64,7 @@ func (in *Input) Emit(key string, data []byte) {
 // JSON returns the record's value, decoded if it is Avro.
 func (in *Input) JSON() ([]byte, error) {
 	if in.Value == nil {
-		return nil, input.Refuse("", "a tombstone means nothing on this topic")
+		return nil, validate.Refuse("", "a tombstone means nothing on this topic")
 	}
 	return in.decode(in.Value)
 }
@@ -189,7 +189,7 @@ func hasTimestamp(r *kgo.Record) bool { return r.Timestamp.UnixMilli() > 0 }
 func stampOf(r *kgo.Record, now time.Time) keyed.Stamp {
 	stamp := keyed.Stamp{Time: max(r.Timestamp.UnixMilli(), 1), Epoch: int64(max(r.LeaderEpoch, 0))}
 	// A time far ahead would hide every reuse of an offset until then.
-	if r.Timestamp.After(now.Add(input.MaxFuture)) {
+	if r.Timestamp.After(now.Add(validate.MaxFuture)) {
 		stamp.Time = 1
 	}
 	return stamp

@@ -12,7 +12,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/internal/kafka"
-	"github.com/tideline-feed/tideline/internal/keyed"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 )
 
 // A task runs one partition's processor, and makes a new one whenever it can't vouch for the last.

@@ -1,0 +1,10 @@
+//go:build !linux && !darwin
+
+package api
+
+import (
+	"errors"
+	"time"
+)
+
+func setUserTimeout(int, time.Duration) error { return errors.ErrUnsupported }

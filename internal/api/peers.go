@@ -1,0 +1,110 @@
+package api
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"time"
+)
+
+// NewPeerClient returns what one node calls others with. It presents the key, unless that is empty.
+//
+// It speaks HTTP/2, where abandoning a call doesn't cost the connection, and a
+// node that has frozen doesn't collect a new one for every call.
+func NewPeerClient(dialTLS func(ctx context.Context, network, address string) (net.Conn, error), key string) *http.Client {
+	t := &http.Transport{
+		DialContext:        (&net.Dialer{Timeout: 3 * time.Second}).DialContext,
+		DialTLSContext:     dialTLS,
+		Protocols:          new(http.Protocols),
+		HTTP2:              &http.HTTP2Config{SendPingTimeout: 5 * time.Second, PingTimeout: 5 * time.Second, WriteByteTimeout: 10 * time.Second},
+		IdleConnTimeout:    time.Minute,
+		DisableCompression: true,
+	}
+	t.Protocols.SetHTTP2(true)
+	t.Protocols.SetUnencryptedHTTP2(true)
+	// A redirect would take the key wherever it points.
+	return &http.Client{Transport: keyed{t, key}, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+}
+
+type keyed struct {
+	*http.Transport
+	key string
+}
+
+func (k keyed) RoundTrip(r *http.Request) (*http.Response, error) {
+	if k.key != "" {
+		r = r.Clone(r.Context())
+		r.Header.Set("Authorization", "Bearer "+k.key)
+	}
+	return k.Transport.RoundTrip(r)
+}
+
+// Call posts to another node, and has read take a successful answer unless it is nil. Any other is a [*Problem].
+func Call(ctx context.Context, client *http.Client, url string, body io.Reader, read func(io.Reader) error) error {
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, body)
+	if err != nil {
+		return err
+	}
+	response, err := client.Do(request)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK {
+		p := NewProblem(response.StatusCode, "%s answered %s", request.URL.Host, response.Status)
+		_ = json.NewDecoder(io.LimitReader(response.Body, 1<<16)).Decode(p) // Without a document, the status will do.
+		return p
+	} else if read == nil {
+		return nil
+	}
+	return read(response.Body)
+}
+
+// CallJSON is [Call] with a request that [ReadJSON] reads.
+func CallJSON(ctx context.Context, client *http.Client, url string, request any, read func(io.Reader) error) error {
+	body, err := json.Marshal(request)
+	if err != nil {
+		return err
+	}
+	return Call(ctx, client, url, bytes.NewReader(body), read)
+}
+
+// ReadJSON decodes the body of another node's request.
+func ReadJSON(w http.ResponseWriter, r *http.Request, into any) error {
+	body, err := ReadBody(w, r)
+	if err == nil && json.Unmarshal(body, into) != nil {
+		err = NewProblem(http.StatusBadRequest, "the body is not what this route takes")
+	}
+	return err
+}
+
+// forwardedHeader keeps a request from going round, as it would if a node had taken the address of one that died.
+const forwardedHeader = "Tideline-Forwarded"
+
+// MemberHeader names the viewer for whom a request is forwarded.
+const MemberHeader = "Tideline-Member"
+
+// Forward has another node answer a request.
+func Forward(w http.ResponseWriter, r *http.Request, client *http.Client, node string) error {
+	target, err := url.Parse(node)
+	if err != nil || r.Header.Get(forwardedHeader) != "" {
+		return NewProblem(http.StatusNotFound, "the node that this request is for is gone")
+	}
+	proxy := httputil.ReverseProxy{
+		Transport: client.Transport,
+		Rewrite: func(p *httputil.ProxyRequest) {
+			p.SetURL(target)
+			p.Out.Header = http.Header{forwardedHeader: {"1"}, MemberHeader: r.Header[MemberHeader]}
+		},
+		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, cause error) {
+			err = NewProblem(http.StatusBadGateway, "the node at %s does not answer: %v", node, cause)
+		},
+	}
+	proxy.ServeHTTP(w, r)
+	return err
+}

@@ -1,0 +1,57 @@
+package api
+
+import (
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+// Sites says which pages may call a node from a browser, and under which names.
+type Sites struct {
+	// Origins may, besides the node's own. With "*" any may, but without cookies.
+	Origins []string
+	// Host, if not nil, must accept the name that a request was sent to. A node that takes
+	// no credentials needs it: a site can point its own name at the node, and is then its origin.
+	Host func(name string) bool
+}
+
+// IsLoopback reports whether a host, without its port, is this machine and no other.
+func IsLoopback(host string) bool {
+	return host == "localhost" || strings.HasSuffix(host, ".localhost") || net.ParseIP(host).IsLoopback()
+}
+
+// admit refuses a request from another site's page, and sets the CORS headers for one that is allowed.
+func (s *Sites) admit(w http.ResponseWriter, r *http.Request) error {
+	if s.Host != nil {
+		if name := strings.ToLower((&url.URL{Host: r.Host}).Hostname()); !s.Host(name) {
+			return NewProblem(http.StatusForbidden, "without auth, this node does not answer to the name %.100q; configure auth, or pass --allow-hosts", name)
+		}
+	}
+	origin, site := r.Header.Get("Origin"), r.Header.Get("Sec-Fetch-Site")
+	_, originHost, _ := strings.Cut(origin, "://")
+	if len(s.Origins) > 0 {
+		w.Header().Set("Vary", "Origin")
+	}
+	switch {
+	case site == "same-origin", origin != "" && site == "" && originHost == r.Host:
+	case origin == "" && (site == "" || site == "none" || r.Header.Get("Sec-Fetch-Dest") == "document"): // No browser, or a link.
+	case slices.Contains(s.Origins, origin):
+		w.Header().Set("Access-Control-Allow-Origin", origin)
+		w.Header().Set("Access-Control-Allow-Credentials", "true")
+	case slices.Contains(s.Origins, "*"):
+		w.Header().Set("Access-Control-Allow-Origin", "*")
+	default:
+		return NewProblem(http.StatusForbidden, "pages of %.100q may not call this node; add the origin to --allow-origins", origin)
+	}
+	return nil
+}
+
+// preflight answers a browser that asks what a page may send, once its origin has been admitted.
+func preflight(w http.ResponseWriter, methods string) {
+	w.Header().Set("Access-Control-Allow-Methods", methods)
+	w.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type, Last-Event-ID")
+	w.Header().Set("Access-Control-Max-Age", "7200")
+	w.WriteHeader(http.StatusNoContent)
+}

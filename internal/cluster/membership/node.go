@@ -1,0 +1,106 @@
+package membership
+
+import (
+	"slices"
+	"time"
+
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/kafka"
+)
+
+// A Node is what a process says of itself. Other releases read it, so fields are only ever added.
+type Node struct {
+	Name string `json:"name"`
+	// URL is where other nodes reach it.
+	URL     string    `json:"url"`
+	Version string    `json:"version"`
+	Roles   []string  `json:"roles"`
+	Started time.Time `json:"started"`
+	// Leaving is set once it has been told to stop.
+	Leaving bool   `json:"leaving,omitempty"`
+	Index   *Index `json:"index,omitempty"`
+	// Inputs are the topics, or patterns of them, that its partitioner reads.
+	Inputs []string `json:"inputs,omitempty"`
+	// Owns has, by consumer group, the partitions whose state it has ready.
+	Owns map[string]entity.PartitionSet `json:"owns,omitempty"`
+	// LiveFeeds is set on a dispatcher that has lately had a subscriber to a live feed.
+	LiveFeeds bool `json:"live_feeds,omitempty"`
+
+	// Format is nil on a node of the first release.
+	Format *Format `json:"format,omitempty"`
+	// Troubles has, by cause, the errors that it is outlasting.
+	Troubles map[string]string `json:"troubles,omitempty"`
+
+	// Counts are of the work that it has done since it started, for the console.
+	Counts map[string]int64 `json:"counts,omitempty"`
+
+	// Silent is set, by whoever reads the roster, on a node that has missed several heartbeats.
+	Silent bool `json:"silent,omitempty"`
+}
+
+// Has reports whether the node runs a role.
+func (n *Node) Has(role string) bool { return slices.Contains(n.Roles, role) }
+
+// A Format is where a node stands on the cluster's format level.
+type Format struct {
+	// Level is the cluster's, as far as the node knows, and Max the highest that the node allows.
+	Level int `json:"level"`
+	Max   int `json:"max"`
+	// WaitsFor names the nodes that don't allow the next level, those that have lately stopped too.
+	WaitsFor []string `json:"waits_for,omitempty"`
+}
+
+// An Index is the state of an index node.
+type Index struct {
+	ReplicaSet string `json:"replica_set"`
+	// IngestOnly is set on a node that takes no queries.
+	IngestOnly bool `json:"ingest_only,omitempty"`
+	Backups    bool `json:"backups,omitempty"`
+
+	// Assigned are the partitions that it is meant to hold. It has caught up
+	// with Following, so a write that waits must wait for it there, and of those
+	// it takes queries for Serving.
+	Assigned  entity.PartitionSet `json:"assigned"`
+	Following entity.PartitionSet `json:"following"`
+	Serving   entity.PartitionSet `json:"serving"`
+
+	// Lag is the offsets that it has yet to apply, and Lagging the partitions with many of them.
+	Lag     int64               `json:"lag"`
+	Lagging entity.PartitionSet `json:"lagging"`
+	// Behind is set if what it serves is more than a few seconds old.
+	Behind bool `json:"behind,omitempty"`
+	// Stalled says why it applies nothing, if it doesn't.
+	Stalled string `json:"stalled,omitempty"`
+}
+
+// Serves returns the partitions for which the node takes queries.
+func (n *Node) Serves() entity.PartitionSet {
+	if n.Index == nil || n.Index.IngestOnly {
+		return entity.PartitionSet{}
+	}
+	return n.Index.Serving
+}
+
+// Served returns the partitions that some node serves, of those that are not silent and that match.
+func Served(nodes []Node, match func(*Node) bool) (served entity.PartitionSet) {
+	for i := range nodes {
+		if n := &nodes[i]; !n.Silent && (match == nil || match(n)) {
+			served = served.With(n.Serves())
+		}
+	}
+	return served
+}
+
+// Inputs returns the patterns of the topics that the feed is made from.
+func Inputs(nodes []Node, cluster *kafka.Cluster) (patterns []string) {
+	for _, topic := range kafka.FeedInputs {
+		patterns = append(patterns, cluster.Name(topic))
+	}
+	for _, n := range nodes {
+		if !n.Silent {
+			patterns = append(patterns, n.Inputs...)
+		}
+	}
+	slices.Sort(patterns)
+	return slices.Compact(patterns)
+}

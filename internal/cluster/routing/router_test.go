@@ -1,0 +1,209 @@
+package routing
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/wakeup"
+	"github.com/tideline-feed/tideline/schemas"
+)
+
+// A cluster is a roster of nodes whose latency and errors a test sets. It runs on synctest's clock.
+type cluster struct {
+	wakeup.Signal
+	*Router
+	nodes []membership.Node
+	fakes map[string]*fake
+}
+
+func (c *cluster) Name() string             { return "broker" }
+func (c *cluster) Nodes() []membership.Node { return c.nodes }
+func (c *cluster) Beats() int64             { return patience }
+
+type fake struct {
+	*membership.Index
+	mu              sync.Mutex
+	latency         time.Duration
+	err             error
+	calls, canceled int
+}
+
+func newCluster(ranges map[string]string) *cluster {
+	c := &cluster{fakes: make(map[string]*fake)}
+	for name, text := range ranges {
+		ix := &membership.Index{ReplicaSet: name[:1]}
+		if err := errors.Join(ix.Serving.UnmarshalText([]byte(text)), ix.Following.UnmarshalText([]byte(text))); err != nil {
+			panic(err)
+		}
+		c.nodes, c.fakes[name] = append(c.nodes, membership.Node{Name: name, URL: name, Index: ix}), &fake{Index: ix, latency: 2 * time.Millisecond}
+	}
+	c.Router = New(Config{Roster: c, Timeout: time.Second, Log: slog.New(slog.DiscardHandler), Metrics: prometheus.NewRegistry()})
+	c.connect = func(url string) Replica { return c.fakes[url] }
+	return c
+}
+
+func (f *fake) work(ctx context.Context) error {
+	f.mu.Lock()
+	f.calls++
+	latency, err := f.latency, f.err
+	f.mu.Unlock()
+	select {
+	case <-time.After(latency):
+		return err
+	case <-ctx.Done():
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.canceled++
+		return ctx.Err()
+	}
+}
+
+func (f *fake) set(latency time.Duration, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.latency, f.err, f.calls, f.canceled = latency, err, 0, 0
+}
+
+func (f *fake) Relations(ctx context.Context, _ entity.Ref) (query.Relations, error) {
+	return query.Relations{}, f.work(ctx)
+}
+
+func (f *fake) Await(ctx context.Context, _ kafka.Offsets) error { return f.work(ctx) }
+
+func (f *fake) Search(ctx context.Context, r *query.Request) (result query.Result, _ error) {
+	for _, e := range r.Entities.In(f.Serving) {
+		entry := entry.NewEntry(&schemas.Activity{Actor: e.Name})
+		result.Hits = append(result.Hits, query.Hit{Position: entry.Position(), Entry: entry})
+	}
+	return result, f.work(ctx)
+}
+
+var everyone = entity.NewSet("a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "l")
+
+// search returns how long each of n searches took. All must be whole.
+func (c *cluster) search(t *testing.T, n int) (slowest time.Duration) {
+	t.Helper()
+	for range n {
+		start := time.Now()
+		result, err := c.Search(t.Context(), &query.Request{Entities: everyone, Limit: 100})
+		if err != nil || len(result.Hits) != len(everyone) || !result.Missing.Empty() {
+			t.Fatalf("got %d hits, missing %v, %v", len(result.Hits), result.Missing, err)
+		}
+		slowest = max(slowest, time.Since(start))
+	}
+	synctest.Wait()
+	return slowest
+}
+
+var twoSets = map[string]string{"a1": "0-359", "a2": "360-719", "b1": "0-239", "b2": "240-479", "b3": "480-719"}
+
+func TestAllReplicasShareTheReads(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(twoSets)
+		c.search(t, 1000)
+		for name, f := range c.fakes {
+			if f.calls < 200 {
+				t.Errorf("%s had %d calls", name, f.calls)
+			}
+		}
+	})
+}
+
+func TestASlowNodeIsHedgedAvoidedAndForgiven(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(twoSets)
+		c.config.HedgeDelay = 3 * time.Millisecond
+		c.search(t, 500)
+		slow := c.fakes["a1"]
+		slow.set(200*time.Millisecond, nil)
+		if slowest := c.search(t, 2000); slowest > 6*time.Millisecond || slow.calls > 20 || slow.canceled != slow.calls {
+			t.Errorf("the slowest search took %v, with %d calls to the slow node, %d canceled", slowest, slow.calls, slow.canceled)
+		}
+		slow.set(2*time.Millisecond, nil)
+		if c.search(t, 10_000); slow.calls < 1000 {
+			t.Errorf("once it was quick again it had %d calls", slow.calls)
+		}
+	})
+}
+
+func TestAThirdReplicaIsAskedToo(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(map[string]string{"a": "0-719", "b": "0-719", "c": "0-719"})
+		c.fakes["a"].set(time.Hour, nil)
+		c.fakes["b"].set(time.Hour, nil)
+		c.fakes["c"].Behind = true
+		if slowest := c.search(t, 10); slowest > 100*time.Millisecond {
+			t.Errorf("the slowest search took %v", slowest)
+		}
+	})
+}
+
+func TestHedgesStayWithinTheirBudgetWhenAllNodesAreSlow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(map[string]string{"a": "0-719", "b": "0-719"})
+		c.config.HedgeDelay = time.Millisecond
+		c.search(t, 1000)
+		if hedges := c.fakes["a"].calls + c.fakes["b"].calls - 1000; hedges < 100 || hedges > 100+hedgeBurst {
+			t.Errorf("%d hedges", hedges)
+		}
+		c.fakes["a"].set(time.Hour, nil)
+		c.fakes["b"].Behind = true
+		c.search(t, 20) // With the budget spent, a hedge still comes before the deadline.
+	})
+}
+
+func TestAFailureIsRetriedElsewhereAndNoAnswerIsPartial(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(twoSets)
+		c.config.HedgeDelay = 3 * time.Millisecond
+		c.fakes["a1"].set(0, errors.New("refused"))
+		if slowest := c.search(t, 200); slowest > 2*time.Millisecond || c.fakes["a1"].calls > 3 {
+			t.Errorf("the slowest search took %v, with %d calls to the broken node", slowest, c.fakes["a1"].calls)
+		}
+		c.fakes["b1"].set(time.Hour, nil)
+		start := time.Now()
+		result, err := c.Search(t.Context(), &query.Request{Entities: everyone, Limit: 100})
+		lost := everyone.In(entity.Range(0, 240))
+		if err != nil || result.Missing != lost.Partitions() || len(result.Hits) != len(everyone)-len(lost) || time.Since(start) != time.Second {
+			t.Errorf("got %d hits after %v, missing %v, %v", len(result.Hits), time.Since(start), result.Missing, err)
+		}
+		if _, err := c.Relations(t.Context(), lost[0]); !errors.Is(err, query.ErrNoAnswer) {
+			t.Errorf("got %v", err)
+		}
+		for _, f := range c.fakes {
+			f.set(0, query.ErrOverloaded)
+		}
+		if _, err := c.Search(t.Context(), &query.Request{Entities: everyone, Limit: 1}); !errors.Is(err, query.ErrOverloaded) {
+			t.Errorf("got %v", err)
+		}
+	})
+}
+
+func TestAWriteWaitsForEveryReplicaThatMightBeAsked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(map[string]string{"a": "0-719", "b": "0-719", "c": "0-719"})
+		c.fakes["b"].set(time.Second, nil)
+		c.fakes["b"].Serving = entity.PartitionSet{} // It is about to.
+		c.fakes["c"].set(time.Hour, nil)
+		c.fakes["c"].Behind = true
+		start := time.Now()
+		if err := c.Router.Await(t.Context(), nil); err != nil || time.Since(start) != time.Second {
+			t.Errorf("waited %v, %v", time.Since(start), err)
+		}
+		if c.search(t, 100); c.fakes["b"].calls != 1 || c.fakes["c"].calls != c.fakes["c"].canceled {
+			t.Error("a node that is not caught up answered a query")
+		}
+	})
+}

@@ -1,0 +1,122 @@
+// Package tlsconfig makes the TLS of listeners and clients from PEM files.
+package tlsconfig
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+	"time"
+)
+
+// Files are one side's. Any may be empty, but a certificate needs its key.
+type Files struct {
+	// CA is trusted besides the system's authorities.
+	CA, Cert, Key string
+}
+
+// TLS is what [Files] hold.
+type TLS struct {
+	files Files
+	roots *x509.CertPool // Nil for the system's.
+
+	mu          sync.Mutex
+	certificate *tls.Certificate
+	modified    time.Time
+}
+
+// Load reads the files.
+func (f Files) Load() (*TLS, error) {
+	t := &TLS{files: f}
+	if (f.Cert == "") != (f.Key == "") {
+		return nil, errors.New("a certificate and its key go together")
+	}
+	if f.Cert != "" {
+		if _, err := t.own(); err != nil {
+			return nil, err
+		}
+	}
+	if f.CA == "" {
+		return t, nil
+	}
+	pem, err := os.ReadFile(f.CA)
+	if err != nil {
+		return nil, err
+	}
+	if t.roots, err = x509.SystemCertPool(); err != nil {
+		t.roots = x509.NewCertPool()
+	}
+	if !t.roots.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("%s has no certificate in PEM", f.CA)
+	}
+	return t, nil
+}
+
+// own returns the certificate, which it reads again when its file changes, so that a renewal needs
+// no restart. While the two files don't match, as in the middle of one, the last good pair stays.
+func (t *TLS) own() (*tls.Certificate, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.files.Cert == "" {
+		return new(tls.Certificate), nil
+	}
+	info, err := os.Stat(t.files.Cert)
+	if err == nil && !info.ModTime().Equal(t.modified) {
+		var loaded tls.Certificate
+		if loaded, err = tls.LoadX509KeyPair(t.files.Cert, t.files.Key); err == nil {
+			t.certificate, t.modified = &loaded, info.ModTime()
+		}
+	}
+	if t.certificate == nil {
+		return nil, err
+	}
+	return t.certificate, nil
+}
+
+// Server returns the config of a listener, or nil if there is no certificate.
+func (t *TLS) Server() *tls.Config {
+	if t.files.Cert == "" {
+		return nil
+	}
+	return &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return t.own() }}
+}
+
+// Client returns the config of a client, which shows its certificate if it has one and is asked.
+func (t *TLS) Client() *tls.Config {
+	return &tls.Config{RootCAs: t.roots, GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return t.own() }}
+}
+
+// A Dial opens a connection.
+type Dial = func(ctx context.Context, network, address string) (net.Conn, error)
+
+// Dialer dials with [TLS.Client], and also trusts whoever has our own certificate, at any
+// address. So a node reaches itself, and nodes that share a certificate reach each other.
+func (t *TLS) Dialer(protocols ...string) Dial {
+	return func(ctx context.Context, network, address string) (net.Conn, error) {
+		host, _, err := net.SplitHostPort(address)
+		if err != nil {
+			return nil, err
+		}
+		config := t.Client()
+		config.NextProtos, config.InsecureSkipVerify = protocols, true // VerifyConnection does it.
+		config.VerifyConnection = func(state tls.ConnectionState) error { return t.verify(state.PeerCertificates, host) }
+		return (&tls.Dialer{NetDialer: &net.Dialer{Timeout: 10 * time.Second}, Config: config}).DialContext(ctx, network, address)
+	}
+}
+
+func (t *TLS) verify(chain []*x509.Certificate, host string) error {
+	if own, _ := t.own(); own.Leaf != nil && bytes.Equal(own.Leaf.Raw, chain[0].Raw) {
+		return nil
+	}
+	options := x509.VerifyOptions{DNSName: host, Roots: t.roots, Intermediates: x509.NewCertPool()}
+	for _, c := range chain[1:] {
+		options.Intermediates.AddCert(c)
+	}
+	_, err := chain[0].Verify(options)
+	return err
+}
