@@ -24,8 +24,11 @@ type pusher struct {
 func (r *run) startTideline(flags ...string) pusher {
 	n := r.serve("", append(flags, "--roles=kafka,dispatcher,frontend,latency")...)
 	return pusher{
-		pids: []int{n.PID()}, url: n.URL, node: n, publish: publishToTideline,
-		stream: func(topic string) string { return n.URL + "/v1/stream?topic=" + topic },
+		pids:    []int{n.PID()},
+		url:     n.URL,
+		node:    n,
+		publish: publishToTideline,
+		stream:  func(topic string) string { return n.URL + "/v1/stream?topic=" + topic },
 	}
 }
 
@@ -83,7 +86,8 @@ func (r *run) broadcast(name string, p pusher, connections, rate int, gather fun
 	if p.node != nil {
 		defer p.node.profiling(name, r.duration)()
 	}
-	used, start := cpu(p.pids...), time.Now()
+	used := cpu(p.pids...)
+	start := time.Now()
 	var unanswered atomic.Int64
 	// With a publisher for each event of 4 s, a server that is slow to answer does not slow the load.
 	want := connections * r.onSchedule(rate, 4*rate, func() func(int, time.Time) error {

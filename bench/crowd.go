@@ -44,7 +44,8 @@ func measureCrowd(r *run) {
 	)
 	for range crowdFrontends {
 		n := r.serve("", "--roles=frontend", "--kafka="+hub.Kafka)
-		frontends.pids, empty = append(frontends.pids, n.PID()), empty+memory(n.PID(), "VmRSS")
+		frontends.pids = append(frontends.pids, n.PID())
+		empty = empty + memory(n.PID(), "VmRSS")
 		cmd := exec.Command(must(os.Executable()), "-crowd", n.URL+"/v1/stream?topic=all", "-connections", fmt.Sprint(each))
 		inputs = append(inputs, must(cmd.StdinPipe()))
 		p := must(testbed.Start(cmd))

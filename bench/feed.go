@@ -93,7 +93,9 @@ func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 	// The model is relevance, made to rank exactly the activities that the SQL does.
 	var document map[string]any
 	check(json.Unmarshal([]byte(must(ranking.Relevance()).Document()), &document))
-	document["name"], document["window"], document["candidates"] = "bench", window.String(), 200_000
+	document["name"] = "bench"
+	document["window"] = window.String()
+	document["candidates"] = 200_000
 	check(f.Client().Do(r.ctx, http.MethodPut, "/v1/models/bench", must(json.Marshal(document)), nil))
 	return f, took
 }
@@ -137,7 +139,8 @@ func (r *run) compareWithPostgres(title string, n *network, queries []feedQuery)
 	copied := pg.load(n)
 	f, ingested := r.loadFeedServer(n)
 	table(fmt.Sprintf("%s: %d activities", title, n.activities), "work", "Tideline", "PostgreSQL", "ratio")
-	ours, theirs := float64(n.activities)/ingested.Seconds(), float64(n.activities)/copied.Seconds()
+	ours := float64(n.activities) / ingested.Seconds()
+	theirs := float64(n.activities) / copied.Seconds()
 	row("ingestion, against COPY", perSecond(ours), perSecond(theirs), ratio(ours, theirs))
 	peak := memory(f.PID(), "VmHWM")
 	for _, q := range queries {
@@ -166,7 +169,9 @@ func measureFeedTenth(r *run) {
 func measureFeed(r *run) {
 	n := newNetwork(r.scaled(100_000), r.scaled(2000))
 	f := r.compareWithPostgres("The feed", n, n.queries())
-	newest, best, decoded := n.queries()[0], n.queries()[1], f.cached()
+	newest := n.queries()[0]
+	best := n.queries()[1]
+	decoded := f.cached()
 
 	table("The feed under strain", "condition", newest.name, best.name)
 	const arrivals = 10_000
@@ -183,7 +188,8 @@ func measureFeed(r *run) {
 
 	budget := budgetForCache(decoded / 10)
 	f.start(budget)
-	slowNewest, slowBest := f.read("newest, small cache", newest), f.read("best, small cache", best)
+	slowNewest := f.read("newest, small cache", newest)
+	slowBest := f.read("best, small cache", best)
 	row(fmt.Sprintf("with %s of %s cached, and at most %s resident of %s", megabytes(f.cached()), megabytes(decoded), megabytes(memory(f.PID(), "VmHWM")), megabytes(budget)),
 		slowNewest, slowBest)
 	f.watchMemory(newest, best)
@@ -194,7 +200,8 @@ func budgetForCache(bytes int64) int64 { return max(96<<20+bytes*100/45, 256<<20
 
 // keepProducing writes new activities at a steady rate.
 func (f *feedServer) keepProducing(n *network, rate int) (stop func()) {
-	stopping, done := make(chan struct{}), make(chan any, 1)
+	stopping := make(chan struct{})
+	done := make(chan any, 1)
 	go func() {
 		defer func() { done <- recover() }()
 		f.kafka.produce("activities", func(write func([]byte)) {
@@ -251,7 +258,8 @@ func measureScoring(r *run) {
 		}
 		return must(strconv.ParseFloat(string(match[1]), 64))
 	}
-	ours, theirs := nanos("compiled"), nanos("cel-go")
+	ours := nanos("compiled")
+	theirs := nanos("cel-go")
 	table("Scoring one activity with relevance", "Tideline", "cel-go's evaluator", "ratio")
 	row(fmt.Sprintf("%.1f ns", ours), fmt.Sprintf("%.1f ns", theirs), ratio(theirs, ours))
 }

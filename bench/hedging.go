@@ -45,7 +45,8 @@ func measureHedging(r *run) {
 		hedges = must(broker.Metric("tideline_hedges_total", `outcome="sent"`)) - hedges
 		condition := fmt.Sprint("one slowed by ", delay)
 		if delay == 0 {
-			condition, healthy = "healthy", t.percentile(99)
+			condition = "healthy"
+			healthy = t.percentile(99)
 		}
 		row(condition, t, ratio(float64(t.percentile(99)), float64(healthy)), fmt.Sprintf("%.3f", hedges/float64(len(t.latencies))))
 	}
@@ -81,7 +82,10 @@ func relay(near net.Conn, target string, delay *atomic.Int64) {
 		due  time.Time
 	}
 	chunks := make(chan chunk, 1<<12)
-	go func() { _, _ = io.Copy(far, near); _ = far.Close() }()
+	go func() {
+		_, _ = io.Copy(far, near)
+		_ = far.Close()
+	}()
 	go func() {
 		defer close(chunks)
 		for buffer := make([]byte, 64<<10); ; {

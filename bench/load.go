@@ -116,7 +116,8 @@ func (c *connection) call(method, path, body string) ([]byte, error) {
 	}
 	defer response.Body.Close()
 	c.body.Reset()
-	if _, err = c.body.ReadFrom(response.Body); err == nil && response.StatusCode >= http.StatusMultipleChoices {
+	_, err = c.body.ReadFrom(response.Body)
+	if err == nil && response.StatusCode >= http.StatusMultipleChoices {
 		err = fmt.Errorf("%s %s: %s: %s", method, path, response.Status, &c.body)
 	}
 	return c.body.Bytes(), err

@@ -75,7 +75,8 @@ func main() {
 	bare := flag.String("bare", "", "only serve the bare loop at this `address`, as the suite broadcast does in a process of its own")
 	crowd := flag.String("crowd", "", "only hold -connections streams from this `URL`, as the suite crowd does in processes of their own")
 	connections := flag.Int("connections", 1, "see -crowd")
-	if flag.Parse(); *bare != "" {
+	flag.Parse()
+	if *bare != "" {
 		serveBareLoop(*bare)
 	} else if *crowd != "" {
 		r.listenAsCrowd(*crowd, *connections)
@@ -97,7 +98,8 @@ func (r *run) all(chosen []string) (err error) {
 	var stop func()
 	r.ctx, stop = signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
-	if r.dir, err = os.MkdirTemp("", "tideline-bench-"); err != nil {
+	r.dir, err = os.MkdirTemp("", "tideline-bench-")
+	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(r.dir)

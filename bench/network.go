@@ -82,7 +82,8 @@ func (n *network) follows() iter.Seq2[int, int] {
 			}
 			for taken := make(map[int]bool); len(taken) < min(count, n.actors); {
 				if actor := random.IntN(n.actors); !taken[actor] {
-					if taken[actor] = true; !yield(viewer, actor) {
+					taken[actor] = true
+					if !yield(viewer, actor) {
 						return
 					}
 				}

@@ -90,7 +90,8 @@ func (r *run) timeOnline(c *client.Client, probes int) string {
 	var latencies []time.Duration
 	var start time.Time
 	for m, err := range c.Stream(ctx, watch) {
-		if check(err); m.Kind == client.Event {
+		check(err)
+		if m.Kind == client.Event {
 			latencies = append(latencies, time.Since(start))
 		}
 		if len(latencies) == probes {
@@ -128,7 +129,8 @@ func measureLatency(r *run) {
 
 	check(n.Stop())
 	n = r.serve("", "--kafka="+kafka.Kafka, "--roles=latency", "--flow-timeout=2s")
-	rate, sent := r.scaled(50_000), 0
+	rate := r.scaled(50_000)
+	sent := 0
 	for step := 1; step <= 4; step++ {
 		kafka.produce("tracking", func(write func([]byte)) {
 			r.onSchedule(rate, 1, func() func(int, time.Time) error {

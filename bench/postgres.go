@@ -71,7 +71,8 @@ func (r *run) startPostgres() *postgres {
 	}
 	command := func(name string, args ...string) *exec.Cmd {
 		cmd := exec.Command(filepath.Join(programs[len(programs)-1], name), append(args, "-D", filepath.Join(p.dir, "data"))...)
-		cmd.Dir, cmd.SysProcAttr = p.dir, &syscall.SysProcAttr{Credential: owner}
+		cmd.Dir = p.dir
+		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: owner}
 		return cmd
 	}
 	if out, err := command("initdb", "--auth=trust", "--username=bench", "--no-sync", "--locale=C").CombinedOutput(); err != nil {
@@ -83,7 +84,8 @@ func (r *run) startPostgres() *postgres {
 	for _, setting := range postgresSettings {
 		args = append(args, "-c", setting)
 	}
-	p.process, p.url = must(testbed.Start(command("postgres", args...))), "postgres://bench@"+address+"/postgres?sslmode=disable"
+	p.process = must(testbed.Start(command("postgres", args...)))
+	p.url = "postgres://bench@" + address + "/postgres?sslmode=disable"
 	r.later(p.stop)
 	check(p.process.Await(func() (err error) {
 		p.conn, err = pgx.Connect(r.ctx, p.url)

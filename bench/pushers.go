@@ -53,7 +53,8 @@ http {
 }`
 
 func (r *run) startNchan() pusher {
-	dir, address := r.folder(), must(testbed.FreeAddress())
+	dir := r.folder()
+	address := must(testbed.FreeAddress())
 	check(os.WriteFile(filepath.Join(dir, "nginx.conf"), fmt.Appendf(nil, nchanConfig, address), 0o600))
 	master := r.startPeer(exec.Command("/usr/sbin/nginx", "-p", dir, "-c", "nginx.conf", "-e", "stderr"), address)
 	var workers []int
@@ -87,12 +88,15 @@ func (r *run) startCentrifugo() pusher {
 			check(fmt.Errorf("install Centrifugo: %w\n%s", err, out))
 		}
 	}
-	config, address := filepath.Join(r.folder(), "config.json"), must(testbed.FreeAddress())
+	config := filepath.Join(r.folder(), "config.json")
+	address := must(testbed.FreeAddress())
 	_, port, _ := net.SplitHostPort(address)
 	check(os.WriteFile(config, fmt.Appendf(nil, centrifugoConfig, port), 0o600))
-	pids, base := []int{r.startPeer(exec.Command(filepath.Join(bin, "centrifugo"), "--config", config), address).PID()}, "http://"+address
+	pids := []int{r.startPeer(exec.Command(filepath.Join(bin, "centrifugo"), "--config", config), address).PID()}
+	base := "http://" + address
 	return pusher{
-		pids: pids, url: base,
+		pids: pids,
+		url:  base,
 		stream: func(topic string) string {
 			return base + "/connection/uni_sse?cf_connect=" + url.QueryEscape(fmt.Sprintf(`{"subs":{%q:{}}}`, topic))
 		},
@@ -105,7 +109,8 @@ func (r *run) startCentrifugo() pusher {
 
 func (r *run) startBareLoop() pusher {
 	address := must(testbed.FreeAddress())
-	pids, base := []int{r.startPeer(exec.Command(must(os.Executable()), "-bare", address), address).PID()}, "http://"+address
+	pids := []int{r.startPeer(exec.Command(must(os.Executable()), "-bare", address), address).PID()}
+	base := "http://" + address
 	return pusher{pids: pids, url: base, publish: postTo("/"), stream: func(string) string { return base + "/" }}
 }
 
@@ -134,7 +139,8 @@ func serveBareLoop(address string) {
 					mu.Lock()
 					due := events[s.sent:]
 					mu.Unlock()
-					if s.sent += len(due); len(due) > 0 {
+					s.sent += len(due)
+					if len(due) > 0 {
 						_, _ = s.Write(due) // What it misses shows in the count.
 					}
 				}

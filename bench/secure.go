@@ -14,7 +14,8 @@ import (
 func measureSecure(r *run) {
 	r.authority = must(testbed.NewAuthority(r.dir))
 	defer func() { r.authority = nil }()
-	file, connections := must(r.authority.Issue("bench", true)), r.scaled(10_000)
+	file := must(r.authority.Issue("bench", true))
+	connections := r.scaled(10_000)
 	broadcastTable(fmt.Sprintf("%d connections on one topic, over TLS", connections))
 	for _, protocol := range []string{"HTTP/1.1", "HTTP/2"} {
 		for _, rate := range []int{5, 100} {
@@ -27,7 +28,8 @@ func measureSecure(r *run) {
 }
 
 func (r *run) gatherSecure(n int, url string, http2 bool) *audience {
-	a, bodies := newAudience(), make([]io.ReadCloser, n)
+	a := newAudience()
+	bodies := make([]io.ReadCloser, n)
 	var connecting errgroup.Group
 	connecting.SetLimit(50)
 	for i := range n {
@@ -53,7 +55,8 @@ func (r *run) gatherSecure(n int, url string, http2 bool) *audience {
 func (a *audience) read(in io.Reader) {
 	for buffer, kept := make([]byte, 8<<10), 0; ; {
 		n, err := in.Read(buffer[kept:])
-		if kept = copy(buffer, a.count(buffer[:kept+n], 0)); err != nil {
+		kept = copy(buffer, a.count(buffer[:kept+n], 0))
+		if err != nil {
 			return
 		}
 	}

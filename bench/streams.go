@@ -63,7 +63,8 @@ func newAudience() *audience {
 // gather opens n streams, and returns once each has had an answer.
 func (r *run) gather(n int, address func(i int) string) *audience {
 	a := newAudience()
-	a.poller, a.sockets = must(syscall.EpollCreate1(0)), make(map[int32]*listener)
+	a.poller = must(syscall.EpollCreate1(0))
+	a.sockets = make(map[int32]*listener)
 	for i := range n {
 		fd := connect(must(url.Parse(address(i))))
 		a.sockets[int32(fd)] = new(listener)
@@ -109,7 +110,8 @@ func connect(target *url.URL) int {
 }
 
 func (a *audience) poll() {
-	events, buffer := &a.events, &a.buffer
+	events := &a.events
+	buffer := &a.buffer
 	ready, _ := syscall.EpollWait(a.poller, events[:], 50) // A signal only cuts the wait short.
 	for _, event := range events[:max(ready, 0)] {
 		l := a.sockets[event.Fd]
@@ -155,7 +157,8 @@ func (a *audience) percentile(p float64) time.Duration { return a.percentileOf(a
 func (a *audience) percentileOf(h histogram, p float64) time.Duration {
 	left := int64(float64(a.deliveries.Load()) * p / 100)
 	for i := range h {
-		if left -= h[i].Load(); left < 0 {
+		left -= h[i].Load()
+		if left < 0 {
 			return time.Duration(i+1) * delayUnit
 		}
 	}
@@ -170,7 +173,8 @@ func (r *run) onSchedule(rate, publishers int, connect func() func(n int, due ti
 	for p := range connected {
 		connected[p] = connect()
 	}
-	start, total := time.Now(), int(r.duration.Seconds()*float64(rate))
+	start := time.Now()
+	total := int(r.duration.Seconds() * float64(rate))
 	for p, publish := range connected {
 		group.Go(func() error {
 			for n := p; n < total && time.Since(start) < 3*r.duration; n += publishers {

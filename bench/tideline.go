@@ -31,7 +31,8 @@ func (r *run) serve(data string, flags ...string) *node {
 		data = r.folder()
 	}
 	n := &node{Server: must(testbed.Serve(r.binary, "serve", append(flags, "--data="+data)...)), run: r, data: data}
-	if r.later(n.Kill); r.authority != nil {
+	r.later(n.Kill)
+	if r.authority != nil {
 		n.HTTP = r.authority.Client()
 	}
 	check(n.AwaitReady())

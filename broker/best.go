@@ -23,7 +23,9 @@ const (
 // addBest fills the page with the best activities that the chain has not shown.
 func (p *page) addBest(ctx context.Context) error {
 	ask := p.Request
-	ask.Order, ask.Since, ask.Limit = query.Best, p.windowStart(p.Now), p.Limit+1
+	ask.Order = query.Best
+	ask.Since = p.windowStart(p.Now)
+	ask.Limit = p.Limit + 1
 	if len(p.Model.Diversity) > 0 {
 		ask.Limit += p.Limit
 	}
@@ -42,7 +44,8 @@ func (p *page) addBest(ctx context.Context) error {
 		}
 		all := ask
 		all.Limit = math.MaxInt
-		found, pool = len(others.Hits), all.Merge(pool, others)
+		found = len(others.Hits)
+		pool = all.Merge(pool, others)
 		ask.Trim(&pool)
 		hits, blocked = diversify(pool.Hits, p.Model.Diversity, p.Limit)
 	}
@@ -93,7 +96,8 @@ func fullKeys(hits []query.Hit, rules []ranking.Rule) (full []uint64) {
 	for i, rule := range rules {
 		for _, hit := range hits[max(len(hits)-rule.Within+1, 0):] {
 			key := hit.Keys[i]
-			if counts[key]++; key != 0 && counts[key] == rule.Max {
+			counts[key]++
+			if key != 0 && counts[key] == rule.Max {
 				full = append(full, key)
 			}
 		}
@@ -107,7 +111,12 @@ func fullKeys(hits []query.Hit, rules []ranking.Rule) (full []uint64) {
 func (p *page) addWithSharers(ctx context.Context, hits []query.Hit, since int64, before entry.Position) error {
 	items := p.add(hits)
 	ask := p.Request
-	ask.Order, ask.Since, ask.Before, ask.Limit, ask.Seen, ask.Explain = query.Sharers, since, before, maxSharers+1, nil, false
+	ask.Order = query.Sharers
+	ask.Since = since
+	ask.Before = before
+	ask.Limit = maxSharers + 1
+	ask.Seen = nil
+	ask.Explain = false
 	byObject := make(map[string]*item)
 	for i := range items {
 		if _, object := items[i].Entry.Subject(); object != "" && p.Model.Dedupe {

@@ -63,7 +63,8 @@ func New(config Config) (b *Broker, err error) {
 	b = &Broker{config: config, metrics: newMetrics(config.Metrics), limit: query.NewLimit(config.MaxQueries, "broker", config.Metrics)}
 	b.allowance.total = config.PageBytes
 	b.pages = config.Roster.Counter("pages")
-	if b.models, err = newModels(config.Catalog); err != nil {
+	b.models, err = newModels(config.Catalog)
+	if err != nil {
 		return nil, err
 	}
 	b.exposures, err = newExposures(config.Kafka, config.Metrics)
@@ -172,11 +173,13 @@ func (p *page) resolve(ctx context.Context) (err error) {
 	if p.Viewer.ID == "" {
 		return nil
 	}
-	if p.Viewer.Relations, err = p.index.Relations(ctx, entity.Named(p.Viewer.ID)); err != nil {
+	p.Viewer.Relations, err = p.index.Relations(ctx, entity.Named(p.Viewer.ID))
+	if err != nil {
 		return err
 	}
 	if p.followed {
-		if p.Entities = p.Viewer.Follows; len(p.Entities) > maxEntities {
+		p.Entities = p.Viewer.Follows
+		if len(p.Entities) > maxEntities {
 			return api.NewProblem(http.StatusUnprocessableEntity,
 				"the viewer follows %d entities and the limit is %d; unfollow some", len(p.Entities), maxEntities)
 		}

@@ -56,7 +56,9 @@ func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testi
 		var want, got []string
 		for i := range rapid.IntRange(0, 40).Draw(t, "activities") {
 			index.activities = append(index.activities, schemas.Activity{
-				ID: fmt.Sprint(i), Actor: rapid.SampledFrom(names).Draw(t, "actor"), Time: time.Unix(rapid.Int64Range(0, 40).Draw(t, "time"), 0),
+				ID:    fmt.Sprint(i),
+				Actor: rapid.SampledFrom(names).Draw(t, "actor"),
+				Time:  time.Unix(rapid.Int64Range(0, 40).Draw(t, "time"), 0),
 				About: rapid.SliceOfN(rapid.SampledFrom(names), 0, 1).Draw(t, "about"),
 			})
 			want = append(want, fmt.Sprint(i))
@@ -64,7 +66,8 @@ func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testi
 		m := rapid.SampledFrom([]*ranking.Model{nil, byConstant}).Draw(t, "model")
 		values := url.Values{"limit": {fmt.Sprint(rapid.IntRange(1, 9).Draw(t, "limit"))}}
 		for pages := 0; ; pages++ {
-			if index.down = (entity.PartitionSet{}); pages < 12 {
+			index.down = (entity.PartitionSet{})
+			if pages < 12 {
 				index.down = entity.NewSet(rapid.SliceOfN(rapid.SampledFrom(names), 0, 2).Draw(t, "down")...).Partitions()
 			}
 			index.sums[fmt.Sprint(rapid.IntRange(0, 40).Draw(t, "moved"))] = rapid.Float64Range(-1, 1).Draw(t, "sum")
@@ -72,7 +75,10 @@ func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testi
 			if err != nil {
 				t.Fatal(err)
 			}
-			req.Entities, req.Model, req.Now, req.cursor.model = entity.NewSet(names...), m, 40e9, "m"
+			req.Entities = entity.NewSet(names...)
+			req.Model = m
+			req.Now = 40e9
+			req.cursor.model = "m"
 			req.MaxBytes = rapid.SampledFrom([]int{query.MaxPageBytes, 1, 60}).Draw(t, "bytes")
 			p, err := assemble(t.Context(), index, req)
 			var page client.Page

@@ -105,7 +105,8 @@ func decodeCursor(s string) (c cursor, _ query.Seen, _ error) {
 		}
 		m.before = entry.Position{Time: r.Long(), Key: entry.Key(r.Text())}
 		ok = ok && len(c.bookmarks) < maxBookmarks && covered.Within(m.partitions).Empty()
-		c.bookmarks, covered = append(c.bookmarks, m), covered.With(m.partitions)
+		c.bookmarks = append(c.bookmarks, m)
+		covered = covered.With(m.partitions)
 	}
 	if !ok || format != cursorFormat || r.End() != nil || covered != entity.Everywhere || len(seen) > maxSeen || c.model == "" {
 		return c, nil, errCursor

@@ -34,7 +34,8 @@ type exposed struct {
 
 func newExposures(cluster *kafka.Cluster, metrics prometheus.Registerer) (*exposures, error) {
 	outcomes := promauto.With(metrics).NewCounterVec(prometheus.CounterOpts{
-		Name: "tideline_exposures_total", Help: "Pages of experiments, by whether Kafka took their exposure or it was dropped.",
+		Name: "tideline_exposures_total",
+		Help: "Pages of experiments, by whether Kafka took their exposure or it was dropped.",
 	}, []string{"outcome"})
 	producer, err := cluster.Producer("exposures", kgo.DefaultProduceTopic(cluster.Name(kafka.Exposures)))
 	return &exposures{producer, outcomes.WithLabelValues("written"), outcomes.WithLabelValues("dropped")}, err

@@ -16,16 +16,21 @@ type metrics struct {
 }
 
 func newMetrics(registerer prometheus.Registerer) *metrics {
-	factory, labels := promauto.With(registerer), []string{"model", "experiment"}
+	factory := promauto.With(registerer)
+	labels := []string{"model", "experiment"}
 	return &metrics{
 		seconds: factory.NewHistogramVec(prometheus.HistogramOpts{
-			Name: "tideline_feed_seconds", Help: "Time to make a page, by model and experiment.", Buckets: api.LatencyBuckets,
+			Name:    "tideline_feed_seconds",
+			Help:    "Time to make a page, by model and experiment.",
+			Buckets: api.LatencyBuckets,
 		}, labels),
 		items: factory.NewCounterVec(prometheus.CounterOpts{
-			Name: "tideline_feed_items_total", Help: "Items served, by model and experiment.",
+			Name: "tideline_feed_items_total",
+			Help: "Items served, by model and experiment.",
 		}, labels),
 		partial: factory.NewCounter(prometheus.CounterOpts{
-			Name: "tideline_feed_partial_total", Help: "Pages for which some partition did not answer.",
+			Name: "tideline_feed_partial_total",
+			Help: "Pages for which some partition did not answer.",
 		}),
 	}
 }

@@ -67,7 +67,8 @@ func (m *models) choose(req *request) error {
 		return validate.Refuse("cursor", "belongs to a feed of the model %.70q; start again without it", c.model)
 	case c.model != "":
 		if !m.running(*c) { // Its names would otherwise reach metrics and exposures on a client's word.
-			c.experiment, c.arm = "", ""
+			c.experiment = ""
+			c.arm = ""
 		}
 	case req.named != "":
 		c.model = req.named
@@ -75,7 +76,8 @@ func (m *models) choose(req *request) error {
 		*c = m.assign(req)
 	}
 	var ok bool
-	if req.Model, ok = m.get(c.model); !ok {
+	req.Model, ok = m.get(c.model)
+	if !ok {
 		return validate.Refuse("model", "there is no model %.70q; GET /v1/models lists them", c.model)
 	}
 	return nil

@@ -24,14 +24,18 @@ func (p *page) addNewest(ctx context.Context) error {
 	}
 	ask.Trim(&result)
 	p.report.Add(result.Report)
-	hits, reached := result.Hits, entry.Position{Time: math.MinInt64}
+	hits := result.Hits
+	reached := entry.Position{Time: math.MinInt64}
 	switch {
 	case len(hits) > room && room == 0:
-		hits, reached, p.more = nil, entry.End, true
+		hits = nil
+		reached = entry.End
+		p.more = true
 	case len(hits) > room:
 		hits, reached, p.more = hits[:room], hits[room-1].Position, true
 	case result.Horizon != nil:
-		reached, p.more = *result.Horizon, true
+		reached = *result.Horizon
+		p.more = true
 	}
 	hits = slices.DeleteFunc(hits, p.shownBefore)
 	p.cursor.advance(reached, result.Missing)
@@ -53,11 +57,13 @@ func (p *page) searchBookmarks(ctx context.Context, ask *query.Request) (query.R
 	results := make([]query.Result, len(p.cursor.bookmarks))
 	for i, mark := range p.cursor.bookmarks {
 		part := *ask
-		if part.Entities = ask.Entities.In(mark.partitions); mark.before.Before(part.Before) {
+		part.Entities = ask.Entities.In(mark.partitions)
+		if mark.before.Before(part.Before) {
 			part.Before = mark.before
 		}
 		var err error
-		if results[i], err = p.index.Search(ctx, &part); err != nil {
+		results[i], err = p.index.Search(ctx, &part)
+		if err != nil {
 			return query.Result{}, err
 		}
 	}

@@ -47,7 +47,8 @@ func (p *page) add(hits []query.Hit) []item {
 // miss records that partitions did not answer, and so may hold more.
 func (p *page) miss(partitions entity.PartitionSet) {
 	if !partitions.Empty() {
-		p.more, p.partial = true, true
+		p.more = true
+		p.partial = true
 		p.Entities = p.Entities.In(entity.Everywhere.Without(partitions)) // To ask again would wait as long again.
 	}
 }
@@ -84,7 +85,8 @@ func (p *page) render() *[]byte {
 
 func send(w http.ResponseWriter, buffer *[]byte) {
 	header := w.Header()
-	header["Content-Type"], header["Cache-Control"] = contentType, noStore
+	header["Content-Type"] = contentType
+	header["Cache-Control"] = noStore
 	header.Set("Content-Length", strconv.Itoa(len(*buffer)))
 	_, _ = w.Write(*buffer) // The client has left, and there is nobody to tell.
 	if cap(*buffer) <= maxPooled {
@@ -100,7 +102,8 @@ func (p *page) appendJSON(b []byte) []byte {
 		}
 		b = p.appendItem(b, &p.items[i])
 	}
-	if b = append(b, `],"next":`...); p.more {
+	b = append(b, `],"next":`...)
+	if p.more {
 		b = append(appendSealed(append(b, '"'), p.cursor.encode(p.Seen)), '"')
 	} else {
 		b = append(b, "null"...)

@@ -46,7 +46,8 @@ func parseFeed(_ http.ResponseWriter, r *http.Request) (*request, error) {
 	if req.Viewer.ID != "" && req.Viewer.ID != viewer {
 		return nil, validate.Refuse("viewer", "names another viewer than the path does")
 	}
-	req.Viewer.ID, req.followed = viewer, true
+	req.Viewer.ID = viewer
+	req.followed = true
 	return req, nil
 }
 
@@ -55,7 +56,8 @@ func parseTimeline(_ http.ResponseWriter, r *http.Request) (*request, error) {
 	if err != nil {
 		return nil, err
 	}
-	req.Entities, req.timeline = entity.NewSet(name), true
+	req.Entities = entity.NewSet(name)
+	req.timeline = true
 	return req, nil
 }
 
@@ -87,7 +89,8 @@ func parseQuery(w http.ResponseWriter, r *http.Request) (*request, error) {
 	if err != nil {
 		return nil, err
 	}
-	req.Entities, req.followed = entity.NewSet(given["entities"]...), !given.Has("entities")
+	req.Entities = entity.NewSet(given["entities"]...)
+	req.followed = !given.Has("entities")
 	if req.followed && req.Viewer.ID == "" && auth.ViewerOf(r.Context()) == nil {
 		return nil, validate.Refuse("entities", "is required, unless viewer has an id whose follows stand in for it")
 	}
@@ -120,7 +123,8 @@ func parseGet(r *http.Request, pathParameter string) (_ *request, name string, _
 func splitVerbs(values url.Values) (verbs []string) {
 	for _, list := range values["verbs"] {
 		for verb := range strings.SplitSeq(list, ",") {
-			if verb = strings.TrimSpace(verb); verb != "" {
+			verb = strings.TrimSpace(verb)
+			if verb != "" {
 				verbs = append(verbs, verb)
 			}
 		}
@@ -135,18 +139,22 @@ func parseParameters(values url.Values, verbs []string) (_ *request, err error) 
 		return nil, validate.Refuse("verbs", "has more than %d items", maxVerbs)
 	}
 	if s := values.Get("limit"); s != "" {
-		if req.Limit, err = strconv.Atoi(s); err != nil || req.Limit < 1 || req.Limit > maxLimit {
+		req.Limit, err = strconv.Atoi(s)
+		if err != nil || req.Limit < 1 || req.Limit > maxLimit {
 			return nil, validate.Refuse("limit", "want a whole number from 1 to %d", maxLimit)
 		}
 	}
-	if req.Since, err = parseBound(values, "since", math.MinInt64); err != nil {
+	req.Since, err = parseBound(values, "since", math.MinInt64)
+	if err != nil {
 		return nil, err
 	}
-	if req.Before.Time, err = parseBound(values, "until", entry.End.Time); err != nil {
+	req.Before.Time, err = parseBound(values, "until", entry.End.Time)
+	if err != nil {
 		return nil, err
 	}
 	if s := values.Get("cursor"); s != "" {
-		if req.cursor, req.Seen, err = decodeCursor(s); err != nil {
+		req.cursor, req.Seen, err = decodeCursor(s)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -163,7 +171,8 @@ func (req *request) parseRanking(values url.Values) (err error) {
 	}
 	req.filter = values.Get("filter")
 	if s := values.Get("affinity"); s != "" {
-		if req.Affinity, err = validate.Affinity([]byte(s), maxEntities); err != nil {
+		req.Affinity, err = validate.Affinity([]byte(s), maxEntities)
+		if err != nil {
 			return err
 		}
 	}

@@ -13,7 +13,8 @@ import (
 // parseViewer reads the parameter viewer, which is an id or a JSON object, and
 // country, which stands for that object's member of the same name.
 func parseViewer(values url.Values) (v query.Viewer, err error) {
-	text, country := values.Get("viewer"), values.Get("country")
+	text := values.Get("viewer")
+	country := values.Get("country")
 	if !strings.HasPrefix(text, "{") {
 		v.ID = text
 	} else {
@@ -21,10 +22,13 @@ func parseViewer(values url.Values) (v query.Viewer, err error) {
 		if err != nil {
 			return v, err
 		}
-		v.ID, v.Data, country = id, string(data), cmp.Or(country, given)
+		v.ID = id
+		v.Data = string(data)
+		country = cmp.Or(country, given)
 	}
 	if country != "" {
-		if v.Country, err = validate.Country("country", country); err != nil {
+		v.Country, err = validate.Country("country", country)
+		if err != nil {
 			return v, err
 		}
 	}

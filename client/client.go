@@ -68,7 +68,8 @@ func (c *Client) send(ctx context.Context, method, path string, body []byte, hea
 	if err != nil {
 		return nil, err
 	}
-	if request.Header = header; body != nil {
+	request.Header = header
+	if body != nil {
 		header.Set("Content-Type", "application/json")
 	}
 	if c.Token != "" {
@@ -79,7 +80,8 @@ func (c *Client) send(ctx context.Context, method, path string, body []byte, hea
 
 func decodeAnswer(response *http.Response, out any) error {
 	if w, streams := out.(io.Writer); streams {
-		if out = nil; response.StatusCode == http.StatusOK {
+		out = nil
+		if response.StatusCode == http.StatusOK {
 			_, err := io.Copy(w, response.Body)
 			return err
 		}

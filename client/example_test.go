@@ -36,7 +36,8 @@ func check(err error) {
 }
 
 func ExampleClient_Feed() {
-	ctx, c := context.Background(), client.Client{URL: url}
+	ctx := context.Background()
+	c := client.Client{URL: url}
 	check(c.PostFollows(ctx, schemas.Follow{Follower: "bob", Entity: "ann"}))
 	_, err := c.PostActivities(ctx,
 		schemas.Activity{Actor: "ann", Attrs: []byte(`{"text":"Hello"}`)},
@@ -64,7 +65,8 @@ func ExampleClient_PostActivities() {
 
 // A stream reconnects by itself. To go on after the program has stopped, keep the last ID.
 func ExampleClient_Stream() {
-	ctx, c := context.Background(), client.Client{URL: url}
+	ctx := context.Background()
+	c := client.Client{URL: url}
 	subscription := client.Subscription{Topics: []string{"video:red"}}
 	for m, err := range c.Stream(ctx, subscription) {
 		check(err)
@@ -75,7 +77,8 @@ func ExampleClient_Stream() {
 	check(c.Publish(ctx, schemas.Event{Topic: "video:red", Data: []byte(`"while you were away"`)}))
 
 	for m, err := range c.Stream(ctx, subscription) {
-		if check(err); m.Kind == client.Event {
+		check(err)
+		if m.Kind == client.Event {
 			fmt.Println(m.Topic, string(m.Data))
 			break
 		}

@@ -138,7 +138,8 @@ func (r *streamReader) read(in *bufio.Reader) error {
 				if err := r.dispatch(m, data); err != nil {
 					return err
 				}
-				m, data = Message{}, nil
+				m = Message{}
+				data = nil
 			}
 		}
 	}
@@ -154,7 +155,9 @@ func (r *streamReader) dispatch(m Message, data []byte) error {
 		if err := json.Unmarshal(data, &fields); err != nil {
 			return err
 		}
-		m.Connection, m.Topic, m.Data = fields.ID, fields.Topic, fields.Data
+		m.Connection = fields.ID
+		m.Topic = fields.Topic
+		m.Data = fields.Data
 		r.watchdog.Stop() // The caller may take its time.
 		r.stopped = !r.yield(m, nil)
 	}

@@ -26,7 +26,8 @@ func counted(counter prometheus.Counter) float64 { return testutil.ToFloat64(cou
 // block keeps a partition from being applied until the function that it returns is called. A restore holds the
 // partition's lock while it reads, and this one ends with an error before it writes anything.
 func (m *member) block(p int32) (release func()) {
-	holding, released := make(chan struct{}), make(chan struct{})
+	holding := make(chan struct{})
+	released := make(chan struct{})
 	go func() {
 		_ = m.index.Fill(p, index.Checkpoint{}, func(yield func(index.Pair, error) bool) {
 			close(holding)
@@ -69,8 +70,11 @@ func TestANodeThatCannotFetchSaysSoUntilItHasCaughtUp(t *testing.T) {
 	m.stop()
 	s.publish(posted(ann, "1"))
 	denial := s.broker.Fault(kfake.Fault{
-		Keys: []kmsg.Key{kmsg.Fetch}, Topic: kafka.Timelines, Partitions: []int32{ann.Partition},
-		Err: kerr.TopicAuthorizationFailed, Count: -1,
+		Keys:       []kmsg.Key{kmsg.Fetch},
+		Topic:      kafka.Timelines,
+		Partitions: []int32{ann.Partition},
+		Err:        kerr.TopicAuthorizationFailed,
+		Count:      -1,
 	})
 	m.start()
 	m.awaitTrouble(troubleFetch, "this node's ACLs")

@@ -13,7 +13,10 @@ import (
 // join finds out which partitions are the node's.
 func (n *Node) join() (err error) {
 	place := func(partitions entity.PartitionSet) {
-		n.update(func(h *holding) { h.placed, h.assigned = true, partitions })
+		n.update(func(h *holding) {
+			h.placed = true
+			h.assigned = partitions
+		})
 	}
 	if !n.config.Partitions.Empty() {
 		place(n.config.Partitions)
@@ -24,14 +27,22 @@ func (n *Node) join() (err error) {
 		group = "ingest-only." + n.config.ReplicaSet
 	}
 	n.member, err = assign.Join(assign.Config{
-		Kafka: n.config.Kafka, Group: group, Node: n.config.Roster.Name(), Grace: n.config.Grace, Log: n.config.Log, Assigned: place,
+		Kafka:    n.config.Kafka,
+		Group:    group,
+		Node:     n.config.Roster.Name(),
+		Grace:    n.config.Grace,
+		Log:      n.config.Log,
+		Assigned: place,
 		Holds: func() entity.PartitionSet {
 			if h := n.holding(); h.placed {
 				return h.held.Within(h.assigned)
 			}
 			return n.holding().held
 		},
-		Positions: func() kafka.Offsets { h := n.holding(); return n.progress.positions(h.held.Within(h.assigned)) },
+		Positions: func() kafka.Offsets {
+			h := n.holding()
+			return n.progress.positions(h.held.Within(h.assigned))
+		},
 	})
 	return err
 }
@@ -60,7 +71,8 @@ func (n *Node) takenOver() (partitions entity.PartitionSet) {
 // retire stops announcing the surplus partitions, and takes back any others that were retiring.
 func (h *holding) retire(surplus entity.PartitionSet) {
 	answered := h.serving.With(h.retiring)
-	h.serving, h.retiring = answered.Without(surplus), answered.Within(surplus)
+	h.serving = answered.Without(surplus)
+	h.retiring = answered.Within(surplus)
 	h.following = h.following.With(h.serving).Without(h.retiring)
 }
 

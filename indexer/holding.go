@@ -108,7 +108,8 @@ func (n *Node) promote(look *probe) {
 		state := &n.holdings
 		if loading := h.applied().Without(h.following).Without(h.retiring); h.placed && !loading.Empty() &&
 			h.assigned.Without(h.held).Empty() && n.progress.reached(loading, n.progress.target) {
-			h.following, state.followed = h.following.With(loading), n.config.Now()
+			h.following = h.following.With(loading)
+			state.followed = n.config.Now()
 			h.caughtUp = h.caughtUp.With(loading)
 			if n.servedByOthers(nil).Within(loading).Empty() { // There is nothing newer that a reader could have seen.
 				h.serving = h.serving.With(loading)
@@ -117,7 +118,8 @@ func (n *Node) promote(look *probe) {
 		for _, p := range []*probe{state.probe, look} {
 			if p != nil && n.progress.reached(h.following, func(i int32) int64 { return p.ends[i] }) {
 				state.probe = nil
-				if state.fresh.Store(p.at.UnixNano()); p.at.Sub(state.followed) >= rosterDelay {
+				state.fresh.Store(p.at.UnixNano())
+				if p.at.Sub(state.followed) >= rosterDelay {
 					h.serving = h.following
 				}
 			} else if state.probe == nil {
@@ -157,9 +159,16 @@ func (n *Node) describe(self *membership.Node) {
 		stalled = "halted in " + namePartitions(h.halted)
 	}
 	self.Index = &membership.Index{
-		ReplicaSet: n.config.ReplicaSet, IngestOnly: n.config.IngestOnly, Backups: n.vault != nil,
+		ReplicaSet: n.config.ReplicaSet,
+		IngestOnly: n.config.IngestOnly,
+		Backups:    n.vault != nil,
 		// A write that waits must wait for a stand-in too, or it would be called readable where it is not.
-		Assigned: h.assigned, Following: h.following.With(h.standIn), Serving: h.announced(),
-		Lag: lag, Lagging: lagging, Behind: n.behind(), Stalled: stalled,
+		Assigned:  h.assigned,
+		Following: h.following.With(h.standIn),
+		Serving:   h.announced(),
+		Lag:       lag,
+		Lagging:   lagging,
+		Behind:    n.behind(),
+		Stalled:   stalled,
 	}
 }

@@ -117,7 +117,8 @@ func Open(ctx context.Context, config Config) (_ *Node, err error) {
 		n.config.FreeBytes = freeBytes
 	}
 	n.holdings.current.Store(new(holding))
-	if n.store, err = store.Open(store.Config{Dir: config.Dir, Memory: config.StoreBytes, Log: config.Log}); err != nil {
+	n.store, err = store.Open(store.Config{Dir: config.Dir, Memory: config.StoreBytes, Log: config.Log})
+	if err != nil {
 		return nil, err
 	}
 	if err := n.open(ctx); err != nil {
@@ -133,7 +134,8 @@ func (n *Node) open(ctx context.Context) (err error) {
 		return n.adviseRebuild(err)
 	}
 	if n.config.Backups != "" {
-		if n.vault, err = backup.Open(ctx, n.config.Backups, n.config.Log); err != nil {
+		n.vault, err = backup.Open(ctx, n.config.Backups, n.config.Log)
+		if err != nil {
 			return err
 		}
 	}

@@ -42,7 +42,8 @@ type bench struct {
 }
 
 func start(t *testing.T) *bench {
-	b, log := &bench{t: t}, slog.New(slog.DiscardHandler)
+	b := &bench{t: t}
+	log := slog.New(slog.DiscardHandler)
 	broker := must(kfake.NewCluster(kfake.NumBrokers(1)))
 	t.Cleanup(broker.Close)
 	cluster := must(kafka.Connect(t.Context(), kafka.Config{Brokers: broker.ListenAddrs(), Log: log}))
@@ -54,12 +55,26 @@ func start(t *testing.T) *bench {
 	t.Cleanup(b.producer.Close)
 	b.free.Store(2)
 	b.Node = must(Open(t.Context(), Config{
-		Kafka: cluster, Roster: nodes, Dir: t.TempDir(), Partitions: entity.Everywhere, MaxQueries: 1, BlobBytes: 1000, CacheBytes: 1 << 20, StoreBytes: 8 << 20,
-		MinFreeBytes: 1, FreeBytes: func(string) (int64, error) { return b.free.Load(), nil }, Now: time.Now, Log: log, Metrics: prometheus.NewRegistry(),
+		Kafka:        cluster,
+		Roster:       nodes,
+		Dir:          t.TempDir(),
+		Partitions:   entity.Everywhere,
+		MaxQueries:   1,
+		BlobBytes:    1000,
+		CacheBytes:   1 << 20,
+		StoreBytes:   8 << 20,
+		MinFreeBytes: 1,
+		FreeBytes:    func(string) (int64, error) { return b.free.Load(), nil },
+		Now:          time.Now,
+		Log:          log,
+		Metrics:      prometheus.NewRegistry(),
 	}))
 	var running sync.WaitGroup
 	running.Go(func() { must(0, b.Run(t.Context())) })
-	t.Cleanup(func() { running.Wait(); must(0, b.Close()) })
+	t.Cleanup(func() {
+		running.Wait()
+		must(0, b.Close())
+	})
 	must(0, testbed.Eventually(b.Ready))
 	return b
 }
@@ -78,7 +93,8 @@ func (b *bench) search(ctx context.Context) (int, error) {
 
 func (b *bench) await(what string, holds func(*membership.Index) bool) {
 	must(0, testbed.Eventually(func() error {
-		if b.config.Roster.Refresh(); !holds(b.config.Roster.Nodes()[0].Index) {
+		b.config.Roster.Refresh()
+		if !holds(b.config.Roster.Nodes()[0].Index) {
 			return fmt.Errorf("the node does not announce that %s", what)
 		}
 		return nil

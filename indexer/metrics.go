@@ -46,10 +46,12 @@ func newMetrics(registerer prometheus.Registerer, n *Node) *metrics {
 		followUps:      counter("tideline_index_follow_ups_total", "Withdrawals, forwarded features and tombstones written to the timelines topic."),
 		backupFailures: counter("tideline_backup_failures_total", "Scheduled backups that failed."),
 		moved: factory.NewCounterVec(prometheus.CounterOpts{
-			Name: "tideline_index_partition_moves_total", Help: "Partitions that this node has acquired, restored from a backup, or dropped.",
+			Name: "tideline_index_partition_moves_total",
+			Help: "Partitions that this node has acquired, restored from a backup, or dropped.",
 		}, []string{"move"}),
 		backedUp: factory.NewGauge(prometheus.GaugeOpts{
-			Name: "tideline_backup_timestamp_seconds", Help: "When this node last made a backup, or 0.",
+			Name: "tideline_backup_timestamp_seconds",
+			Help: "When this node last made a backup, or 0.",
 		}),
 	}
 }

@@ -29,17 +29,20 @@ func (n *Node) Operations() admin.Operations {
 		})
 	}
 	return admin.Operations{
-		"pause":       pause(true),
-		"resume":      pause(false),
-		"drop-caches": admin.Do(func() error { n.index.Uncache(entity.Everywhere); return nil }),
-		"compact":     admin.Answer(n.compactNow),
-		"timeline":    admin.Answer(n.inspect),
-		"export":      n.export,
-		"backup":      n.withVault(n.backUpNow),
-		"backups":     n.withVault(n.listBackups),
-		"restore":     n.withVault(n.restoreAgain),
-		"recover":     admin.Answer(n.recoverDiverged),
-		"discard":     admin.Answer(n.discardHalted),
+		"pause":  pause(true),
+		"resume": pause(false),
+		"drop-caches": admin.Do(func() error {
+			n.index.Uncache(entity.Everywhere)
+			return nil
+		}),
+		"compact":  admin.Answer(n.compactNow),
+		"timeline": admin.Answer(n.inspect),
+		"export":   n.export,
+		"backup":   n.withVault(n.backUpNow),
+		"backups":  n.withVault(n.listBackups),
+		"restore":  n.withVault(n.restoreAgain),
+		"recover":  admin.Answer(n.recoverDiverged),
+		"discard":  admin.Answer(n.discardHalted),
 	}
 }
 
@@ -82,8 +85,11 @@ func describeBlobs(v *index.View, ref entity.Ref, blobs []admin.Blob) ([]admin.B
 	for _, t := range e.Timelines {
 		for _, link := range t.Links[:min(len(t.Links), maxInspected)] {
 			b := admin.Blob{
-				Verb: t.Verb, Number: link.Number.String(), Cached: link.Blob() != nil,
-				Newest: time.Unix(0, link.Newest).UTC(), Oldest: time.Unix(0, link.Oldest.Time).UTC(),
+				Verb:   t.Verb,
+				Number: link.Number.String(),
+				Cached: link.Blob() != nil,
+				Newest: time.Unix(0, link.Newest).UTC(),
+				Oldest: time.Unix(0, link.Oldest.Time).UTC(),
 			}
 			blob, err := v.Blob(e, t.Verb, link)
 			if err != nil {
@@ -129,7 +135,8 @@ func (n *Node) export(w http.ResponseWriter, r *http.Request) error {
 	out := bufio.NewWriterSize(w, 64<<10)
 	for p := range partitions.All() {
 		err := n.exportPartition(out, p, kind)
-		if err = errors.Join(err, out.Flush()); err != nil {
+		err = errors.Join(err, out.Flush())
+		if err != nil {
 			n.config.Log.Warn("an export was cut short", "err", err)
 			panic(http.ErrAbortHandler)
 		}
@@ -211,7 +218,8 @@ func (n *Node) findBackups(ctx context.Context, id string) ([]*backup.Manifest, 
 	if err != nil {
 		return nil, api.NewProblem(http.StatusBadGateway, "could not list the backups: %v", err)
 	}
-	if manifests = slices.DeleteFunc(manifests, func(m *backup.Manifest) bool { return id != "" && m.ID != id }); id != "" && len(manifests) == 0 {
+	manifests = slices.DeleteFunc(manifests, func(m *backup.Manifest) bool { return id != "" && m.ID != id })
+	if id != "" && len(manifests) == 0 {
 		return nil, api.NewProblem(http.StatusNotFound, "there is no backup %.80q", id)
 	}
 	return manifests, nil
@@ -224,7 +232,8 @@ func summarize(m *backup.Manifest, fault error) admin.Backup {
 	}
 	for _, saved := range m.Partitions {
 		for _, f := range saved.Files() {
-			if b.Bytes += f.Size; m.Wrote(f) {
+			b.Bytes += f.Size
+			if m.Wrote(f) {
 				b.NewBytes += f.Size
 			}
 		}

@@ -56,7 +56,8 @@ const lagging = 100
 func (p *progress) lag(partitions entity.PartitionSet) (total int64, many entity.PartitionSet) {
 	for i := range partitions.All() {
 		lag := max(p.partitions[i].end.Load()-p.partitions[i].position.Load(), 0)
-		if total += lag; lag >= lagging {
+		total += lag
+		if lag >= lagging {
 			many.Add(i)
 		}
 	}

@@ -127,9 +127,17 @@ type member struct {
 func (s *site) add(name string, adjust ...func(*Config)) *member {
 	m := &member{site: s, name: name}
 	m.config = Config{
-		Dir: s.t.TempDir(), ReplicaSet: name, Partitions: entity.Everywhere, MaxQueries: 1, BackupsKept: 2,
-		BlobBytes: 1000, CacheBytes: 1 << 20, StoreBytes: 8 << 20, MinFreeBytes: 1, Log: discard,
-		Now: func() time.Time { return time.Now().Add(time.Duration(m.ahead.Load())) },
+		Dir:          s.t.TempDir(),
+		ReplicaSet:   name,
+		Partitions:   entity.Everywhere,
+		MaxQueries:   1,
+		BackupsKept:  2,
+		BlobBytes:    1000,
+		CacheBytes:   1 << 20,
+		StoreBytes:   8 << 20,
+		MinFreeBytes: 1,
+		Log:          discard,
+		Now:          func() time.Time { return time.Now().Add(time.Duration(m.ahead.Load())) },
 		FreeBytes: func(string) (int64, error) {
 			if m.full.Load() {
 				return 0, nil

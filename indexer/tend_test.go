@@ -61,13 +61,24 @@ func startTended(t *testing.T) *tended {
 		kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.DisableIdempotentWrite(), kgo.RequiredAcks(kgo.LeaderAck())))
 	t.Cleanup(n.producer.Close)
 	n.Node = must(Open(t.Context(), Config{
-		Kafka: cluster, Roster: nodes, Dir: t.TempDir(), Partitions: entity.Everywhere, MaxQueries: 1,
-		BlobBytes: 1000, CacheBytes: 1 << 20, StoreBytes: 8 << 20, Log: log, Metrics: prometheus.NewRegistry(),
-		Now: func() time.Time { return time.Now().Add(time.Duration(n.ahead.Load())) },
+		Kafka:      cluster,
+		Roster:     nodes,
+		Dir:        t.TempDir(),
+		Partitions: entity.Everywhere,
+		MaxQueries: 1,
+		BlobBytes:  1000,
+		CacheBytes: 1 << 20,
+		StoreBytes: 8 << 20,
+		Log:        log,
+		Metrics:    prometheus.NewRegistry(),
+		Now:        func() time.Time { return time.Now().Add(time.Duration(n.ahead.Load())) },
 	}))
 	var running sync.WaitGroup
 	running.Go(func() { must(0, n.Run(t.Context())) })
-	t.Cleanup(func() { running.Wait(); must(0, n.Close()) })
+	t.Cleanup(func() {
+		running.Wait()
+		must(0, n.Close())
+	})
 	must(0, testbed.Eventually(n.Ready))
 	return n
 }

@@ -93,7 +93,8 @@ func (c *Config) translate(ctx context.Context, as reading, r *kgo.Record, now t
 	}
 	for _, s := range as.sources {
 		var refused error
-		if a.json, refused = s.Map(decoded); a.json != nil {
+		a.json, refused = s.Map(decoded)
+		if a.json != nil {
 			a.idSuffix = "-" + s.Name
 			refused = translators[s.Into](a)
 		}

@@ -88,7 +88,9 @@ func (tr *translation) replay(r *kgo.Record) *kgo.Record {
 	if !tr.Kafka.Owns(again.Topic) {
 		tr.Kafka.Divert(again)
 	}
-	again.Timestamp, again.Partition, again.Offset = later, 9, 1000+ends[0]
+	again.Timestamp = later
+	again.Partition = 9
+	again.Offset = 1000 + ends[0]
 	return again
 }
 
@@ -114,7 +116,8 @@ func TestOneVersionNeverHasTwoContents(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			tr := newTranslation(t, format.Digests)
 			tr.useSources(strings.ReplaceAll(sources, "\t", " "))
-			first, again := tr.changes(r), tr.changes(r)
+			first := tr.changes(r)
+			again := tr.changes(r)
 			if first[0].Version == first[1].Version || string(first[0].AppendKey(nil)) == string(first[1].AppendKey(nil)) {
 				t.Errorf("two contents share the version %v, or a key", first[0].Version)
 			}

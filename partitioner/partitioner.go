@@ -74,7 +74,8 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer p.producer.Close()
-	if p.deadLetters, err = p.Kafka.DeadLetterWriter("partitioner"); err != nil {
+	p.deadLetters, err = p.Kafka.DeadLetterWriter("partitioner")
+	if err != nil {
 		return err
 	}
 	defer p.deadLetters.Close()
@@ -108,7 +109,8 @@ func (p *partitioner) republish(ctx context.Context, fetches kgo.Fetches) error 
 	out := publisher{ctx: ctx, client: p.producer, tracker: p.Tracker, maxBytes: p.Kafka.MaxRecordBytes(timelines)}
 	var refusals []kafka.Refusal
 	accepted := make(map[string]int) // By topic.
-	now, publish := p.Now(), out.publish
+	now := p.Now()
+	publish := out.publish
 	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
 		usual := p.readingOf(fetched.Topic)
 		count := 0

@@ -96,15 +96,20 @@ func translateFollow(in arrival) error {
 		return err
 	}
 	c := change.Change{
-		Kind: change.Related, Entity: f.Follower,
-		Relation: relations[f.Relation], Target: f.Entity, Ended: f.Deleted || in.tombstone,
+		Kind:     change.Related,
+		Entity:   f.Follower,
+		Relation: relations[f.Relation],
+		Target:   f.Entity,
+		Ended:    f.Deleted || in.tombstone,
 	}
 	if err := in.stampAndEmit(&c); err != nil {
 		return err
 	}
 	if c.Relation == change.Blocks {
 		// A feed reads the viewer's partition alone, so the blocked one must hold the block too.
-		c.Entity, c.Relation, c.Target = f.Entity, change.BlockedBy, f.Follower
+		c.Entity = f.Entity
+		c.Relation = change.BlockedBy
+		c.Target = f.Follower
 		in.emit(&c)
 	}
 	return nil

@@ -49,7 +49,8 @@ func (f *Frontend) recall(ctx context.Context, o *opening) error {
 		return nil
 	}
 	from, token, ok := place{f.epoch, make([]int64, len(f.partitions))}.parse(o.lastID)
-	if o.lost = !ok; ok {
+	o.lost = !ok
+	if ok {
 		o.from = from
 	}
 	if token == "" || !ok {
@@ -57,16 +58,24 @@ func (f *Frontend) recall(ctx context.Context, o *opening) error {
 	}
 	topic := liveproto.ConnectionPrefix + token
 	partition := keyed.Partition(topic, len(f.partitions))
-	saved, err := f.history(ctx, []string{topic}, func(r *liveproto.Request) bool { r.Since = 1; return true })
+	saved, err := f.history(ctx, []string{topic}, func(r *liveproto.Request) bool {
+		r.Since = 1
+		return true
+	})
 	if versions := saved[partition]; len(versions) > 0 {
 		e, _ := liveproto.ReadEvent(versions[len(versions)-1].Item)
 		err = json.Unmarshal([]byte(e.Data), &o.changes)
 	} else if err == nil || errors.Is(err, liveproto.ErrGone) {
-		o.from, o.lost, err = place{}, true, nil
+		o.from = place{}
+		o.lost = true
+		err = nil
 	}
 	// The id may be another member's, or from the time of a token that allowed more.
 	maps.DeleteFunc(o.changes, func(topic string, _ bool) bool { return o.viewer.CheckHears("", topic) != nil })
-	o.topics = slices.DeleteFunc(o.topics, func(topic string) bool { _, changed := o.changes[topic]; return changed })
+	o.topics = slices.DeleteFunc(o.topics, func(topic string) bool {
+		_, changed := o.changes[topic]
+		return changed
+	})
 	for topic, added := range o.changes {
 		if added && len(o.topics) < maxTopics {
 			o.topics = append(o.topics, topic)
@@ -80,13 +89,15 @@ const maxChangedBytes = 128 << 10
 
 // change adds or removes a topic of a connection that is on this node.
 func (f *Frontend) change(w http.ResponseWriter, r *http.Request, token string) (err error) {
-	topic, add := strings.Clone(r.PathValue("topic")), r.Method == http.MethodPut
+	topic := strings.Clone(r.PathValue("topic"))
+	add := r.Method == http.MethodPut
 	if err := validate.CheckTopic("topic", topic); err != nil {
 		return err
 	}
 	var c *connection
 	f.locked(func() {
-		if c = f.connections[token]; c == nil || c.state <= replaying {
+		c = f.connections[token]
+		if c == nil || c.state <= replaying {
 			err = errNoConnection
 		} else if err = c.checkChange(auth.ViewerOf(r.Context()), topic); err == nil {
 			err = f.applyChange(c, topic, add)
@@ -118,7 +129,8 @@ func (c *connection) checkChange(asking *auth.Viewer, topic string) error {
 }
 
 func (f *Frontend) applyChange(c *connection, topic string, add bool) error {
-	i, size := c.find(topic), len(topic)
+	i := c.find(topic)
+	size := len(topic)
 	if add == (i >= 0) {
 		return nil
 	}

@@ -59,10 +59,13 @@ func (c *connection) find(topic string) int {
 // take moves the queue to the end of a writer's list.
 func (c *connection) take(list []*message, now time.Time) []*message {
 	list = append(list, c.queue...)
-	if clear(c.queue); cap(c.queue) > 32 {
+	clear(c.queue)
+	if cap(c.queue) > 32 {
 		c.queue = nil
 	}
-	c.queue, c.queued, c.written = c.queue[:0], 0, now.UnixNano()
+	c.queue = c.queue[:0]
+	c.queued = 0
+	c.written = now.UnixNano()
 	return list
 }
 
@@ -80,12 +83,14 @@ func (f *Frontend) close(c *connection, reason string) {
 		return
 	}
 	opened := c.state > replaying
-	c.state, c.queue = closed, nil
+	c.state = closed
+	c.queue = nil
 	for len(c.subscriptions) > 0 {
 		f.leave(c, len(c.subscriptions)-1)
 	}
 	if f.connections[c.token] != nil && c.viewer != nil {
-		if f.held[c.member]--; f.held[c.member] == 0 {
+		f.held[c.member]--
+		if f.held[c.member] == 0 {
 			delete(f.held, c.member)
 		}
 	}

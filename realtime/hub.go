@@ -78,8 +78,10 @@ type message struct {
 }
 
 func (h *hub) init(epoch [3]byte, partitions int) {
-	h.place, h.partitions = place{epoch, make([]int64, partitions)}, make([]partition, partitions)
-	h.connections, h.held = make(map[string]*connection), make(map[string]int)
+	h.place = place{epoch, make([]int64, partitions)}
+	h.partitions = make([]partition, partitions)
+	h.connections = make(map[string]*connection)
+	h.held = make(map[string]int)
 	h.feeds = make(map[string]*feed)
 	h.leasing, h.sweeping.L = make(chan struct{}, 1), &h.mu
 	for i := range h.partitions {
@@ -120,7 +122,8 @@ func (h *hub) unsubscribe(s *subscription) {
 	last := len(s.subscribers) - 1
 	moved := s.subscribers[last]
 	s.subscribers[s.index], s.subscribers[last], moved.index = moved, nil, s.index
-	if s.subscribers = s.subscribers[:last]; last == 0 {
+	s.subscribers = s.subscribers[:last]
+	if last == 0 {
 		p := &h.partitions[s.partition]
 		p.emptied = append(p.emptied, s.topic)
 		h.hurryLeases()
@@ -156,7 +159,8 @@ func (h *hub) deliver(partition int32, frame liveproto.Frame) {
 	}
 	h.positions[partition] = frame.Position
 	if p.awaited.position != 0 && h.positions[partition] >= p.awaited.position {
-		p.confirmed, p.awaited = p.awaited.written, receipt{}
+		p.confirmed = p.awaited.written
+		p.awaited = receipt{}
 	}
 	h.progress.Announce()
 }
@@ -179,7 +183,8 @@ func (h *hub) fanOut(t *topic, e *liveproto.Event) {
 		}
 		m := shared
 		if i == next {
-			m, next = sampled, next+stride
+			m = sampled
+			next = next + stride
 		}
 		h.send(s.connection, m)
 	}
@@ -198,7 +203,8 @@ func (h *hub) schedule(c *connection) {
 	if c.state != idle || len(c.queue) == 0 {
 		return
 	}
-	if c.state, h.dirty = busy, append(h.dirty, c); len(h.dirty)%sweepSize == 1 {
+	c.state, h.dirty = busy, append(h.dirty, c)
+	if len(h.dirty)%sweepSize == 1 {
 		h.sweeping.Signal()
 	}
 }

@@ -39,7 +39,8 @@ func (p place) parse(id string) (_ place, token string, ok bool) {
 		if n <= 0 || position > 1<<62 {
 			return place{}, "", false
 		}
-		parsed.positions, b = append(parsed.positions, int64(position)), b[n:]
+		parsed.positions = append(parsed.positions, int64(position))
+		b = b[n:]
 	}
 	return parsed, token, len(parsed.positions) == len(p.positions)
 }

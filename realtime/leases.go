@@ -21,7 +21,8 @@ const (
 // keepLeases tells the dispatchers which topics have subscribers here. It alone
 // writes them, so they reach Kafka in the order in which things happened.
 func (f *Frontend) keepLeases(ctx context.Context) error {
-	probe, renew := time.Tick(probeEvery), time.Tick(liveproto.RenewEvery)
+	probe := time.Tick(probeEvery)
+	renew := time.Tick(liveproto.RenewEvery)
 	for probing := false; ctx.Err() == nil; {
 		if err := f.writeLeases(ctx, probing); err != nil && ctx.Err() == nil {
 			return err
@@ -57,7 +58,9 @@ type round struct {
 }
 
 func (f *Frontend) writeLeases(ctx context.Context, probing bool) error {
-	batch, rounds, now := f.config.Events.NewBatch(), make([]round, len(f.partitions)), f.config.Now()
+	batch := f.config.Events.NewBatch()
+	rounds := make([]round, len(f.partitions))
+	now := f.config.Now()
 	var saves int64
 	var before place
 	f.locked(func() {
@@ -156,6 +159,8 @@ func (p *partition) collect(probing bool) (leases []liveproto.Lease, r round) {
 		leases = append(leases, liveproto.Lease{})
 	}
 	r = round{p.added, p.reset && p.renew}
-	p.added, p.emptied, p.renew = nil, nil, false
+	p.added = nil
+	p.emptied = nil
+	p.renew = false
 	return leases, r
 }

@@ -30,7 +30,8 @@ func (m *members) count(member string, change int) (connections int) {
 	if *slot == nil {
 		*slot = make(map[string]int)
 	}
-	if (*slot)[member] += change; (*slot)[member] == 0 {
+	(*slot)[member] += change
+	if (*slot)[member] == 0 {
 		delete(*slot, member)
 	}
 	return (*slot)[member]
@@ -55,7 +56,8 @@ func (m *members) beat(member string) {
 }
 
 func (m *members) run(ctx context.Context, interval time.Duration) {
-	step, start := interval/time.Duration(len(m.wheel)), time.Now()
+	step := interval / time.Duration(len(m.wheel))
+	start := time.Now()
 	// A tick can be dropped, so the time says which slots are due.
 	for ticker, done := time.Tick(step), 0; ; {
 		select {

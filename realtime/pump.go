@@ -51,7 +51,10 @@ func (e *errands) await() {
 func (f *Frontend) pump(ctx context.Context, w http.ResponseWriter, c *connection) {
 	out := http.NewResponseController(w)
 	interrupted := make(chan struct{})
-	defer context.AfterFunc(ctx, func() { _ = out.SetWriteDeadline(time.Now()); close(interrupted) })()
+	defer context.AfterFunc(ctx, func() {
+		_ = out.SetWriteDeadline(time.Now())
+		close(interrupted)
+	})()
 	for {
 		select {
 		case <-ctx.Done():

@@ -32,7 +32,8 @@ func TestReadinessLapsesWhenNoLeaseComesBack(t *testing.T) {
 	if err := f.Ready(); err != nil {
 		t.Error(err)
 	}
-	if now = now.Add(stuckAfter + time.Second); f.Ready() == nil {
+	now = now.Add(stuckAfter + time.Second)
+	if f.Ready() == nil {
 		t.Error("it is ready")
 	}
 }

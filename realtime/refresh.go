@@ -95,7 +95,8 @@ func (fd *feed) work() {
 
 // nextTask needs the lock, and what it returns does not. With nil, the worker has ended.
 func (fd *feed) nextTask() func() {
-	f, due := fd.frontend, fd.due
+	f := fd.frontend
+	due := fd.due
 	fd.due = nil
 	switch {
 	case len(fd.streams) > 0 && due != nil:
@@ -212,7 +213,8 @@ func (fd *feed) update(ctx context.Context, relations query.Relations, since int
 // follow makes the feed's subscriptions those of some relations, and returns the ones that are new.
 func (fd *feed) follow(relations query.Relations) (added []*subscription) {
 	f := fd.frontend
-	before, after := fd.followed, relations.Follows.Without(relations.Hidden)
+	before := fd.followed
+	after := relations.Follows.Without(relations.Hidden)
 	f.locked(func() {
 		fd.relations = relations
 		fd.followed = after

@@ -75,7 +75,9 @@ func (o *opening) vouch(v *auth.Viewer) error {
 	for _, topic := range o.topics {
 		err = cmp.Or(err, v.CheckHears("topic", topic))
 	}
-	o.viewer, o.member, o.country = v, v.Member, v.Country
+	o.viewer = v
+	o.member = v.Member
+	o.country = v.Country
 	return err
 }
 
@@ -93,7 +95,8 @@ func (f *Frontend) stream(w http.ResponseWriter, r *http.Request) error {
 
 	ctx, cancel := context.WithTimeout(r.Context(), joinTimeout)
 	greeting, err := f.join(ctx, o, retry)
-	if cancel(); err != nil {
+	cancel()
+	if err != nil {
 		f.locked(func() { f.close(o.connection, "") })
 		if problem, ok := errors.AsType[*api.Problem](err); ok && (problem.Status == http.StatusUnprocessableEntity || problem == errGreedy) {
 			return err
@@ -126,7 +129,11 @@ func (f *Frontend) adopt(w http.ResponseWriter, c *connection, greeting []*messa
 		err = raw.Control(func(descriptor uintptr) { fd = int32(descriptor) })
 	}
 	f.locked(func() {
-		if c.socket, c.raw, c.fd, c.hangUp = socket, raw, fd, func() { _ = socket.Close() }; err != nil {
+		c.socket = socket
+		c.raw = raw
+		c.fd = fd
+		c.hangUp = func() { _ = socket.Close() }
+		if err != nil {
 			f.close(c, "")
 		}
 	})
@@ -180,7 +187,8 @@ func (f *Frontend) join(ctx context.Context, o *opening, retry []byte) (greeting
 			o.lost = false
 			for i, position := range o.from.positions {
 				if position > f.positions[i] {
-					if o.lost = true; !f.partitions[i].confirmed.After(began) {
+					o.lost = true
+					if !f.partitions[i].confirmed.After(began) {
 						return false
 					}
 				}
@@ -190,14 +198,17 @@ func (f *Frontend) join(ctx context.Context, o *opening, retry []byte) (greeting
 	}
 	var until place
 	f.locked(func() {
-		if until = f.now(); o.state == joining {
+		until = f.now()
+		if o.state == joining {
 			o.state = replaying
 		}
 	})
 	var missed []*message
 	if err == nil && o.from.positions != nil && !o.lost {
-		if missed, err = f.replay(ctx, o, until); errors.Is(err, liveproto.ErrGone) {
-			o.lost, err = true, nil
+		missed, err = f.replay(ctx, o, until)
+		if errors.Is(err, liveproto.ErrGone) {
+			o.lost = true
+			err = nil
 		}
 	}
 	connected := fmt.Appendf(retry, "event: connected\ndata: {\"id\":\"%s~%s\"}\n", f.config.Roster.Name(), o.token)
@@ -236,7 +247,8 @@ func (f *Frontend) admit(o *opening) error {
 // enter needs the lock.
 func (f *Frontend) enter(c *connection, topic string) {
 	s := f.subscribe(topic, c, nil)
-	if c.subscriptions = append(c.subscriptions, s); strings.HasPrefix(topic, feedPrefix) && topic != feedPrefix {
+	c.subscriptions = append(c.subscriptions, s)
+	if strings.HasPrefix(topic, feedPrefix) && topic != feedPrefix {
 		f.joinFeed(c, s.name)
 	}
 }

@@ -30,13 +30,17 @@ func (f *Frontend) tend(ctx context.Context) {
 		case <-ticker:
 		}
 		clear(sockets)
-		sockets, fds = sockets[:0], fds[:0]
+		sockets = sockets[:0]
+		fds = fds[:0]
 		f.locked(func() {
 			// It has an id, or a client whose topics are quiet would seem to have been away for long.
-			alive, now := newMessage([]byte(": keep-alive\n"), f.place), f.config.Now().UnixNano()
+			alive := newMessage([]byte(": keep-alive\n"), f.place)
+			now := f.config.Now().UnixNano()
 			for _, c := range f.connections {
-				if f.check(c, now, alive); c.socket != nil && c.state != closed {
-					sockets, fds = append(sockets, c), append(fds, unix.PollFd{Fd: c.fd, Events: unix.POLLIN})
+				f.check(c, now, alive)
+				if c.socket != nil && c.state != closed {
+					sockets = append(sockets, c)
+					fds = append(fds, unix.PollFd{Fd: c.fd, Events: unix.POLLIN})
 				}
 			}
 		})

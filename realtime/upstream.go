@@ -32,7 +32,8 @@ func (f *Frontend) ask(ctx context.Context, owner *membership.Node, path string,
 			if err != nil {
 				return err
 			}
-			if take(frame); path == liveproto.HistoryPath {
+			take(frame)
+			if path == liveproto.HistoryPath {
 				return nil
 			}
 		}
@@ -48,7 +49,8 @@ func (f *Frontend) listen(ctx context.Context, partition int32) {
 	p := &f.partitions[partition]
 	for f.await(ctx, func() bool { return !p.reset }) == nil && ctx.Err() == nil {
 		_ = f.config.Roster.AskOwner(ctx, liveproto.Group, partition, func(owner *membership.Node) error { // It fails only when the context ends.
-			request, heard := &liveproto.Request{Partition: partition, Frontend: f.name}, false
+			request := &liveproto.Request{Partition: partition, Frontend: f.name}
+			heard := false
 			f.locked(func() { request.From = f.positions[partition] })
 			err := f.ask(ctx, owner, liveproto.StreamPath, request, func(frame liveproto.Frame) {
 				heard = true
@@ -100,7 +102,8 @@ func (f *Frontend) history(ctx context.Context, topics []string, span func(*live
 					events[p] = frame.Events
 				})
 				if errors.Is(err, liveproto.ErrGone) {
-					gone, err = err, nil
+					gone = err
+					err = nil
 				}
 				return err
 			})

@@ -68,14 +68,16 @@ func (s *sweeper) next() bool {
 	for len(s.dirty) == 0 && !s.stopped {
 		s.sweeping.Wait()
 	}
-	taken, now := s.dirty[:min(len(s.dirty), sweepSize)], s.config.Now()
+	taken := s.dirty[:min(len(s.dirty), sweepSize)]
+	now := s.config.Now()
 	for _, c := range taken {
 		if c.state != closed {
 			s.messages = c.take(s.messages, now)
 			s.turns = append(s.turns, turn{connection: c, end: len(s.messages), suffix: c.suffix})
 		}
 	}
-	if clear(taken); len(s.dirty) > len(taken) {
+	clear(taken)
+	if len(s.dirty) > len(taken) {
 		s.sweeping.Signal()
 	}
 	s.dirty = s.dirty[len(taken):]
@@ -101,7 +103,8 @@ func (s *sweeper) write(t *turn, messages []*message) (done bool) {
 		s.locked(func() { s.close(c, "left") })
 		return false
 	}
-	rest, all := append([]byte(nil), s.buffer[max(s.n, 0):]...), append([]*message(nil), messages...)
+	rest := append([]byte(nil), s.buffer[max(s.n, 0):]...)
+	all := append([]*message(nil), messages...)
 	go s.finish(c, all, func() error {
 		_ = c.socket.SetWriteDeadline(time.Now().Add(writeTimeout)) // If it is closed, the write says so.
 		_, err := c.socket.Write(rest)

@@ -98,7 +98,8 @@ func (o *operator) restoreCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if partitions = partitions.Within(nodes[0].Index.Assigned); partitions.Empty() {
+			partitions = partitions.Within(nodes[0].Index.Assigned)
+			if partitions.Empty() {
 				return fmt.Errorf("%s has none of those partitions", o.node)
 			}
 			if err := o.confirm("drop the partitions %v of %s, which would not serve them until they are loaded again", partitions, o.node); err != nil {

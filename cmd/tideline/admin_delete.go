@@ -33,8 +33,12 @@ func (o *operator) findActivities(cmd *cobra.Command, actor string, ids []string
 ) {
 	// The actor is the viewer too, so that an index node of an earlier release also shows what is private.
 	q := client.Query{
-		Entities: []string{actor}, Viewer: actor, Everything: true,
-		Model: "newest", Limit: 200, Filter: "actor == viewer.id",
+		Entities:   []string{actor},
+		Viewer:     actor,
+		Everything: true,
+		Model:      "newest",
+		Limit:      200,
+		Filter:     "actor == viewer.id",
 	}
 	if len(ids) > 0 {
 		q.Filter += " && id in viewer.ids"

@@ -48,7 +48,8 @@ type nodeEvent struct {
 func (o *operator) follow(ctx context.Context, cmd *cobra.Command, viewer string, shown map[string]int) (err error) {
 	for ticker := time.Tick(500 * time.Millisecond); err == nil; <-ticker {
 		var events []nodeEvent
-		if events, err = o.newEvents(ctx, shown); ctx.Err() != nil {
+		events, err = o.newEvents(ctx, shown)
+		if ctx.Err() != nil {
 			return nil
 		}
 		for _, e := range events {
@@ -71,7 +72,8 @@ func (o *operator) newEvents(ctx context.Context, shown map[string]int) (all []n
 		key := n.Name + n.Started.String()
 		for _, e := range events {
 			if e.Number > shown[key] {
-				all, shown[key] = append(all, nodeEvent{n.Name, e}), e.Number
+				all = append(all, nodeEvent{n.Name, e})
+				shown[key] = e.Number
 			}
 		}
 	}

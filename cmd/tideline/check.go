@@ -78,13 +78,15 @@ func (t *trial) run(cmd *cobra.Command, names []string) error {
 }
 
 func (t *trial) connect(ctx context.Context) (disconnect func(), err error) {
-	if t.kafka.Log = slog.New(slog.NewTextHandler(os.Stderr, nil)); len(t.kafka.Brokers) == 0 {
+	t.kafka.Log = slog.New(slog.NewTextHandler(os.Stderr, nil))
+	if len(t.kafka.Brokers) == 0 {
 		t.kafka.Brokers = []string{defaultKafkaListen}
 	}
 	if err := t.checkKafka(); err != nil {
 		return nil, err
 	}
-	if t.cluster, err = kafka.Connect(ctx, t.kafka); err != nil {
+	t.cluster, err = kafka.Connect(ctx, t.kafka)
+	if err != nil {
 		return nil, err
 	}
 	if len(t.registry.URLs) > 0 {
@@ -101,7 +103,11 @@ func (t *trial) connect(ctx context.Context) (disconnect func(), err error) {
 	t.decoder = own.Decoder()
 	running, stop := context.WithCancel(ctx)
 	go func() { _ = own.Run(running) }() // If it fails, no schema is added meanwhile.
-	return func() { stop(); own.Close(); t.cluster.Close() }, nil
+	return func() {
+		stop()
+		own.Close()
+		t.cluster.Close()
+	}, nil
 }
 
 func (t *trial) samples(ctx context.Context, s *mapping.Source) (records []*kgo.Record, _ error) {
@@ -111,7 +117,8 @@ func (t *trial) samples(ctx context.Context, s *mapping.Source) (records []*kgo.
 	text, err := os.ReadFile(t.file)
 	number := int64(0)
 	for line := range bytes.Lines(bytes.TrimPrefix(text, []byte("\uFEFF"))) {
-		if number++; len(bytes.TrimSpace(line)) > 0 && len(records) < t.limit {
+		number++
+		if len(bytes.TrimSpace(line)) > 0 && len(records) < t.limit {
 			records = append(records, &kgo.Record{Topic: s.Topic, Offset: number, Value: line, Timestamp: time.Now()})
 		}
 	}
@@ -165,8 +172,10 @@ func (t *trial) outcome(ctx context.Context, s *mapping.Source, r *kgo.Record) o
 	if err == nil {
 		o.Result, err = s.Preview(decoded, time.Now())
 	}
-	if t.counts.Read++; err != nil {
-		o.Result, o.Error = nil, err.Error()
+	t.counts.Read++
+	if err != nil {
+		o.Result = nil
+		o.Error = err.Error()
 		t.counts.Refused++
 	}
 	return o

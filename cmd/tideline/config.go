@@ -31,13 +31,15 @@ func configure(cmd *cobra.Command) (err error) {
 	flags.VisitAll(func(f *pflag.Flag) {
 		name := "TIDELINE_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
 		if value := os.Getenv(name); value != "" && !settled(f) && err == nil {
-			if err = flags.Set(f.Name, value); err != nil {
+			err = flags.Set(f.Name, value)
+			if err != nil {
 				err = fmt.Errorf("%s: %w", name, err)
 			}
 		}
 	})
 	if path := flags.Lookup("config").Value.String(); err == nil && path != "" {
-		if err = configureFromFile(cmd, path); err != nil {
+		err = configureFromFile(cmd, path)
+		if err != nil {
 			err = fmt.Errorf("%s: %w", path, err)
 		}
 	}
@@ -56,7 +58,8 @@ func configureFromFile(cmd *cobra.Command, path string) error {
 	}
 	known := flagNames(cmd.Root())
 	for _, key := range slices.Sorted(maps.Keys(settings)) {
-		name, node := strings.ReplaceAll(key, "_", "-"), settings[key]
+		name := strings.ReplaceAll(key, "_", "-")
+		node := settings[key]
 		if !slices.Contains(known, name) {
 			return fmt.Errorf("line %d: there is no setting %q%s", node.Line, key, suggest(name, known))
 		}

@@ -70,10 +70,12 @@ func (k documentKind) command() *cobra.Command {
 func (d *documents) path(name string) string { return "/v1/" + d.name + "s/" + url.PathEscape(name) }
 
 func (d *documents) read(path string) (name string, document []byte, err error) {
-	if document, err = os.ReadFile(path); err != nil {
+	document, err = os.ReadFile(path)
+	if err != nil {
 		return "", nil, err
 	}
-	if name, err = d.check(document); err != nil {
+	name, err = d.check(document)
+	if err != nil {
 		return "", nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return name, document, nil

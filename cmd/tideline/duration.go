@@ -34,7 +34,8 @@ var daysOrWeeks = regexp.MustCompile(`[0-9.]+[dw]`)
 
 func (d withDays) Set(text string) error {
 	inHours := daysOrWeeks.ReplaceAllStringFunc(text, func(term string) string {
-		number, unit := term[:len(term)-1], term[len(term)-1]
+		number := term[:len(term)-1]
+		unit := term[len(term)-1]
 		days, err := strconv.ParseFloat(number, 64)
 		if err != nil {
 			return term

@@ -128,7 +128,8 @@ func (x *export) plan(ctx context.Context) ([]share, error) {
 		if err := x.client.Sync(ctx); err != nil {
 			return nil, err
 		}
-		if nodes, err = x.nodes(ctx, "is an indexer", isIndexer); err != nil {
+		nodes, err = x.nodes(ctx, "is an indexer", isIndexer)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -28,7 +28,8 @@ func feedCommand() *cobra.Command {
 		Example: "  tideline feed member:1 --verbs post,share --limit 5\n  tideline feed member:1 --model relevance --explain\n  tideline feed member:1 --all --json | wc -l",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if q.Viewer = args[0]; all {
+			q.Viewer = args[0]
+			if all {
 				q.Limit = 200
 				return printFeed(cmd, &c, q, asJSON)
 			}

@@ -47,10 +47,12 @@ func importCommand() *cobra.Command {
 			if i < 0 {
 				return usageError("can't import %q; the first argument is activities, follows, features or presence", args[0])
 			}
-			if im.Kind = importer.Kinds[i]; dryRun {
+			im.Kind = importer.Kinds[i]
+			if dryRun {
 				im.Client = nil
 			}
-			if im.Mapping, err = im.Kind.ParseMapping(mapping); err != nil {
+			im.Mapping, err = im.Kind.ParseMapping(mapping)
+			if err != nil {
 				return usageError("%w", err)
 			}
 			return runImport(cmd, &im, args[1:], asJSON)
@@ -91,7 +93,8 @@ func addFileOptions(flags *pflag.FlagSet, o *importer.Options) {
 
 func oneOf(into *string, choices ...string) func(string) error {
 	return func(s string) error {
-		if *into = strings.ToLower(s); !slices.Contains(choices, *into) {
+		*into = strings.ToLower(s)
+		if !slices.Contains(choices, *into) {
 			return fmt.Errorf("want one of %q", choices)
 		}
 		return nil
@@ -161,12 +164,14 @@ func printReadings(out io.Writer, im *importer.Importer, asJSON bool) error {
 }
 
 func importFile(ctx context.Context, im *importer.Importer, path string) error {
-	file, total := os.Stdin, int64(-1)
+	file := os.Stdin
+	total := int64(-1)
 	if path == "-" {
 		path = "standard input"
 	} else {
 		var err error
-		if file, err = os.Open(path); err != nil {
+		file, err = os.Open(path)
+		if err != nil {
 			return err
 		}
 		defer file.Close()

@@ -48,7 +48,8 @@ func (s *kafkaSettings) addKafkaFlags(flags *pflag.FlagSet) {
 // checkKafka completes the settings from their files.
 func (s *kafkaSettings) checkKafka() error {
 	login := &s.kafka.Login
-	switch login.Mechanism = strings.ToUpper(login.Mechanism); {
+	login.Mechanism = strings.ToUpper(login.Mechanism)
+	switch {
 	case !slices.Contains(kafka.Mechanisms, login.Mechanism):
 		return usageError("--kafka-sasl must be one of %s", strings.Join(kafka.Mechanisms, ", "))
 	case (login.User == "") != (login.Password == ""):

@@ -72,9 +72,19 @@ func (p *process) startEvents(ctx context.Context) error {
 	dispatch.RegisterPeering(p.mux, events)
 	if p.has(roleDispatcher) {
 		d := dispatch.New(dispatch.Config{
-			Kafka: p.cluster, Roster: p.roster, Events: events, History: p.history, HistoryBytes: int(p.budget.history), Await: p.router.Await,
-			Peers: p.peerURLs, Client: p.peerClient(p.peerKey), Decoder: p.decoder,
-			Tracker: p.tracker, Now: time.Now, Log: p.log.With("role", roleDispatcher), Metrics: p.metrics,
+			Kafka:        p.cluster,
+			Roster:       p.roster,
+			Events:       events,
+			History:      p.history,
+			HistoryBytes: int(p.budget.history),
+			Await:        p.router.Await,
+			Peers:        p.peerURLs,
+			Client:       p.peerClient(p.peerKey),
+			Decoder:      p.decoder,
+			Tracker:      p.tracker,
+			Now:          time.Now,
+			Log:          p.log.With("role", roleDispatcher),
+			Metrics:      p.metrics,
 		})
 		p.tasks = append(p.tasks, d.Run)
 		p.readiness.Add(roleDispatcher, d.Ready)
@@ -83,9 +93,18 @@ func (p *process) startEvents(ctx context.Context) error {
 	var f *realtime.Frontend
 	if p.has(roleFrontend) {
 		f, err = realtime.New(realtime.Config{
-			Kafka: p.cluster, Roster: p.roster, Events: events, Peers: p.peers, Index: p.router,
-			MaxConnections: p.maxConnections, ClientBytes: int(p.clientBuffer), Heartbeat: p.presenceInterval,
-			Tracker: p.tracker, Now: time.Now, Log: p.log.With("role", roleFrontend), Metrics: p.metrics,
+			Kafka:          p.cluster,
+			Roster:         p.roster,
+			Events:         events,
+			Peers:          p.peers,
+			Index:          p.router,
+			MaxConnections: p.maxConnections,
+			ClientBytes:    int(p.clientBuffer),
+			Heartbeat:      p.presenceInterval,
+			Tracker:        p.tracker,
+			Now:            time.Now,
+			Log:            p.log.With("role", roleFrontend),
+			Metrics:        p.metrics,
 		})
 		if err != nil {
 			return err
@@ -103,8 +122,14 @@ func (p *process) startPresence(ctx context.Context) error {
 	var node *presence.Node
 	if p.has(rolePresence) {
 		node = presence.New(presence.Config{
-			Kafka: p.cluster, Roster: p.roster, Decoder: p.decoder, Interval: p.presenceInterval, Slack: p.presenceSlack,
-			Now: time.Now, Log: p.log.With("role", rolePresence), Metrics: p.metrics,
+			Kafka:    p.cluster,
+			Roster:   p.roster,
+			Decoder:  p.decoder,
+			Interval: p.presenceInterval,
+			Slack:    p.presenceSlack,
+			Now:      time.Now,
+			Log:      p.log.With("role", rolePresence),
+			Metrics:  p.metrics,
 		})
 		p.tasks = append(p.tasks, node.Run)
 		p.readiness.Add(rolePresence, node.Ready)
@@ -119,8 +144,15 @@ func (p *process) startLatency(context.Context) error {
 	var node *latency.Node
 	if p.has(roleLatency) {
 		node = latency.New(latency.Config{
-			Kafka: p.cluster, Roster: p.roster, Decoder: p.decoder, Flows: flows, Timeout: p.flowTimeout, StateBytes: p.budget.joins,
-			Now: time.Now, Log: p.log.With("role", roleLatency), Metrics: p.metrics,
+			Kafka:      p.cluster,
+			Roster:     p.roster,
+			Decoder:    p.decoder,
+			Flows:      flows,
+			Timeout:    p.flowTimeout,
+			StateBytes: p.budget.joins,
+			Now:        time.Now,
+			Log:        p.log.With("role", roleLatency),
+			Metrics:    p.metrics,
 		})
 		p.tasks = append(p.tasks, node.Run)
 		p.readiness.Add(roleLatency, node.Ready)

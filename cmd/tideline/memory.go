@@ -22,8 +22,10 @@ type budget struct {
 func newBudget(s *settings) (b budget) {
 	const code = 96 << 20 // The binary, the C libraries and the threads' stacks.
 	rest := int64(s.memory) - code
-	if b.heap = rest * 90 / 100; s.has(roleIndexer) {
-		b.heap, b.store = rest*72/100, rest*18/100
+	b.heap = rest * 90 / 100
+	if s.has(roleIndexer) {
+		b.heap = rest * 72 / 100
+		b.store = rest * 18 / 100
 	}
 	b.fetch = min(b.heap/24, 128<<20)
 	// The roles that keep state share five eighths of the heap, by weight.
@@ -33,9 +35,13 @@ func newBudget(s *settings) (b budget) {
 		}
 		return w
 	}
-	cache, history, joins := weight(roleIndexer, 7), weight(roleDispatcher, 1), weight(roleLatency, 2)
+	cache := weight(roleIndexer, 7)
+	history := weight(roleDispatcher, 1)
+	joins := weight(roleLatency, 2)
 	unit := b.heap * 5 / 8 / max(cache+history+joins, 1)
-	b.cache, b.history, b.joins = cache*unit, history*unit, joins*unit
+	b.cache = cache * unit
+	b.history = history * unit
+	b.joins = joins * unit
 	return b
 }
 

@@ -146,7 +146,10 @@ func (p *process) advertised(ctx context.Context) (string, error) {
 }
 
 func (p *process) onStop(stop func()) {
-	p.stops = append(p.stops, func() error { stop(); return nil })
+	p.stops = append(p.stops, func() error {
+		stop()
+		return nil
+	})
 }
 
 func (p *process) start(ctx context.Context) error {
@@ -159,7 +162,8 @@ func (p *process) start(ctx context.Context) error {
 	}
 	p.stops = append(p.stops, unlock)
 	if p.name == "" {
-		if p.name, err = nodeName(p.data); err != nil {
+		p.name, err = nodeName(p.data)
+		if err != nil {
 			return err
 		}
 	}

@@ -11,11 +11,18 @@ import (
 
 func (p *process) startIndexer(ctx context.Context) error {
 	config := p.index
-	config.Kafka, config.Roster, config.Dir = p.cluster, p.roster, filepath.Join(p.data, "index")
-	config.BlobBytes, config.MinFreeBytes, config.MaxQueries = int(p.blobSize), int64(p.minFreeDisk), p.maxQueries
-	config.CacheBytes, config.StoreBytes = p.budget.cache, p.budget.store
+	config.Kafka = p.cluster
+	config.Roster = p.roster
+	config.Dir = filepath.Join(p.data, "index")
+	config.BlobBytes = int(p.blobSize)
+	config.MinFreeBytes = int64(p.minFreeDisk)
+	config.MaxQueries = p.maxQueries
+	config.CacheBytes = p.budget.cache
+	config.StoreBytes = p.budget.store
 	config.Tracker = p.tracker
-	config.Now, config.Log, config.Metrics = time.Now, p.log.With("role", roleIndexer), p.metrics
+	config.Now = time.Now
+	config.Log = p.log.With("role", roleIndexer)
+	config.Metrics = p.metrics
 	node, err := indexer.Open(ctx, config)
 	if err != nil {
 		return err
@@ -24,7 +31,8 @@ func (p *process) startIndexer(ctx context.Context) error {
 	p.tasks = append(p.tasks, node.Run)
 	p.readiness.Add(roleIndexer, node.Ready)
 	p.drains = append(p.drains, node.HandOver)
-	p.replica, p.operations = node, node.Operations()
+	p.replica = node
+	p.operations = node.Operations()
 	routing.Serve(p.mux, node, p.journal)
 	return nil
 }

@@ -47,7 +47,8 @@ func (p *process) joinCluster(ctx context.Context) (err error) {
 	p.kafka.Log = p.log
 	p.kafka.Troubles = p.troubles
 	p.kafka.FetchBytes = p.budget.fetch
-	if p.cluster, err = kafka.Connect(ctx, p.kafka); err != nil {
+	p.cluster, err = kafka.Connect(ctx, p.kafka)
+	if err != nil {
 		return err
 	}
 	p.onStop(p.cluster.Close)
@@ -55,21 +56,25 @@ func (p *process) joinCluster(ctx context.Context) (err error) {
 		return err
 	}
 	self := membership.Node{Name: p.name, Version: version(), Roles: p.roles, Started: time.Now().UTC()}
-	if self.URL, err = p.advertised(ctx); err != nil {
+	self.URL, err = p.advertised(ctx)
+	if err != nil {
 		return err
 	}
-	if p.roster, err = membership.Join(ctx, p.cluster, self, p.log); err != nil {
+	p.roster, err = membership.Join(ctx, p.cluster, self, p.log)
+	if err != nil {
 		return err
 	}
 	p.onStop(p.roster.Close)
 	p.roster.Describe(func(self *membership.Node) { self.Troubles = p.troubles.Raised() })
-	if p.catalog, err = catalog.Open(ctx, p.cluster, p.log); err != nil {
+	p.catalog, err = catalog.Open(ctx, p.cluster, p.log)
+	if err != nil {
 		return err
 	}
 	p.onStop(p.catalog.Close)
 	p.tasks = append(p.tasks, p.roster.Run, p.catalog.Run)
 	p.watches, p.journal = catalog.NewShelf(p.catalog, "trace", viewertrace.ParseWatch, nil), &viewertrace.Journal{Log: p.log}
-	if p.tracker, err = tracking.New(p.cluster, p.trackShare, p.dataCentre); err == nil {
+	p.tracker, err = tracking.New(p.cluster, p.trackShare, p.dataCentre)
+	if err == nil {
 		p.onStop(p.tracker.Close)
 	}
 	return err
@@ -77,8 +82,13 @@ func (p *process) joinCluster(ctx context.Context) (err error) {
 
 func (p *process) startFormatLevel(ctx context.Context) error {
 	coordinator, err := format.Join(ctx, format.Config{
-		Kafka: p.cluster, Roster: p.roster, Catalog: p.catalog, Max: p.maxFormatLevel, Wait: p.formatWait,
-		Log: p.log, Metrics: p.metrics,
+		Kafka:   p.cluster,
+		Roster:  p.roster,
+		Catalog: p.catalog,
+		Max:     p.maxFormatLevel,
+		Wait:    p.formatWait,
+		Log:     p.log,
+		Metrics: p.metrics,
 	})
 	if err != nil {
 		return err
@@ -108,14 +118,21 @@ func (p *process) startRegistry(ctx context.Context) (err error) {
 		return err
 	}
 	p.onStop(own.Close)
-	p.tasks, p.decoder = append(p.tasks, own.Run), own.Decoder()
+	p.tasks = append(p.tasks, own.Run)
+	p.decoder = own.Decoder()
 	own.Register(p.mux)
 	return nil
 }
 
 func (p *process) startAdmin(context.Context) error {
 	admin.Register(p.mux, admin.Config{
-		Kafka: p.cluster, Roster: p.roster, Watches: p.watches, Journal: p.journal, Peers: p.peers, Operations: p.operations, Now: time.Now,
+		Kafka:      p.cluster,
+		Roster:     p.roster,
+		Watches:    p.watches,
+		Journal:    p.journal,
+		Peers:      p.peers,
+		Operations: p.operations,
+		Now:        time.Now,
 	})
 	console.Register(p.mux, p.cluster, p.roster)
 	return nil

@@ -100,12 +100,15 @@ func (s *settings) knowsHost(name string) bool {
 
 // startSecurity makes the mux, and the client for other nodes.
 func (p *process) startSecurity(ctx context.Context) (err error) {
-	if p.tls, err = p.tlsFiles.Load(); err != nil {
+	p.tls, err = p.tlsFiles.Load()
+	if err != nil {
 		return usageError("--tls-cert, --tls-key or --tls-ca: %w", err)
 	}
 	refreshing, stop := context.WithCancel(context.WithoutCancel(ctx))
 	p.onStop(stop)
-	p.auth.Transport, p.auth.Now, p.auth.Log = transportWith(p.tls), time.Now, p.log
+	p.auth.Transport = transportWith(p.tls)
+	p.auth.Now = time.Now
+	p.auth.Log = p.log
 	p.auth.Troubles = p.troubles
 	guard, err := auth.NewGuard(refreshing, &p.auth)
 	if err != nil {

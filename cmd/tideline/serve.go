@@ -61,7 +61,9 @@ type settings struct {
 }
 
 func (s *settings) addFlags(flags *pflag.FlagSet) {
-	s.memory, s.blobSize, s.minFreeDisk = 1<<30, 4<<10, 256<<20
+	s.memory = 1 << 30
+	s.blobSize = 4 << 10
+	s.minFreeDisk = 256 << 20
 	flags.StringSliceVar(&s.roles, "roles", nil, "roles to run (default: all), of "+strings.Join(allRoles, ", "))
 	flags.StringVar(&s.listen, "listen", defaultListen, "`address` to serve HTTP on")
 	flags.StringVar(&s.advertise, "advertise", "", "`URL` at which other nodes reach this one (default: from --listen)")

@@ -49,9 +49,13 @@ func statusCommand() *cobra.Command {
 func printStatus(table io.Writer, s *admin.Status) {
 	fmt.Fprintln(table, "NODE\tADDRESS\tROLES\tSET\tSERVING\tLAG\tSTATE")
 	for _, n := range s.Nodes {
-		set, serving, lag := "-", "-", "-"
+		set := "-"
+		serving := "-"
+		lag := "-"
 		if ix := n.Index; ix != nil {
-			set, serving, lag = ix.ReplicaSet, cmp.Or(ix.Serving.String(), "-"), fmt.Sprint(ix.Lag)
+			set = ix.ReplicaSet
+			serving = cmp.Or(ix.Serving.String(), "-")
+			lag = fmt.Sprint(ix.Lag)
 		}
 		cells := []string{n.Name, n.URL, strings.Join(n.Roles, ","), set, serving, lag, stateOf(&n)}
 		for i := range cells {

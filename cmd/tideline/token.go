@@ -27,7 +27,9 @@ func tokenCommand() *cobra.Command {
 			if len(config.Secret) < auth.MinSecretLength {
 				return usageError("pass the server's --jwt-secret, of at least %d characters", auth.MinSecretLength)
 			}
-			claims.Subject, claims.Issuer, claims.ExpiresAt = args[0], config.Issuer, jwt.NewNumericDate(time.Now().Add(lifetime))
+			claims.Subject = args[0]
+			claims.Issuer = config.Issuer
+			claims.ExpiresAt = jwt.NewNumericDate(time.Now().Add(lifetime))
 			if config.Audience != "" {
 				claims.Audience = []string{config.Audience}
 			}

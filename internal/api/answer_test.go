@@ -85,8 +85,9 @@ func testWriteDeadlines(t *testing.T, http2 bool) {
 	defer server.Wait()
 	defer stop()
 	transport := &http.Transport{
-		DialContext: listener.dial, Protocols: new(http.Protocols),
-		HTTP2: &http.HTTP2Config{MaxReceiveBufferPerStream: 1 << 16},
+		DialContext: listener.dial,
+		Protocols:   new(http.Protocols),
+		HTTP2:       &http.HTTP2Config{MaxReceiveBufferPerStream: 1 << 16},
 	}
 	transport.Protocols.SetHTTP1(!http2)
 	transport.Protocols.SetUnencryptedHTTP2(http2)

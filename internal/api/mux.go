@@ -29,7 +29,9 @@ var LatencyBuckets = prometheus.ExponentialBuckets(0.0001, 2, 17)
 // NewMux returns a mux with no routes. It passes each that is added through protect.
 func NewMux(sites Sites, protect func(route string, handler Handler) Handler, log *slog.Logger, metrics prometheus.Registerer) *Mux {
 	m := &Mux{sites: sites, protect: protect, log: log, durations: promauto.With(metrics).NewHistogramVec(prometheus.HistogramOpts{
-		Name: "tideline_http_request_seconds", Help: "Time to answer a request, by route and status.", Buckets: LatencyBuckets,
+		Name:    "tideline_http_request_seconds",
+		Help:    "Time to answer a request, by route and status.",
+		Buckets: LatencyBuckets,
 	}, []string{"route", "status"})}
 	m.routes.Handle("/", m.serve("unknown", m.noRoute))
 	return m
@@ -77,7 +79,8 @@ func (m *Mux) noRoute(w http.ResponseWriter, r *http.Request) error {
 	if len(allowed) == 0 {
 		return NewProblem(http.StatusNotFound, "this node has no such route; GET /openapi.yaml describes them all")
 	}
-	if w.Header().Set("Allow", strings.Join(allowed, ", ")); r.Method == http.MethodOptions {
+	w.Header().Set("Allow", strings.Join(allowed, ", "))
+	if r.Method == http.MethodOptions {
 		preflight(w, strings.Join(allowed, ", "))
 		return nil
 	}

@@ -20,7 +20,8 @@ func ReadBody(w http.ResponseWriter, r *http.Request) (body []byte, err error) {
 	if encoding := r.Header.Get("Content-Encoding"); encoding != "" && encoding != "identity" {
 		return nil, NewProblem(http.StatusUnsupportedMediaType, "Content-Encoding %q is not supported; send the body as it is", encoding)
 	}
-	if err = (&http.MaxBytesError{Limit: maxBodyBytes}); r.ContentLength <= maxBodyBytes {
+	err = (&http.MaxBytesError{Limit: maxBodyBytes})
+	if r.ContentLength <= maxBodyBytes {
 		body, err = io.ReadAll(http.MaxBytesReader(w, r.Body, maxBodyBytes))
 	}
 	switch large, isLarge := errors.AsType[*http.MaxBytesError](err); {

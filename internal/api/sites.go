@@ -29,7 +29,8 @@ func (s *Sites) admit(w http.ResponseWriter, r *http.Request) error {
 			return NewProblem(http.StatusForbidden, "without auth, this node does not answer to the name %.100q; configure auth, or pass --allow-hosts", name)
 		}
 	}
-	origin, site := r.Header.Get("Origin"), r.Header.Get("Sec-Fetch-Site")
+	origin := r.Header.Get("Origin")
+	site := r.Header.Get("Sec-Fetch-Site")
 	_, originHost, _ := strings.Cut(origin, "://")
 	if len(s.Origins) > 0 {
 		w.Header().Set("Vary", "Origin")

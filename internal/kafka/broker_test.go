@@ -97,7 +97,8 @@ func (r *rig) restart(meanwhile func()) {
 // mark returns a function that makes Kafka lose all that the topic t is given from now on.
 // It then writes some values there before any other client can look, as happens when producers are quicker.
 func (r *rig) mark() (loseTail func(refill ...string)) {
-	files, saved := filepath.Join(r.dir, "partitions", "t-0"), r.t.TempDir()
+	files := filepath.Join(r.dir, "partitions", "t-0")
+	saved := r.t.TempDir()
 	r.restart(func() { r.must(os.CopyFS(saved, os.DirFS(files))) })
 	return func(refill ...string) {
 		r.restart(func() {
@@ -113,7 +114,8 @@ func (r *rig) mark() (loseTail func(refill ...string)) {
 // await returns once done does.
 func (r *rig) await(what string, done func() bool) {
 	r.t.Helper()
-	ctx, backoff := r.context(), Backoff{Max: 20 * time.Millisecond}
+	ctx := r.context()
+	backoff := Backoff{Max: 20 * time.Millisecond}
 	for !done() {
 		if backoff.Wait(ctx) != nil {
 			r.t.Fatalf("gave up waiting for %s", what)

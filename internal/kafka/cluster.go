@@ -70,7 +70,8 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 	err = Retry(ctx, func() error {
 		err := client.Ping(ctx)
 		if errors.Is(err, kerr.SaslAuthenticationFailed) || errors.Is(err, kerr.UnsupportedSaslMechanism) || errors.Is(err, kerr.IllegalSaslState) {
-			refused, err = fmt.Errorf("the login to Kafka failed (%w); check --kafka-user, --kafka-password and --kafka-sasl", err), nil
+			refused = fmt.Errorf("the login to Kafka failed (%w); check --kafka-user, --kafka-password and --kafka-sasl", err)
+			err = nil
 		}
 		return err
 	})
@@ -78,11 +79,13 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 		err = fmt.Errorf("no Kafka answers at %s (%w); check --kafka and whether it needs TLS or a login, or leave it out to use the embedded broker",
 			strings.Join(config.Brokers, ","), err)
 	}
-	if err = cmp.Or(refused, err); err != nil {
+	err = cmp.Or(refused, err)
+	if err != nil {
 		client.Close()
 		return nil, err
 	}
-	c.client, c.admin = client, kadm.NewClient(client)
+	c.client = client
+	c.admin = kadm.NewClient(client)
 	// The library exports no bounded decompressor, but a client has one.
 	c.decompressor = client.OptValue(kgo.WithDecompressor).(kgo.Decompressor)
 	return c, nil

@@ -104,7 +104,8 @@ func (r Refusal) origin() []kgo.RecordHeader {
 
 // OpenLetter returns the refusal that a dead letter was made of.
 func OpenLetter(letter *kgo.Record) Refusal {
-	r, reason := &kgo.Record{Key: letter.Key, Value: letter.Value}, ""
+	r := &kgo.Record{Key: letter.Key, Value: letter.Value}
+	reason := ""
 	for _, h := range letter.Headers {
 		n, _ := strconv.ParseInt(string(h.Value), 10, 64) // It is 0 in a letter that we didn't write.
 		switch h.Key {

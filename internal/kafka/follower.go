@@ -90,7 +90,8 @@ func (f *Follower) fetch(ctx context.Context, wait time.Duration) error {
 		case errors.Is(failure.Err, kerr.UnknownTopicID):
 			return &Loss{Topic: f.topic, Partition: f.partition, To: f.mark.Next, Reused: true}
 		case isTooLarge:
-			from, next := tooLarge.Offset, tooLarge.NextOffset
+			from := tooLarge.Offset
+			next := tooLarge.NextOffset
 			return &Loss{Topic: f.topic, Partition: f.partition, From: from, To: next, Safe: next, Near: next}
 		default:
 			return errFailing(fmt.Sprintf("reading %s/%d", f.topic, f.partition), failure.Err)

@@ -29,7 +29,9 @@ type reader struct {
 }
 
 func (r *rig) join(m Membership) *reader {
-	m.Group, m.Instance, m.Metrics = "g", "i", prometheus.NewRegistry()
+	m.Group = "g"
+	m.Instance = "i"
+	m.Metrics = prometheus.NewRegistry()
 	group, err := r.Join(m)
 	r.must(err)
 	ctx, cancel := context.WithCancel(r.t.Context())

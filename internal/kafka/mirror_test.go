@@ -78,7 +78,8 @@ func TestAMirrorHasWhatKafkaHasAfterALoss(t *testing.T) {
 func TestMirrorsOutlastATopicThatIsCreatedAnew(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, kfake.SeedTopics(1, "t"))
-	whole, tail := r.mirror(r.Mirror), r.mirror(r.Tail)
+	whole := r.mirror(r.Mirror)
+	tail := r.mirror(r.Tail)
 	r.must(tail.Write(r.context(), "old", []byte("old")))
 	r.must(whole.Sync(r.context()))
 	r.must(r.broker.DeleteTopic("t"))

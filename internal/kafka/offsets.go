@@ -28,7 +28,8 @@ func (c *Cluster) Ends(ctx context.Context, topic string) (Offsets, error) {
 
 // Bounds returns both.
 func (c *Cluster) Bounds(ctx context.Context, topic string) (starts, ends Offsets, err error) {
-	if starts, err = c.Starts(ctx, topic); err == nil {
+	starts, err = c.Starts(ctx, topic)
+	if err == nil {
 		ends, err = c.Ends(ctx, topic)
 	}
 	return starts, ends, err
@@ -39,7 +40,8 @@ func (c *Cluster) Committed(ctx context.Context, group, topic string) (Offsets, 
 	fetched, err := c.admin.FetchOffsets(ctx, group)
 	offsets := make(Offsets)
 	for p, o := range fetched[topic] {
-		if err = cmp.Or(err, o.Err); o.At >= 0 {
+		err = cmp.Or(err, o.Err)
+		if o.At >= 0 {
 			offsets[p] = o.At
 		}
 	}
@@ -147,7 +149,8 @@ const stall = 250 * time.Millisecond
 func (c *Cluster) AwaitCommitted(ctx context.Context, group, topic string, ends Offsets) error {
 	pending := maps.Clone(ends)
 	maps.DeleteFunc(pending, func(_ int32, end int64) bool { return end == 0 })
-	backoff, probed := Backoff{Max: 50 * time.Millisecond}, time.Now()
+	backoff := Backoff{Max: 50 * time.Millisecond}
+	probed := time.Now()
 	for len(pending) > 0 {
 		if err := backoff.Wait(ctx); err != nil {
 			return err

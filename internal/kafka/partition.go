@@ -127,7 +127,10 @@ func (l partitionLog) recordFrom(ctx context.Context, offset int64) (_ *kgo.Reco
 		return nil, offset, fmt.Errorf("fetch %s/%d: error code %d", l.topic, l.partition, response.ErrorCode)
 	}
 	options := kgo.ProcessFetchPartitionOpts{
-		KeepControlRecords: true, Offset: offset, Topic: l.topic, Partition: l.partition,
+		KeepControlRecords: true,
+		Offset:             offset,
+		Topic:              l.topic,
+		Partition:          l.partition,
 	}
 	decoded, next := kgo.ProcessFetchPartition(options, &response.Topics[0].Partitions[0], l.cluster.decompressor, nil)
 	if decoded.Err != nil || len(decoded.Records) == 0 {

@@ -13,10 +13,12 @@ import (
 // Read visits the records of some partitions from one offset up to another, in order within each.
 // It fails if Kafka refuses the read, or loses the records meanwhile.
 func (c *Cluster) Read(ctx context.Context, topic string, from, to Offsets, visit func(*kgo.Record) error) error {
-	pending, offsets := make(Offsets), make(map[int32]kgo.Offset)
+	pending := make(Offsets)
+	offsets := make(map[int32]kgo.Offset)
 	for p, offset := range from {
 		if offset < to[p] {
-			pending[p], offsets[p] = offset, kgo.NewOffset().At(offset)
+			pending[p] = offset
+			offsets[p] = kgo.NewOffset().At(offset)
 		}
 	}
 	if len(pending) == 0 {
@@ -30,7 +32,8 @@ func (c *Cluster) Read(ctx context.Context, topic string, from, to Offsets, visi
 	}
 	defer client.Close()
 	advance := func(p int32, offset int64) {
-		if pending[p] = offset; offset >= to[p] {
+		pending[p] = offset
+		if offset >= to[p] {
 			delete(pending, p)
 		}
 	}
@@ -89,7 +92,10 @@ func (c *Cluster) Latest(ctx context.Context, pattern string, most int) (all []*
 			from[p] = max(from[p], to[p]-2*int64(most)) // Each may be followed by a marker.
 		}
 		var records []*kgo.Record
-		if err := c.Read(ctx, topic, from, to, func(r *kgo.Record) error { records = append(records, r); return nil }); err != nil {
+		if err := c.Read(ctx, topic, from, to, func(r *kgo.Record) error {
+			records = append(records, r)
+			return nil
+		}); err != nil {
 			return nil, err
 		}
 		slices.SortStableFunc(records, func(a, b *kgo.Record) int { return a.Timestamp.Compare(b.Timestamp) })

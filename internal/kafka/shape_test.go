@@ -41,7 +41,8 @@ func TestADeletedTopicIsCreatedAgainUnlessItIsTheTimelines(t *testing.T) {
 	r.must(r.EnsureTopics(r.context()))
 	r.must(r.broker.DeleteTopic(Follows))
 	r.must(r.broker.DeleteTopic(Timelines))
-	watch, now := r.TopicWatch(), time.Now()
+	watch := r.TopicWatch()
+	now := time.Now()
 	r.await("the trouble", func() bool {
 		r.must(watch.Look(r.context(), now))
 		return strings.Contains(r.trouble("topic_missing"), "timelines has been deleted")
@@ -60,7 +61,10 @@ func TestATopicThatIsSlowToBeCreatedIsWaitedFor(t *testing.T) {
 	r := newRig(t)
 	// Like a real broker, this one creates the topic all the same.
 	r.broker.Fault(kfake.Fault{
-		Keys: []kmsg.Key{kmsg.CreateTopics}, Topic: Follows, Err: kerr.RequestTimedOut, Count: -1,
+		Keys:  []kmsg.Key{kmsg.CreateTopics},
+		Topic: Follows,
+		Err:   kerr.RequestTimedOut,
+		Count: -1,
 	})
 	r.must(r.EnsureTopics(r.context()))
 }

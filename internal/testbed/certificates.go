@@ -27,11 +27,14 @@ type Authority struct {
 // NewAuthority writes its files into dir.
 func NewAuthority(dir string) (a *Authority, err error) {
 	a = &Authority{File: filepath.Join(dir, "ca.pem"), dir: dir}
-	if a.key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader); err != nil {
+	a.key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
 		return nil, err
 	}
 	template := certificate("test authority")
-	template.IsCA, template.BasicConstraintsValid, template.KeyUsage = true, true, x509.KeyUsageCertSign
+	template.IsCA = true
+	template.BasicConstraintsValid = true
+	template.KeyUsage = x509.KeyUsageCertSign
 	der, err := x509.CreateCertificate(rand.Reader, template, template, a.key.Public(), a.key)
 	if err == nil {
 		a.certificate, err = x509.ParseCertificate(der)
@@ -53,7 +56,8 @@ func (a *Authority) Issue(name string, loopback bool) (file string, _ error) {
 		return "", err
 	}
 	template := certificate(name)
-	if template.DNSNames = []string{name}; loopback {
+	template.DNSNames = []string{name}
+	if loopback {
 		template.IPAddresses = []net.IP{net.IPv4(127, 0, 0, 1)}
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, a.certificate, key.Public(), a.key)

@@ -25,10 +25,12 @@ type Kafka struct {
 // Settings are added to each one's server.properties. In them, $LISTENERS stands for those that it has anyway.
 func StartKafka(jars, dir string, n int, settings ...string) (*Kafka, error) {
 	k := &Kafka{jars: jars, dir: dir, Addresses: make([]string, n), Brokers: make([]*Process, n)}
-	controllers, voters := make([]string, n), make([]string, n)
+	controllers := make([]string, n)
+	voters := make([]string, n)
 	for id := range n {
 		var err error
-		if k.Addresses[id], err = FreeAddress(); err == nil {
+		k.Addresses[id], err = FreeAddress()
+		if err == nil {
 			controllers[id], err = FreeAddress()
 		}
 		if err != nil {

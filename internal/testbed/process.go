@@ -31,7 +31,8 @@ type Process struct {
 // Start starts a command, which dies with this process where the system allows.
 func Start(cmd *exec.Cmd) (*Process, error) {
 	p := &Process{cmd: cmd, exited: make(chan struct{})}
-	cmd.Stdout, cmd.Stderr = p, p
+	cmd.Stdout = p
+	cmd.Stderr = p
 	cmd.WaitDelay = time.Second
 	dieWithParent(cmd)
 	if err := cmd.Start(); err != nil {
@@ -103,7 +104,8 @@ func (p *Process) Await(check func() error) error {
 	var ended bool
 	err := Eventually(func() error {
 		err := check()
-		if ended = err != nil && p.Exited(); ended {
+		ended = err != nil && p.Exited()
+		if ended {
 			return nil
 		}
 		return err

@@ -141,9 +141,11 @@ func (d *Dispatcher) translatePresence(in *processor.Input) error {
 		return err
 	}
 	data, err := validate.Marshal(change.Presence)
-	e, flow := liveproto.Event{Topic: "presence:" + string(in.Key), Data: string(data)}, ""
+	e := liveproto.Event{Topic: "presence:" + string(in.Key), Data: string(data)}
+	flow := ""
 	if change.Online && change.LastSeen != nil {
-		e.Time, flow = change.LastSeen.UnixNano(), tracking.Presence
+		e.Time = change.LastSeen.UnixNano()
+		flow = tracking.Presence
 	}
 	d.emit(in, e, flow)
 	return err
@@ -151,7 +153,8 @@ func (d *Dispatcher) translatePresence(in *processor.Input) error {
 
 func (d *Dispatcher) emit(in *processor.Input, e liveproto.Event, flow string) {
 	if key := d.config.Tracker.Sample(flow, int64(in.Origin.Source), in.Origin.Sequence); key != 0 && flow != "" {
-		e.Flow, e.Key = flow, key
+		e.Flow = flow
+		e.Key = key
 	}
 	in.Emit(e.Topic, e.Append(make([]byte, 0, 256)))
 }

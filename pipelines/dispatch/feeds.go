@@ -25,7 +25,8 @@ func (d *Dispatcher) watching() bool {
 
 func (d *Dispatcher) watch() {
 	announced := d.watching()
-	if d.watched.Store(d.config.Now().UnixNano()); !announced {
+	d.watched.Store(d.config.Now().UnixNano())
+	if !announced {
 		d.config.Roster.Refresh()
 	}
 }
@@ -68,12 +69,19 @@ func (d *Dispatcher) translateChange(in *processor.Input) error {
 	switch c.Kind {
 	case change.Filed:
 		f := c.Entry.Fields()
-		e.Topic, e.Data = liveproto.EntityPrefix+c.Entity, string(entry.NewEntry(&schemas.Activity{
-			Actor: f.Actor, ID: f.ID, Verb: f.Verb, Time: time.Unix(0, f.Time), Visibility: entry.Visibilities[f.Visibility],
-			About: slices.Collect(f.About.All()), Countries: slices.Collect(f.Countries.All()),
+		e.Topic = liveproto.EntityPrefix + c.Entity
+		e.Data = string(entry.NewEntry(&schemas.Activity{
+			Actor:      f.Actor,
+			ID:         f.ID,
+			Verb:       f.Verb,
+			Time:       time.Unix(0, f.Time),
+			Visibility: entry.Visibilities[f.Visibility],
+			About:      slices.Collect(f.About.All()),
+			Countries:  slices.Collect(f.Countries.All()),
 		}))
 	case change.Related:
-		e.Topic, e.Ephemeral = liveproto.RelationsPrefix+c.Entity, true
+		e.Topic = liveproto.RelationsPrefix + c.Entity
+		e.Ephemeral = true
 	default:
 		return nil
 	}

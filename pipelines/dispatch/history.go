@@ -67,7 +67,9 @@ func (h *history) replay(r *liveproto.Request) (events []liveproto.Placed, _ err
 		for n := h.last[topic]; n >= h.first && h.events[n-h.first].Position >= r.From; n = h.events[n-h.first].previous {
 			k := h.events[n-h.first]
 			if e, _ := liveproto.ReadEvent(k.Item); (r.To == 0 || k.Position < r.To) && !e.Ephemeral && (r.Since == 0 || e.Time >= r.Since) {
-				if events, bytes = append(events, k.Placed), bytes+len(k.Item); bytes > liveproto.MaxFrameBytes/2 {
+				events = append(events, k.Placed)
+				bytes = bytes + len(k.Item)
+				if bytes > liveproto.MaxFrameBytes/2 {
 					return nil, liveproto.ErrGone
 				}
 			}

@@ -30,7 +30,10 @@ func (d *Dispatcher) forward(ctx context.Context, url string) error {
 	events := d.config.Kafka.Name(kafka.Events)
 	var warned time.Time
 	shuffle := processor.Shuffle{
-		Site: d.site, Group: fmt.Sprintf("peer.%08x", uint32(xxhash.Sum64String(url))), Sink: peer{d, strings.TrimSuffix(url, "/")}, Timed: events,
+		Site:  d.site,
+		Group: fmt.Sprintf("peer.%08x", uint32(xxhash.Sum64String(url))),
+		Sink:  peer{d, strings.TrimSuffix(url, "/")},
+		Timed: events,
 		Translate: func(in *processor.Input) error {
 			switch now := d.config.Now(); {
 			case now.Sub(in.Arrival) < d.retention():

@@ -63,7 +63,8 @@ func (d *Dispatcher) stream(w http.ResponseWriter, r *http.Request) error {
 	for ticker := time.Tick(time.Second); ; {
 		var frame liveproto.Frame
 		var ok bool
-		if d.runner.With(ask.Partition, func(t *table) { frame, ok = t.take(ask.Frontend, s) }); !ok {
+		d.runner.With(ask.Partition, func(t *table) { frame, ok = t.take(ask.Frontend, s) })
+		if !ok {
 			return nil
 		}
 		_ = out.SetWriteDeadline(time.Now().Add(10 * time.Second)) // Every protocol that we serve has it.

@@ -59,11 +59,17 @@ type stream struct {
 
 func newTable(start processor.Start, retention time.Duration, budget int) *table {
 	return &table{
-		history: newHistory(keyed.PositionOf(start.From)), retention: retention, budget: budget,
-		dispatched: func(*liveproto.Event) {}, watched: func() {},
-		fresh: keyed.PositionOf(start.End), marks: make(keyed.Marks), lookback: processor.Lookback{Span: retention},
-		reused:    keyed.PositionOf(start.Reused),
-		frontends: make(map[string]*frontend), topics: make(map[string][]*frontend),
+		history:    newHistory(keyed.PositionOf(start.From)),
+		retention:  retention,
+		budget:     budget,
+		dispatched: func(*liveproto.Event) {},
+		watched:    func() {},
+		fresh:      keyed.PositionOf(start.End),
+		marks:      make(keyed.Marks),
+		lookback:   processor.Lookback{Span: retention},
+		reused:     keyed.PositionOf(start.Reused),
+		frontends:  make(map[string]*frontend),
+		topics:     make(map[string][]*frontend),
 	}
 }
 
@@ -74,7 +80,8 @@ func (t *table) Step(item keyed.Item, now time.Time) error {
 		return nil
 	}
 	if e, ok := liveproto.ReadEvent(item.Data); ok {
-		placed, listeners := liveproto.Placed{Position: item.Position, Item: item.Data}, t.topics[e.Topic]
+		placed := liveproto.Placed{Position: item.Position, Item: item.Data}
+		listeners := t.topics[e.Topic]
 		t.add(placed, e.Topic, now)
 		for _, f := range listeners {
 			f.send(placed)
@@ -92,7 +99,8 @@ func (t *table) Step(item keyed.Item, now time.Time) error {
 
 func (f *frontend) send(e liveproto.Placed) {
 	if s := f.stream; s != nil {
-		if s.events, s.bytes, s.due = append(s.events, e), s.bytes+len(e.Item), true; s.bytes > liveproto.MaxFrameBytes {
+		s.events, s.bytes, s.due = append(s.events, e), s.bytes+len(e.Item), true
+		if s.bytes > liveproto.MaxFrameBytes {
 			f.stream = nil // It comes back for the rest when it can.
 		}
 	}
@@ -104,7 +112,8 @@ func (t *table) apply(lease liveproto.Lease, offset int64, now time.Time) {
 		f = &frontend{topics: make(map[string]int), begun: -1, whole: -1}
 		t.frontends[strings.Clone(lease.Frontend)] = f
 	}
-	if f.heard = now; f.stream != nil {
+	f.heard = now
+	if f.stream != nil {
 		f.stream.due = true // Its clients wait to hear that their subscriptions are live.
 	}
 	switch lease.Action {
@@ -117,7 +126,8 @@ func (t *table) apply(lease liveproto.Lease, offset int64, now time.Time) {
 			t.unsubscribe(f, topic)
 		}
 	case liveproto.Begin:
-		f.renewal, f.begun = f.renewal+1, offset
+		f.renewal = f.renewal + 1
+		f.begun = offset
 	default:
 		f.whole = f.begun
 		for topic, renewal := range f.topics {
@@ -132,7 +142,8 @@ func (t *table) subscribe(f *frontend, topic string) {
 	if _, known := f.topics[topic]; !known {
 		t.topics[topic] = append(t.topics[topic], f)
 	}
-	if f.topics[topic] = f.renewal; strings.HasPrefix(topic, liveproto.RelationsPrefix) {
+	f.topics[topic] = f.renewal
+	if strings.HasPrefix(topic, liveproto.RelationsPrefix) {
 		t.watched()
 	}
 }
@@ -159,7 +170,8 @@ func (t *table) Settle(m processor.Moment) processor.Output {
 	for name, f := range t.frontends {
 		switch s := f.stream; {
 		case s != nil:
-			if f.heard = m.Now; s.due {
+			f.heard = m.Now
+			if s.due {
 				select {
 				case s.wake <- struct{}{}:
 				default:
@@ -223,7 +235,9 @@ func (t *table) take(name string, s *stream) (_ liveproto.Frame, ok bool) {
 		return liveproto.Frame{}, false
 	}
 	frame := liveproto.Frame{Position: t.position, Events: s.events}
-	s.events, s.bytes, s.due = nil, 0, false
+	s.events = nil
+	s.bytes = 0
+	s.due = false
 	return frame, true
 }
 

@@ -66,13 +66,15 @@ func (j *journal) note(encoded string, deadline int64) {
 		j.chunks = append(j.chunks, nil)
 	}
 	last := &j.chunks[len(j.chunks)-1]
-	*last, j.latest = append(avrobin.AppendLong(*last, deadline), encoded...), max(j.latest, deadline)
+	*last = append(avrobin.AppendLong(*last, deadline), encoded...)
+	j.latest = max(j.latest, deadline)
 }
 
 func (j *join) Settle(m processor.Moment) processor.Output {
 	j.begin(m.Now)
 	out := processor.Output{Then: j.unsent, Keep: j.offset}
-	if j.unsent = nil; out.Then != nil || m.Now.Sub(j.written) < checkpointEvery && len(j.chunks) < maxChunks {
+	j.unsent = nil
+	if out.Then != nil || m.Now.Sub(j.written) < checkpointEvery && len(j.chunks) < maxChunks {
 		return out
 	}
 	// Keys are judged only here, so that a restore can do it at the same points.
@@ -90,7 +92,11 @@ func (j *join) Settle(m processor.Moment) processor.Output {
 	deltas := keyed.NewBatch(j.deltasTopic, 1).Within(j.recordBytes)
 	for at, counted := range j.counted {
 		d := delta{
-			slot: at, Partition: j.start.Partition, Sequence: m.ChangelogEnd + 1, Written: j.now, Tallies: counted,
+			slot:      at,
+			Partition: j.start.Partition,
+			Sequence:  m.ChangelogEnd + 1,
+			Written:   j.now,
+			Tallies:   counted,
 		}
 		text, _ := json.Marshal(d) // Its numbers are finite.
 		deltas.AddTo(0, keyed.Origin{}, text)
@@ -99,17 +105,21 @@ func (j *join) Settle(m processor.Moment) processor.Output {
 	for _, r := range out.Then {
 		add(deltasRecord, r.Value)
 	}
-	j.offset, j.written = max(j.offset, m.Offset), m.Now
+	j.offset = max(j.offset, m.Offset)
+	j.written = m.Now
 	j.outdated = false
 	add(commitRecord, j.marks.Append(avrobin.AppendLong(avrobin.AppendLong(nil, j.offset), j.swept)))
 	clear(j.counted)
-	out.Keep, out.Trim = j.offset, j.committed(m.ChangelogEnd)
+	out.Keep = j.offset
+	out.Trim = j.committed(m.ChangelogEnd)
 	return out
 }
 
 // committed notes a checkpoint, and returns the offset of the oldest that is still needed.
 func (j *join) committed(offset int64) int64 {
-	j.needed, j.chunks, j.latest = append(j.needed, need{offset, j.latest}), nil, 0
+	j.needed = append(j.needed, need{offset, j.latest})
+	j.chunks = nil
+	j.latest = 0
 	for len(j.needed) > 1 && j.needed[0].until <= j.swept {
 		j.needed = j.needed[1:]
 	}
@@ -167,7 +177,8 @@ func (j *join) replay(p part) error {
 	switch p.kind {
 	case eventsRecord:
 		for in.Rest() != "" {
-			deadline, e := in.Long(), readEvent(&in)
+			deadline := in.Long()
+			e := readEvent(&in)
 			if in.Failed() {
 				break
 			}
@@ -178,7 +189,8 @@ func (j *join) replay(p part) error {
 		j.unsent = append(j.unsent, &kgo.Record{Topic: j.deltasTopic, Value: []byte(p.content)})
 		return nil
 	default:
-		j.offset, j.swept = in.Long(), in.Long()
+		j.offset = in.Long()
+		j.swept = in.Long()
 		j.marks.Read(&in)
 		j.sweep(j.swept)
 	}

@@ -80,7 +80,10 @@ func (n *Node) translate(in *processor.Input) error {
 		for i, source := range []*flow.Source{f.Start, f.End} {
 			if source != nil && kafka.Matches(source.Topic, in.Topic) {
 				t, refused := read(source, data)
-				if t.Flow, t.Stage, err = f.Name, []schemas.Stage{schemas.Start, schemas.End}[i], cmp.Or(err, refused); refused == nil {
+				t.Flow = f.Name
+				t.Stage = []schemas.Stage{schemas.Start, schemas.End}[i]
+				err = cmp.Or(err, refused)
+				if refused == nil {
 					n.emit(in, &t)
 				}
 			}
@@ -98,12 +101,15 @@ func read(s *flow.Source, data []byte) (t schemas.Tracking, err error) {
 		err = failed
 		return value
 	}
-	t.Key, t.Recipient, t.Dimensions = field(s.Key), field(s.Recipient), make(map[string]string)
+	t.Key = field(s.Key)
+	t.Recipient = field(s.Recipient)
+	t.Dimensions = make(map[string]string)
 	for name, path := range s.Dimensions {
 		t.Dimensions[name] = field(path)
 	}
 	if text := field(s.Time); err == nil && s.Time != "" {
-		if t.Time, err = validate.ParseTime(text); err != nil {
+		t.Time, err = validate.ParseTime(text)
+		if err != nil {
 			err = validate.Refuse(s.Time, "%v", err)
 		}
 	}
@@ -112,8 +118,11 @@ func read(s *flow.Source, data []byte) (t schemas.Tracking, err error) {
 
 func (n *Node) emit(in *processor.Input, t *schemas.Tracking) {
 	e := event{
-		flow: t.Flow, key: xxhash.Sum64String(t.Flow)*31 + xxhash.Sum64String(t.Key), end: t.Stage == schemas.End,
-		time: cmp.Or(t.Time, in.Time).UnixMicro(), timeout: n.config.Timeout.Microseconds(),
+		flow:       t.Flow,
+		key:        xxhash.Sum64String(t.Flow)*31 + xxhash.Sum64String(t.Key),
+		end:        t.Stage == schemas.End,
+		time:       cmp.Or(t.Time, in.Time).UnixMicro(),
+		timeout:    n.config.Timeout.Microseconds(),
 		dimensions: encodeDimensions(t.Dimensions),
 	}
 	f, declared := n.config.Flows.Get(t.Flow)

@@ -60,10 +60,15 @@ const bucketWidth = int64(100 * time.Millisecond / time.Microsecond)
 
 func newJoin(start processor.Start, capacity int, declared func(string) bool) *join {
 	return &join{
-		start: start, capacity: capacity, declared: declared,
-		pairs: make(map[uint64]pair), early: make(map[uint64][]mention),
-		buckets: make(map[int64][]uint64), marks: make(keyed.Marks), flows: make(map[string]bool),
-		journal: journal{recordBytes: recordBytes},
+		start:    start,
+		capacity: capacity,
+		declared: declared,
+		pairs:    make(map[uint64]pair),
+		early:    make(map[uint64][]mention),
+		buckets:  make(map[int64][]uint64),
+		marks:    make(keyed.Marks),
+		flows:    make(map[string]bool),
+		journal:  journal{recordBytes: recordBytes},
 	}
 }
 
@@ -105,17 +110,20 @@ func (j *join) begin(now time.Time) {
 func (j *join) open(key uint64, deadline int64) pair {
 	p := j.pairs[key]
 	if p.deadline != deadline {
-		p, j.buckets[deadline] = pair{deadline: deadline}, append(j.buckets[deadline], key)
+		p = pair{deadline: deadline}
+		j.buckets[deadline] = append(j.buckets[deadline], key)
 	}
 	return p
 }
 
 func (j *join) take(e *event, deadline int64) {
-	p, m := j.open(e.key, deadline), mention{e.time, unique.Make(series{e.flow, e.dimensions, e.timeout})}
+	p := j.open(e.key, deadline)
+	m := mention{e.time, unique.Make(series{e.flow, e.dimensions, e.timeout})}
 	repeat := e.end && p.ended || !e.end && p.started
 	if e.recipient != 0 {
 		own := j.open(e.key^e.recipient, deadline)
-		repeat, own.ended = own.ended, true
+		repeat = own.ended
+		own.ended = true
 		j.pairs[e.key^e.recipient] = own
 	} else if e.end {
 		p.ended = true
@@ -124,7 +132,8 @@ func (j *join) take(e *event, deadline int64) {
 	case repeat:
 		j.count(m, "", func(t *tally) { t.Repeats++ })
 	case !e.end:
-		p.start, p.started = m, true
+		p.start = m
+		p.started = true
 		for _, end := range j.early[e.key] {
 			j.match(&p, end)
 		}
@@ -165,7 +174,8 @@ func (j *join) count(m mention, moreDimensions string, add func(*tally)) {
 	j.flows[s.flow] = true
 	at := slot{s.flow, windowOf(m.time)}
 	if m.time < j.now-kept.Microseconds() || m.time > j.now+(5*time.Minute).Microseconds() {
-		at.Start, add = windowOf(j.now), func(t *tally) { t.Late++ }
+		at.Start = windowOf(j.now)
+		add = func(t *tally) { t.Late++ }
 	}
 	if j.counted[at] == nil {
 		j.counted[at] = make(tallies)
@@ -190,7 +200,8 @@ func (j *join) sweep(until int64) (judged bool) {
 			delete(j.early, key)
 		}
 		delete(j.buckets, deadline)
-		j.swept, judged = max(j.swept, deadline), true
+		j.swept = max(j.swept, deadline)
+		judged = true
 	}
 	return judged
 }

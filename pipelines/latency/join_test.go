@@ -56,7 +56,8 @@ func (s *stage) step(now time.Time, writes int) (then []*kgo.Record) {
 	}
 	out := s.Settle(processor.Moment{Now: now, Horizon: now, Offset: s.read, ChangelogEnd: s.end})
 	s.log(out.Changes[:min(writes, len(out.Changes))])
-	if s.end += int64(len(out.Changes)); writes <= len(out.Changes) || len(out.Changes) > 0 && s.end != int64(len(s.changelog)) {
+	s.end += int64(len(out.Changes))
+	if writes <= len(out.Changes) || len(out.Changes) > 0 && s.end != int64(len(s.changelog)) {
 		s.restart(now)
 		return nil
 	}
@@ -133,7 +134,8 @@ func TestCountsAreExactOverCrashesRepeatsAndZombies(t *testing.T) {
 			// All of a round's events arrive within the timeout, in any order.
 			var events []event
 			for key := 1 + 100*round; key < 100*round+12; key++ {
-				start, answered := p.now.UnixMicro()-rapid.Int64Range(0, 200e6).Draw(t, "age"), false
+				start := p.now.UnixMicro() - rapid.Int64Range(0, 200e6).Draw(t, "age")
+				answered := false
 				started := rapid.IntRange(0, 4).Draw(t, "started") > 0
 				if started {
 					events = append(events, event{flow: "f", key: key, time: start})
@@ -145,7 +147,8 @@ func TestCountsAreExactOverCrashesRepeatsAndZombies(t *testing.T) {
 					case !started || took > timeout.Microseconds():
 						want.Orphans++
 					case took < 0:
-						want.Skewed, answered = want.Skewed+1, true
+						want.Skewed = want.Skewed + 1
+						answered = true
 					default:
 						want.Count, want.MaxMS, answered = want.Count+1, max(want.MaxMS, float64(took)/1000), true
 						latencies = append(latencies, float64(took)/1000)
@@ -177,7 +180,8 @@ func TestCountsAreExactOverCrashesRepeatsAndZombies(t *testing.T) {
 		if got.Counts != want {
 			t.Fatalf("got %+v, want %+v", got.Counts, want)
 		}
-		if slices.Sort(latencies); len(latencies) > 0 {
+		slices.Sort(latencies)
+		if len(latencies) > 0 {
 			if exact := latencies[int(0.9*float64(len(latencies)-1))]; math.Abs(got.P90MS-exact) > 0.01*exact {
 				t.Fatalf("p90 is %v, want %v", got.P90MS, exact)
 			}
@@ -193,7 +197,8 @@ func TestCountsAreExactOverCrashesRepeatsAndZombies(t *testing.T) {
 func TestAFullJoinJudgesTheOldestEarly(t *testing.T) {
 	p := newPipeline(10)
 	for key := range uint64(600) {
-		if p.send(event{flow: "f", key: key + 1, time: p.now.UnixMicro()}); key%15 == 0 {
+		p.send(event{flow: "f", key: key + 1, time: p.now.UnixMicro()})
+		if key%15 == 0 {
 			p.advance(time.Second, never)
 			if n := len(p.joins[0].Processor.(*join).pairs); n > 10 {
 				t.Fatalf("%d keys", n)
@@ -231,7 +236,8 @@ func TestWhatIsOutOfBoundsIsCountedAllTheSame(t *testing.T) {
 // measure sends n starts and their ends, all to the first join and in the first window.
 func (p *pipeline) measure(firstKey, n uint64) {
 	for i := range n {
-		key, at := 3*(firstKey+i), time.Unix(1e9, 0).UnixMicro()
+		key := 3 * (firstKey + i)
+		at := time.Unix(1e9, 0).UnixMicro()
 		p.send(event{flow: "f", key: key, time: at})
 		p.send(event{flow: "f", key: key, time: at + 1000, end: true})
 	}
@@ -257,7 +263,8 @@ func TestDeltasCountAfterTheirChangelogHasLostItsTail(t *testing.T) {
 		p.advance(time.Second, never)
 	}
 	s := &p.joins[0]
-	s.changelog, s.trim = nil, 0
+	s.changelog = nil
+	s.trim = 0
 	s.restart(p.now)
 	p.measure(100, 25)
 	if r := p.finish("f"); r.Count != 29 {
@@ -267,7 +274,8 @@ func TestDeltasCountAfterTheirChangelogHasLostItsTail(t *testing.T) {
 
 func TestWhatCannotBeReadIsSaid(t *testing.T) {
 	undeclared := func(string) bool { return false }
-	j, ss := newJoin(processor.Start{}, 1, undeclared), newSummaries(undeclared)
+	j := newJoin(processor.Start{}, 1, undeclared)
+	ss := newSummaries(undeclared)
 	now := time.Unix(1e9, 0)
 	later := &kgo.Record{Value: []byte{checkpointFormat + 1, 0, 0, 0}}
 	if err := j.Restore(later, now); !errors.Is(err, keyed.ErrLaterFormat) {

@@ -57,10 +57,17 @@ type Node struct {
 // New returns a latency node.
 func New(config Config) *Node {
 	n := &Node{config: config, site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
-	declared := func(name string) bool { _, ok := config.Flows.Get(name); return ok }
+	declared := func(name string) bool {
+		_, ok := config.Flows.Get(name)
+		return ok
+	}
 	n.joins = &processor.Runner[*join]{
-		Site: n.site, Group: "latency", Input: kafka.TrackingByKey, Changelog: kafka.LatencyJoins, Tick: checkpointEvery / 2,
-		Upstream: &processor.Upstream{Group: kafka.Tracking, Topics: n.topics},
+		Site:      n.site,
+		Group:     "latency",
+		Input:     kafka.TrackingByKey,
+		Changelog: kafka.LatencyJoins,
+		Tick:      checkpointEvery / 2,
+		Upstream:  &processor.Upstream{Group: kafka.Tracking, Topics: n.topics},
 		New: func(start processor.Start) *join {
 			j := newJoin(start, int(config.StateBytes)/pairBytes/n.partitions, declared)
 			j.recordBytes = min(j.recordBytes,
@@ -71,8 +78,12 @@ func New(config Config) *Node {
 		},
 	}
 	n.summaries = &processor.Runner[*summaries]{
-		Site: n.site, Group: summariesGroup, Input: kafka.LatencyDeltas, Changelog: kafka.Latency, Tick: time.Second,
-		New: func(processor.Start) *summaries { return newSummaries(declared) },
+		Site:      n.site,
+		Group:     summariesGroup,
+		Input:     kafka.LatencyDeltas,
+		Changelog: kafka.Latency,
+		Tick:      time.Second,
+		New:       func(processor.Start) *summaries { return newSummaries(declared) },
 	}
 	config.Metrics.MustRegister(collector{n})
 	return n

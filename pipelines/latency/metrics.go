@@ -37,7 +37,8 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	var waiting, fullness float64
 	for p := range entity.Everywhere.All() {
 		c.joins.With(p, func(j *join) {
-			waiting, fullness = waiting+float64(len(j.pairs)), max(fullness, float64(len(j.pairs))/float64(j.capacity))
+			waiting = waiting + float64(len(j.pairs))
+			fullness = max(fullness, float64(len(j.pairs))/float64(j.capacity))
 		})
 	}
 	gauge(waitingMetric, waiting)

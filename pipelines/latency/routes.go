@@ -56,15 +56,18 @@ func parseQuery(r *http.Request) (span time.Duration, wanted map[string]string, 
 	if err != nil {
 		return 0, nil, err
 	}
-	if span = time.Hour; values.Has("window") {
-		if span, err = time.ParseDuration(values.Get("window")); err != nil || span <= 0 || span > kept {
+	span = time.Hour
+	if values.Has("window") {
+		span, err = time.ParseDuration(values.Get("window"))
+		if err != nil || span <= 0 || span > kept {
 			return 0, nil, validate.Refuse("window", "want a duration such as 15m, of up to %v", kept)
 		}
 	}
 	wanted = make(map[string]string)
 	for _, pair := range values["dimension"] {
 		name, value, ok := strings.Cut(pair, ":")
-		if wanted[name] = value; !ok || len(wanted) > 2*validate.MaxDimensions {
+		wanted[name] = value
+		if !ok || len(wanted) > 2*validate.MaxDimensions {
 			return 0, nil, validate.Refuse("dimension", "want a few of the form name:value")
 		}
 	}

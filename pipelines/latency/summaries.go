@@ -96,10 +96,12 @@ func (ss *summaries) Step(item keyed.Item, _ time.Time) error {
 	if !d.Tallies.whole() || d.Sequence <= 0 {
 		return errors.New("an item is not a delta: it lacks tallies, or a sequence")
 	}
-	mark, flow := d.Partition, d.Flow
+	mark := d.Partition
+	flow := d.Flow
 	if ss.flows[flow] == nil && len(ss.flows) >= maxFlows && !ss.declared(flow) {
 		// Several flows of one checkpoint now share a summary, so each needs a mark of its own.
-		mark, flow = -1-keyed.Partition(flow, 1<<20)*1024-d.Partition, other
+		mark = -1 - keyed.Partition(flow, 1<<20)*1024 - d.Partition
+		flow = other
 	}
 	s := ss.flows[flow][d.Start]
 	if s == nil {
@@ -124,9 +126,11 @@ func (ss *summaries) Settle(m processor.Moment) (out processor.Output) {
 			out.Changes = append(out.Changes, &kgo.Record{Key: s.key(), Value: value})
 		}
 		clear(ss.changed)
-		ss.written, ss.keep = m.Now, m.Offset
+		ss.written = m.Now
+		ss.keep = m.Offset
 		for flow, windows := range ss.flows {
-			if maps.DeleteFunc(windows, func(_ int64, s *summary) bool { return m.Now.Sub(s.End) > kept+window }); len(windows) == 0 {
+			maps.DeleteFunc(windows, func(_ int64, s *summary) bool { return m.Now.Sub(s.End) > kept+window })
+			if len(windows) == 0 {
 				delete(ss.flows, flow)
 			}
 		}
@@ -163,7 +167,8 @@ type report struct {
 
 // report covers the windows that end after a time.
 func (ss *summaries) report(name string, since time.Time, wanted map[string]string) *report {
-	r, groups := &report{Report: flow.Report{Flow: name, Series: []flow.Point{}}}, make(tallies)
+	r := &report{Report: flow.Report{Flow: name, Series: []flow.Point{}}}
+	groups := make(tallies)
 	for _, start := range slices.Sorted(maps.Keys(ss.flows[name])) {
 		if s := ss.flows[name][start]; s.End.After(since) {
 			t := s.total(wanted)

@@ -62,8 +62,13 @@ func (t *tally) measure(microseconds int64) {
 
 func (t *tally) add(other *tally) {
 	t.Counts = flow.Counts{
-		Count: t.Count + other.Count, Missing: t.Missing + other.Missing, Orphans: t.Orphans + other.Orphans, Skewed: t.Skewed + other.Skewed,
-		Repeats: t.Repeats + other.Repeats, Late: t.Late + other.Late, MaxMS: max(t.MaxMS, other.MaxMS),
+		Count:   t.Count + other.Count,
+		Missing: t.Missing + other.Missing,
+		Orphans: t.Orphans + other.Orphans,
+		Skewed:  t.Skewed + other.Skewed,
+		Repeats: t.Repeats + other.Repeats,
+		Late:    t.Late + other.Late,
+		MaxMS:   max(t.MaxMS, other.MaxMS),
 	}
 	if other.Sketch.DDSketch != nil {
 		t.Sketch.make()
@@ -82,8 +87,11 @@ func (t *tally) percentile(p float64) float64 {
 
 func (t *tally) figures() flow.Figures {
 	return flow.Figures{
-		Counts: t.Counts, Loss: float64(t.Missing) / float64(max(t.Missing+t.Count, 1)),
-		P50MS: t.percentile(50), P90MS: t.percentile(90), P99MS: t.percentile(99),
+		Counts: t.Counts,
+		Loss:   float64(t.Missing) / float64(max(t.Missing+t.Count, 1)),
+		P50MS:  t.percentile(50),
+		P90MS:  t.percentile(90),
+		P99MS:  t.percentile(99),
 	}
 }
 

@@ -75,7 +75,8 @@ func (l hiddenList) read(ctx context.Context) (choices, error) {
 	for i := range stages {
 		s := &stages[i]
 		var err error
-		if s.from, s.to, err = l.uncommitted(ctx, s.topic, s.group); err != nil {
+		s.from, s.to, err = l.uncommitted(ctx, s.topic, s.group)
+		if err != nil {
 			return nil, err
 		}
 	}

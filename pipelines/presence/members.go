@@ -134,7 +134,9 @@ const (
 
 func newMembers(interval, slack time.Duration) *members {
 	return &members{
-		interval: interval, slack: slack, index: make(map[string]int32),
+		interval: interval,
+		slack:    slack,
+		index:    make(map[string]int32),
 		all:      []member{{previous: connectedList, next: connectedList}, {previous: absentList, next: absentList}},
 		lookback: processor.Lookback{Span: 2*(interval+2*slack) + regrouping}, // Enough to hear everyone's last heartbeat again.
 	}
@@ -143,7 +145,8 @@ func newMembers(interval, slack time.Duration) *members {
 func (m *member) hidden() bool { return m.choice != nil && m.choice.hidden }
 
 func (m *member) presence() schemas.Presence {
-	p, seen := schemas.Presence{Online: m.connected && !m.hidden()}, m.seen
+	p := schemas.Presence{Online: m.connected && !m.hidden()}
+	seen := m.seen
 	if m.hidden() {
 		seen = m.choice.seen
 	}
@@ -159,9 +162,11 @@ func (ms *members) find(name string) int32 {
 		return i
 	}
 	if n := len(ms.free); n > 0 {
-		i, ms.free = ms.free[n-1], ms.free[:n-1]
+		i = ms.free[n-1]
+		ms.free = ms.free[:n-1]
 	} else {
-		i, ms.all = int32(len(ms.all)), append(ms.all, member{})
+		i = int32(len(ms.all))
+		ms.all = append(ms.all, member{})
 	}
 	name = strings.Clone(name)
 	ms.index[name], ms.all[i] = i, member{name: name, previous: i, next: i}
@@ -176,11 +181,17 @@ func (ms *members) moveTo(i, list int32) {
 	if m.connected {
 		ms.connected--
 	}
-	if m.previous, m.next, m.connected = i, i, list == connectedList; m.connected {
+	m.previous = i
+	m.next = i
+	m.connected = list == connectedList
+	if m.connected {
 		ms.connected++
 	}
 	last := ms.all[list].previous
-	m.previous, m.next, ms.all[last].next, ms.all[list].previous = last, list, i, i
+	m.previous = last
+	m.next = list
+	ms.all[last].next = i
+	ms.all[list].previous = i
 }
 
 func (ms *members) forget(i int32) {
@@ -200,7 +211,8 @@ func (ms *members) Restore(r *kgo.Record, _ time.Time) error {
 		return err
 	}
 	i := ms.find(c.Member)
-	m, list := &ms.all[i], absentList
+	m := &ms.all[i]
+	list := absentList
 	if c.LastSeen != nil {
 		m.seen = c.LastSeen.UnixMilli()
 	}
@@ -233,7 +245,8 @@ func (ms *members) Step(item keyed.Item, now time.Time) error {
 		// It is being read again, and has had its effect.
 	case m.connected || now.UnixMilli()-s.at <= (ms.interval+ms.slack).Milliseconds():
 		m.seen = s.at
-		if ms.moveTo(i, connectedList); !was && !m.hidden() {
+		ms.moveTo(i, connectedList)
+		if !was && !m.hidden() {
 			ms.publish(m, false)
 		}
 	default: // It has expired on its way here, but still says when the member was last seen.
@@ -257,7 +270,8 @@ func (ms *members) Settle(t processor.Moment) processor.Output {
 	// After a disruption, everybody gets the time that it takes to be heard again.
 	timeout := ms.interval + 2*ms.slack
 	if t.Disrupted.After(ms.disrupted) {
-		if ms.disrupted = t.Disrupted; ms.connected > 0 {
+		ms.disrupted = t.Disrupted
+		if ms.connected > 0 {
 			ms.heldUntil = t.Disrupted.Add(timeout + regrouping)
 		}
 	}
@@ -265,7 +279,8 @@ func (ms *members) Settle(t processor.Moment) processor.Output {
 		ms.horizon = t.Horizon.UnixMilli()
 	}
 	for i := ms.all[connectedList].next; i != connectedList && ms.all[i].seen+timeout.Milliseconds() <= ms.horizon && len(ms.changes) < maxChanges; i = ms.all[connectedList].next {
-		if ms.moveTo(i, absentList); !ms.all[i].hidden() {
+		ms.moveTo(i, absentList)
+		if !ms.all[i].hidden() {
 			ms.publish(&ms.all[i], false)
 		}
 	}

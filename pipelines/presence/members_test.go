@@ -47,7 +47,9 @@ func newWorld() *world {
 
 func (w *world) restart(i int) {
 	p := &w.partitions[i]
-	p.members, p.read, p.disrupted = newMembers(interval, slack), p.keep, w.now
+	p.members = newMembers(interval, slack)
+	p.read = p.keep
+	p.disrupted = w.now
 	for _, r := range p.changelog {
 		if err := p.Restore(r, w.now); err != nil {
 			panic(err)
@@ -101,7 +103,8 @@ func play(t *testing.T, script string) {
 		command, want, _ := strings.Cut(line, "->")
 		words := append(strings.Fields(command), "")
 		d, _ := time.ParseDuration(words[1])
-		switch w.now = w.now.Add(d + time.Millisecond); words[0] {
+		w.now = w.now.Add(d + time.Millisecond)
+		switch words[0] {
 		case "heartbeat", "hide", "show":
 			w.write(words[1], map[string]action{"hide": hide, "show": show}[words[0]])
 			w.settle()
@@ -218,7 +221,9 @@ func TestPresenceAgreesWithAModelOverRestartsAndRepeats(t *testing.T) {
 	names := []string{"a", "b", "c", "d", "e"}
 	testbed.Check(t, func(t *rapid.T) {
 		w := newWorld()
-		seen, hidden, shown := make(map[string]time.Time), make(map[string]bool), make(map[string]bool)
+		seen := make(map[string]time.Time)
+		hidden := make(map[string]bool)
+		shown := make(map[string]bool)
 		var restarted time.Time
 		for range 60 {
 			w.now = w.now.Add(rapid.SampledFrom([]time.Duration{time.Second, 7 * time.Second, 25 * time.Second}).Draw(t, "pause"))

@@ -50,10 +50,13 @@ type Node struct {
 func New(config Config) *Node {
 	n := &Node{site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
 	n.runner = &processor.Runner[*members]{
-		Site: n.site, Group: group, Input: kafka.HeartbeatsByMember, Changelog: kafka.Presence,
-		Upstream: &processor.Upstream{Group: kafka.Heartbeats, Topics: func() []string { return []string{config.Kafka.Name(kafka.Heartbeats)} }},
-		Tick:     min(max(config.Slack/4, 25*time.Millisecond), time.Second),
-		New:      func(processor.Start) *members { return newMembers(config.Interval, config.Slack) },
+		Site:      n.site,
+		Group:     group,
+		Input:     kafka.HeartbeatsByMember,
+		Changelog: kafka.Presence,
+		Upstream:  &processor.Upstream{Group: kafka.Heartbeats, Topics: func() []string { return []string{config.Kafka.Name(kafka.Heartbeats)} }},
+		Tick:      min(max(config.Slack/4, 25*time.Millisecond), time.Second),
+		New:       func(processor.Start) *members { return newMembers(config.Interval, config.Slack) },
 	}
 	promauto.With(config.Metrics).NewGaugeFunc(prometheus.GaugeOpts{Name: "tideline_presence_connected", Help: "Connected members in this node's partitions."}, func() (sum float64) {
 		for p := range entity.Everywhere.All() {
@@ -93,7 +96,8 @@ func translate(in *processor.Input) error {
 	}
 	s := signal{member: h.Member, at: in.Arrival.UnixMilli()}
 	if h.Hidden != nil {
-		if s.action = show; *h.Hidden {
+		s.action = show
+		if *h.Hidden {
 			s.action = hide
 		}
 	}

@@ -10,7 +10,8 @@ import (
 )
 
 func TestARecordThatCannotBeReadIsSaidAndUnhidesNobody(t *testing.T) {
-	ms, now := newMembers(time.Minute, time.Second), time.Unix(1e9, 0)
+	ms := newMembers(time.Minute, time.Second)
+	now := time.Unix(1e9, 0)
 	restore := func(value string) error {
 		return ms.Restore(&kgo.Record{Key: []byte("ann"), Value: []byte(value)}, now)
 	}

@@ -38,7 +38,8 @@ func TestWhatOneMemberDoesTheOtherSees(t *testing.T) {
 
 	t.Log("Likes arrive live, and lift an older post to the top of the ranked feed.")
 	const older = right + "article:nth-child(9) "
-	text, likes := eval[string](b, "document.querySelector(%q).innerText", older+".text"), eval[int](b, "+document.querySelector(%q).innerText.slice(2)", older+".like")
+	text := eval[string](b, "document.querySelector(%q).innerText", older+".text")
+	likes := eval[int](b, "+document.querySelector(%q).innerText.slice(2)", older+".like")
 	b.press(older+".like", strings.Repeat(kb.Enter, 40))
 	b.until("+document.querySelector(%q).innerText.slice(2) === %d", older+".like", likes+40)
 	b.press(right+"select", kb.ArrowDown)

@@ -31,7 +31,8 @@ http {
 func startNginx(t *testing.T, first, second *testbed.Server) (url string) {
 	address, err := testbed.FreeAddress()
 	must(t, err)
-	dir, host := t.TempDir(), func(s *testbed.Server) string { return strings.TrimPrefix(s.URL, "http://") }
+	dir := t.TempDir()
+	host := func(s *testbed.Server) string { return strings.TrimPrefix(s.URL, "http://") }
 	must(t, os.WriteFile(filepath.Join(dir, "nginx.conf"), fmt.Appendf(nil, nginxConfig, host(first), host(second), address), 0o600))
 	program, err := exec.LookPath("nginx")
 	if err != nil {
@@ -47,7 +48,8 @@ func startNginx(t *testing.T, first, second *testbed.Server) (url string) {
 
 func TestAnEventSourceBehindNginxMissesNothingWhenItsFrontendIsKilled(t *testing.T) {
 	s := start(t, "serve", "--roles=kafka,dispatcher")
-	first, second := start(t, "serve", "--roles=frontend", "--kafka="+s.Kafka), start(t, "serve", "--roles=frontend", "--kafka="+s.Kafka)
+	first := start(t, "serve", "--roles=frontend", "--kafka="+s.Kafka)
+	second := start(t, "serve", "--roles=frontend", "--kafka="+s.Kafka)
 	must(t, second.AwaitReady())
 	b := open(t, startNginx(t, first, second)+"/healthz")
 	eval[bool](b, `heard = []; stream = new EventSource("/v1/stream?topic=a&topic=b");
@@ -65,13 +67,15 @@ func TestAnEventSourceBehindNginxMissesNothingWhenItsFrontendIsKilled(t *testing
 	b.until(`raw.includes(": keep-alive")`) // nor the keep-alive of a quiet stream.
 
 	for i := range 200 {
-		if publish("ab"[i%2:][:1], fmt.Sprint(i)); i == 50 {
+		publish("ab"[i%2:][:1], fmt.Sprint(i))
+		if i == 50 {
 			first.Kill()
 		}
 	}
 	b.until(`heard.includes("a 198") && heard.includes("b 199")`)
 	heard := eval[[]string](b, "heard")
-	want["connected"], want["reset"] = []string{"connected", "connected"}, nil
+	want["connected"] = []string{"connected", "connected"}
+	want["reset"] = nil
 	for start, want := range want {
 		if got := slices.DeleteFunc(slices.Clone(heard), func(s string) bool { return !strings.HasPrefix(s, start) }); !slices.Equal(got, want) {
 			t.Errorf("got %q, want %q", got, want)

@@ -98,7 +98,9 @@ func (s *site) run(stdin, program string, args ...string) string {
 	s.Helper()
 	var stderr strings.Builder
 	cmd := exec.CommandContext(s.Context(), program, args...)
-	cmd.Dir, cmd.Stdin, cmd.Stderr = testbed.Root(), strings.NewReader(stdin), &stderr
+	cmd.Dir = testbed.Root()
+	cmd.Stdin = strings.NewReader(stdin)
+	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {
 		s.Fatalf("%s %q: %v\n%s", program, args, err, &stderr)
@@ -131,7 +133,8 @@ func TestRealProducersOnASecuredKafka(t *testing.T) {
 		s.run(value, "kcat", "-P", "-b", s.open, "-t", "tideline.activities", "-X", "compression.codec="+codec)
 	}
 	s.run(`{"user":"reader","page":"home","at":1}`, "kcat", "-P", "-b", s.open, "-t", "pageviews")
-	python, withKey := filepath.Join(testbed.Root(), ".cache/python/bin/python"), strings.Replace(front.URL, "://", "://anybody:"+key+"@", 1)
+	python := filepath.Join(testbed.Root(), ".cache/python/bin/python")
+	withKey := strings.Replace(front.URL, "://", "://anybody:"+key+"@", 1)
 	s.run("", python, "examples/python/produce.py", s.open, withKey)
 	s.run("", "java", "-cp", ".cache/java/*", "examples/java/Produce.java", s.open, "schemas/activity.avsc")
 	if out := s.run("", python, "test/clients/edges.py", s.open, front.URL, key); out != "refused 409\n" {
@@ -143,7 +146,8 @@ func TestRealProducersOnASecuredKafka(t *testing.T) {
 	var got []string
 	for _, actor := range []string{"kcat", "reader", "ann", "edge"} {
 		for item, err := range c.Feed(t.Context(), client.Query{Entities: []string{actor}}) {
-			if s.must(err); actor == "edge" {
+			s.must(err)
+			if actor == "edge" {
 				item.ID += " " + item.Time.Format(time.RFC3339Nano)
 			}
 			got = append(got, strings.TrimSpace(item.ID+" "+string(item.Attrs)))
@@ -165,7 +169,8 @@ func TestRealProducersOnASecuredKafka(t *testing.T) {
 		t.Errorf("(-want +got):\n%s", diff)
 	}
 	for _, node := range slices.Backward(nodes) {
-		if s.must(node.Stop()); strings.Contains(node.Output(), "AUTHORIZATION") {
+		s.must(node.Stop())
+		if strings.Contains(node.Output(), "AUTHORIZATION") {
 			t.Errorf("a right is missing:\n%s", node.Output())
 		}
 	}

@@ -47,7 +47,8 @@ func (p *project) try(args ...string) (string, error) {
 	}
 	cmd := exec.Command(command[0], slices.Concat(command[1:], []string{"--project-name", fmt.Sprint("tideline-test-", os.Getpid())}, args)...)
 	var stderr strings.Builder
-	cmd.Dir, cmd.Stderr = testbed.Root(), &stderr
+	cmd.Dir = testbed.Root()
+	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {
 		err = fmt.Errorf("compose %v: %w\n%s%s", args, err, out[max(len(out)-3000, 0):], &stderr)
@@ -82,7 +83,8 @@ func (p *project) awaitRanges(want ...string) {
 				got = append(got, n.Index.ReplicaSet+"="+n.Index.Serving)
 			}
 		}
-		if slices.Sort(got); !slices.Equal(got, want) {
+		slices.Sort(got)
+		if !slices.Equal(got, want) {
 			return cmp.Or(err, fmt.Errorf("the nodes serve %v, want %v", got, want))
 		}
 		return nil
@@ -95,7 +97,8 @@ const posts = 50
 func (p *project) expectFeed() {
 	p.Helper()
 	page, err := p.Page(p.Context(), client.Query{Viewer: "viewer", Limit: 200})
-	if must(p.T, err); len(page.Items) != posts || page.Partial {
+	must(p.T, err)
+	if len(page.Items) != posts || page.Partial {
 		p.Fatalf("got %d items, partial: %v", len(page.Items), page.Partial)
 	}
 }
@@ -104,7 +107,8 @@ func (p *project) expectFeed() {
 func (p *project) expectPipelines(ctx context.Context) {
 	frontend := client.Client{URL: "http://127.0.0.1:" + os.Getenv("TIDELINE_STREAM_PORT")}
 	for m, err := range frontend.Stream(ctx, client.Subscription{Topics: []string{"presence:ann"}, Member: "ann"}) {
-		if must(p.T, err); strings.Contains(string(m.Data), `"online":true`) {
+		must(p.T, err)
+		if strings.Contains(string(m.Data), `"online":true`) {
 			break
 		}
 	}

@@ -27,13 +27,21 @@ func TestKafkaInAContainer(t *testing.T) {
 			host.PortBindings = network.PortMap{network.MustParsePort("9092/tcp"): {{HostIP: netip.MustParseAddr("127.0.0.1"), HostPort: port}}}
 		}),
 		testcontainers.WithEnv(map[string]string{
-			"CLUSTER_ID": "dGlkZWxpbmUtdGVzdGJlZA", "KAFKA_NODE_ID": "1", "KAFKA_PROCESS_ROLES": "broker,controller", "KAFKA_LOG_DIRS": "/var/lib/kafka/data",
-			"KAFKA_LISTENERS":                      "OUTSIDE://:9092,CONTROLLER://:9093,INSIDE://:9094",
-			"KAFKA_ADVERTISED_LISTENERS":           "OUTSIDE://127.0.0.1:" + port + ",INSIDE://localhost:9094",
-			"KAFKA_LISTENER_SECURITY_PROTOCOL_MAP": "OUTSIDE:PLAINTEXT,CONTROLLER:PLAINTEXT,INSIDE:PLAINTEXT",
-			"KAFKA_INTER_BROKER_LISTENER_NAME":     "INSIDE", "KAFKA_CONTROLLER_LISTENER_NAMES": "CONTROLLER", "KAFKA_CONTROLLER_QUORUM_VOTERS": "1@localhost:9093",
-			"KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR": "1", "KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR": "1", "KAFKA_TRANSACTION_STATE_LOG_MIN_ISR": "1",
-			"KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS": "0", "KAFKA_LOG_CLEANER_BACKOFF_MS": "200",
+			"CLUSTER_ID":                                     "dGlkZWxpbmUtdGVzdGJlZA",
+			"KAFKA_NODE_ID":                                  "1",
+			"KAFKA_PROCESS_ROLES":                            "broker,controller",
+			"KAFKA_LOG_DIRS":                                 "/var/lib/kafka/data",
+			"KAFKA_LISTENERS":                                "OUTSIDE://:9092,CONTROLLER://:9093,INSIDE://:9094",
+			"KAFKA_ADVERTISED_LISTENERS":                     "OUTSIDE://127.0.0.1:" + port + ",INSIDE://localhost:9094",
+			"KAFKA_LISTENER_SECURITY_PROTOCOL_MAP":           "OUTSIDE:PLAINTEXT,CONTROLLER:PLAINTEXT,INSIDE:PLAINTEXT",
+			"KAFKA_INTER_BROKER_LISTENER_NAME":               "INSIDE",
+			"KAFKA_CONTROLLER_LISTENER_NAMES":                "CONTROLLER",
+			"KAFKA_CONTROLLER_QUORUM_VOTERS":                 "1@localhost:9093",
+			"KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR":         "1",
+			"KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR": "1",
+			"KAFKA_TRANSACTION_STATE_LOG_MIN_ISR":            "1",
+			"KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS":         "0",
+			"KAFKA_LOG_CLEANER_BACKOFF_MS":                   "200",
 		}),
 		testcontainers.WithWaitStrategyAndDeadline(testbed.Patience, wait.ForListeningPort("9092/tcp").WithStartupTimeout(testbed.Patience)),
 	)
@@ -41,7 +49,8 @@ func TestKafkaInAContainer(t *testing.T) {
 	must(t, err)
 
 	tests := exec.CommandContext(t.Context(), "go", "test", "-tags="+os.Getenv("TAGS"), "-count=1", "-run="+kafkaTests, "./test/e2e")
-	tests.Dir, tests.Env = testbed.Root(), append(os.Environ(), "TEST_KAFKA=127.0.0.1:"+port)
+	tests.Dir = testbed.Root()
+	tests.Env = append(os.Environ(), "TEST_KAFKA=127.0.0.1:"+port)
 	if out, err := tests.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}

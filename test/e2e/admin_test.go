@@ -103,13 +103,15 @@ func TestAnOverloadedNodeAnswers503WithRetryAfter(t *testing.T) {
 		for range 16 {
 			readers.Go(func() {
 				if response, err := http.Get(s.URL + "/v1/feeds/viewer?filter=id.upperAscii()=='x'"); err == nil {
-					if response.Body.Close(); response.StatusCode != http.StatusOK {
+					response.Body.Close()
+					if response.StatusCode != http.StatusOK {
 						shed.Store(new(response.Status + " " + response.Header.Get("Retry-After")))
 					}
 				}
 			})
 		}
-		if readers.Wait(); shed.Load() == nil {
+		readers.Wait()
+		if shed.Load() == nil {
 			return errors.New("nothing was shed")
 		}
 		return nil

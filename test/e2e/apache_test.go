@@ -82,7 +82,8 @@ func TestWritesAreReadableAfterARestoreFindsALowerMarker(t *testing.T) {
 
 	// A replica that was paused writes such a marker once it is resumed. Compaction then keeps only that one.
 	lower := change.Change{Kind: change.Settled, Before: 1}
-	key, value := lower.AppendKey(nil), lower.AppendValue(nil)
+	key := lower.AppendKey(nil)
+	value := lower.AppendValue(nil)
 	s.produce("timelines", &kgo.Record{Partition: partitioner.Partition("ann"), Key: key, Value: value})
 	s.awaitCompacted(func(r *kgo.Record) bool { return bytes.Equal(r.Key, key) && !bytes.Equal(r.Value, value) })
 

@@ -39,8 +39,10 @@ func startWithAuth(t *testing.T) *server {
 
 // with returns the server as one who has another credential sees it.
 func (s *server) with(credential string) *server {
-	other, process := *s, *s.Server
-	other.Server, process.Token = &process, credential
+	other := *s
+	process := *s.Server
+	other.Server = &process
+	process.Token = credential
 	return &other
 }
 
@@ -134,12 +136,22 @@ func TestAViewerReadsHearsAndActsOnlyAsTheirTokenSays(t *testing.T) {
 	equal(t, 2, len(page.Items))
 
 	for request, want := range map[string]int{
-		"GET /v1/feeds/ann?country=FR ": 403, `GET /v1/feeds/ann?viewer={"tier":"x"} `: 403, `POST /v1/feeds/query {"affinity":{"bob":9}}`: 403,
-		"GET /v1/stream?country=FR ": 403, "GET /v1/stream?topic=lobby ": 403, "GET /v1/stream?topic=presence:cat ": 403, "GET /v1/stream?topic=room:2&topic=feed:ann ": 200,
-		"GET /v1/presence?member=bob&member=ann ": 200, "GET /v1/presence?member=bob&member=cat ": 403,
-		"POST /v1/topics/room:1/events 1": 202, "POST /v1/topics/room:2/events 1": 403, "POST /v1/topics/feed:bob/events 1": 403,
-		`POST /v1/activities {"actor":"ann","about":"room:1"}`: 202, `POST /v1/activities {"actor":"ann","about":"bob"}`: 403,
-		`POST /v1/activities [{"id":"half","actor":"ann"},{"actor":"bob"}]`: 403, `POST /v1/activities {"actor":"ann","x":"` + strings.Repeat("x", 1<<20) + `"}`: 413,
+		"GET /v1/feeds/ann?country=FR ":                                                403,
+		`GET /v1/feeds/ann?viewer={"tier":"x"} `:                                       403,
+		`POST /v1/feeds/query {"affinity":{"bob":9}}`:                                  403,
+		"GET /v1/stream?country=FR ":                                                   403,
+		"GET /v1/stream?topic=lobby ":                                                  403,
+		"GET /v1/stream?topic=presence:cat ":                                           403,
+		"GET /v1/stream?topic=room:2&topic=feed:ann ":                                  200,
+		"GET /v1/presence?member=bob&member=ann ":                                      200,
+		"GET /v1/presence?member=bob&member=cat ":                                      403,
+		"POST /v1/topics/room:1/events 1":                                              202,
+		"POST /v1/topics/room:2/events 1":                                              403,
+		"POST /v1/topics/feed:bob/events 1":                                            403,
+		`POST /v1/activities {"actor":"ann","about":"room:1"}`:                         202,
+		`POST /v1/activities {"actor":"ann","about":"bob"}`:                            403,
+		`POST /v1/activities [{"id":"half","actor":"ann"},{"actor":"bob"}]`:            403,
+		`POST /v1/activities {"actor":"ann","x":"` + strings.Repeat("x", 1<<20) + `"}`: 413,
 	} {
 		parts := strings.SplitN(request, " ", 3)
 		if got := ann.status(parts[0], parts[1], parts[2]); got != want {

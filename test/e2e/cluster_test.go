@@ -94,8 +94,14 @@ func (s *server) keepReading(want []string) (stop func()) {
 			}
 		}
 	})
-	s.t.Cleanup(func() { cancel(); reading.Wait() })
-	return func() { cancel(); reading.Wait() }
+	s.t.Cleanup(func() {
+		cancel()
+		reading.Wait()
+	})
+	return func() {
+		cancel()
+		reading.Wait()
+	}
 }
 
 func TestOneReplicaSetGrowsAndShrinksWithNoPartialFeed(t *testing.T) {
@@ -138,7 +144,8 @@ func TestADeadNodesPartitionsMoveAfterTheGracePeriod(t *testing.T) {
 func TestAPartialPageSaysSoAndItsCursorSkipsNothing(t *testing.T) {
 	t.Parallel()
 	s := startCluster(t)
-	low, high := s.add("low", "--partitions=0-359"), s.add("high", "--partitions=360-719")
+	low := s.add("low", "--partitions=0-359")
+	high := s.add("high", "--partitions=360-719")
 	want := s.populate(300)
 	if partitioner.Partition("viewer") >= 360 {
 		low, high = high, low
@@ -167,7 +174,8 @@ func TestAPartialPageSaysSoAndItsCursorSkipsNothing(t *testing.T) {
 func TestASecondReplicaSetServesWhileTheFirstIsFrozenOrPaused(t *testing.T) {
 	t.Parallel()
 	s := startCluster(t)
-	a, b := s.add("a", "--replica-set=a"), s.add("b", "--replica-set=b")
+	a := s.add("a", "--replica-set=a")
+	b := s.add("b", "--replica-set=b")
 	s.awaitServing("a=0-719 b=0-719")
 	want := s.populate(100)
 	s.post("features", `{"entity":"actor:39","id":"99","values":{"likes":9}}`)
@@ -182,7 +190,8 @@ func TestASecondReplicaSetServesWhileTheFirstIsFrozenOrPaused(t *testing.T) {
 	a.Signal(syscall.SIGSTOP)
 	defer a.Signal(syscall.SIGCONT)
 	must(t, s.Await(func() error {
-		if s.expect("/v1/feeds/viewer", want...); s.metric("tideline_hedges_total", `outcome="won"`) == 0 {
+		s.expect("/v1/feeds/viewer", want...)
+		if s.metric("tideline_hedges_total", `outcome="won"`) == 0 {
 			return fmt.Errorf("no hedge has won")
 		}
 		return nil
@@ -221,7 +230,8 @@ func (s *server) mustAsk(args []string, phrases ...string) {
 
 func TestNewNodesStartFromTheBackupsOfAnotherShape(t *testing.T) {
 	t.Parallel()
-	s, vault := startCluster(t), t.TempDir()
+	s := startCluster(t)
+	vault := t.TempDir()
 	first := s.add("first")
 	want := s.populate(600)
 	archivist := s.add("archivist", "--ingest-only", "--backup="+vault, "--backup-every=1s", "--backup-keep=2")

@@ -51,17 +51,24 @@ func TestAcknowledgedRecordsSurviveSIGKILLExactlyOnce(t *testing.T) {
 	sent := 0
 	for range 5 {
 		// The kill comes after a random number of batches, and a random way into the next.
-		left, delay := 1+random.IntN(12), time.Duration(random.IntN(8000))*time.Microsecond
+		left := 1 + random.IntN(12)
+		delay := time.Duration(random.IntN(8000)) * time.Microsecond
 		var killed atomic.Bool
 		for ; ; left-- {
 			if left == 0 {
-				time.AfterFunc(delay, func() { killed.Store(true); s.Signal(os.Kill) })
+				time.AfterFunc(delay, func() {
+					killed.Store(true)
+					s.Signal(os.Kill)
+				})
 			}
 			batch := make([]schemas.Activity, 60)
 			for i := range batch {
 				sent++
 				batch[i] = schemas.Activity{
-					ID: fmt.Sprint(sent), Actor: actors[sent%len(actors)], About: []string{"topic"}, Time: time.Unix(int64(sent*7919%1000), 0),
+					ID:    fmt.Sprint(sent),
+					Actor: actors[sent%len(actors)],
+					About: []string{"topic"},
+					Time:  time.Unix(int64(sent*7919%1000), 0),
 				}
 			}
 			ids, err := s.Client().PostActivities(t.Context(), batch...)
@@ -214,7 +221,8 @@ func (s *server) deleteRecords(topic string, partition int32) {
 func TestAnIndexThatDoesNotMatchTheLogIsKeptUntilAnOperatorDecides(t *testing.T) {
 	t.Parallel()
 	s := startOnSeparateKafka(t)
-	timelines, partition := s.prefix+"timelines", partitioner.Partition("ann")
+	timelines := s.prefix + "timelines"
+	partition := partitioner.Partition("ann")
 	s.post("activities", `{"id":"1","actor":"ann"}`)
 	s.stop()
 

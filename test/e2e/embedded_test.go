@@ -62,7 +62,9 @@ func TestACleaningErasesDeletedTextAndLaterWritesAreRead(t *testing.T) {
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	must(t, err)
 	broker, err := embedded.Start(embedded.Config{
-		Dir: filepath.Join(s.data, "kafka"), Listener: listener, Log: slog.New(slog.DiscardHandler),
+		Dir:      filepath.Join(s.data, "kafka"),
+		Listener: listener,
+		Log:      slog.New(slog.DiscardHandler),
 	})
 	must(t, err)
 	err = broker.Compact()

@@ -92,7 +92,8 @@ func largest(start, filler string) *kgo.Record {
 
 func TestAnExportImportsToTheSameData(t *testing.T) {
 	t.Parallel()
-	from, to := startServer(t), startServer(t)
+	from := startServer(t)
+	to := startServer(t)
 
 	t.Log("An empty cluster's export imports too.")
 	moveData(from, to)
@@ -130,7 +131,8 @@ func TestAnExportImportsToTheSameData(t *testing.T) {
 		})...)
 	}
 	for _, name := range append(awkward, "7") {
-		path, viewer := url.PathEscape(name), url.QueryEscape(name)
+		path := url.PathEscape(name)
+		viewer := url.QueryEscape(name)
 		routes := []string{"/v1/feeds/" + path + "?country=DE", "/v1/timelines/" + path + "?viewer=" + viewer}
 		for _, route := range routes {
 			equal(t, from.itemsAsJSON(route), to.itemsAsJSON(route))

@@ -84,7 +84,8 @@ func (s *server) consume(topic string) (records []*kgo.Record) {
 		fetches := c.PollFetches(ctx)
 		must(s.t, fetches.Err())
 		for r := range fetches.RecordsAll() {
-			if records = append(records, r); r.Offset+1 >= pending[r.Partition] {
+			records = append(records, r)
+			if r.Offset+1 >= pending[r.Partition] {
 				delete(pending, r.Partition)
 			}
 		}
@@ -120,7 +121,8 @@ func TestJSONAndAvroFromAnyPartition(t *testing.T) {
 	s.produce("activities",
 		at(time.UnixMilli(1_700_000_000_123), on(5, `{"actor":"k:ann"}`)),
 		avroRecord(t, "activity.avsc", map[string]any{
-			"actor": "k:bob", "id": goavro.Union("string", "avro"),
+			"actor": "k:bob",
+			"id":    goavro.Union("string", "avro"),
 			"time":  goavro.Union("long.timestamp-millis", time.UnixMilli(-1500)),
 			"attrs": map[string]any{"text": goavro.Union("string", "Hi"), "n": goavro.Union("long", 7), "none": nil},
 		}))
@@ -146,7 +148,8 @@ func TestTombstonesDelete(t *testing.T) {
 
 func TestAnOlderVersionAfterANewerChangesNothing(t *testing.T) {
 	s := shared(t)
-	earlier, later := time.Now().Add(-time.Hour), time.Now().Add(-time.Minute)
+	earlier := time.Now().Add(-time.Hour)
+	later := time.Now().Add(-time.Minute)
 	s.produce("follows", at(later, on(0, `{"follower":"m:viewer","entity":"m:ann","deleted":true}`)))
 	s.produce("follows", at(earlier, on(1, `{"follower":"m:viewer","entity":"m:ann"}`)))
 	s.produce("activities", at(later, on(0, `{"id":"1","actor":"m:ann","object":"newer"}`)))

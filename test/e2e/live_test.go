@@ -58,7 +58,8 @@ func (l *listener) next() string {
 	if !ok {
 		l.t.Fatal("the stream brought no more")
 	}
-	if l.lastID = m.ID; m.Kind == client.Connected {
+	l.lastID = m.ID
+	if m.Kind == client.Connected {
 		l.connection = m.Connection
 	}
 	if m.Kind != client.Event {
@@ -92,7 +93,8 @@ func http2Client(url string) *client.Client {
 
 func TestEventsArriveWholeAndInOrderFromHTTPAndKafka(t *testing.T) {
 	s := shared(t)
-	plain, multiplexed := s.listen(topics("live:a", "live:a")), listenWith(t, http2Client(s.URL), topics("live:a"))
+	plain := s.listen(topics("live:a", "live:a"))
+	multiplexed := listenWith(t, http2Client(s.URL), topics("live:a"))
 	s.publish("live:unheard", "0")
 	s.call(http.StatusAccepted, "POST", "/v1/topics/live:a/events", "{\r\n  \"text\": \"a\\r\\n\\nevent: reset\\ndata: b\",\n\n\"n\": 12345678901234567890\r}")
 	for _, l := range []*listener{plain, multiplexed} {
@@ -102,7 +104,8 @@ func TestEventsArriveWholeAndInOrderFromHTTPAndKafka(t *testing.T) {
 	records[1].Partition = 3
 	want := []string{"live:a null"}
 	for i := range 300 {
-		records, want = append(records, on(3, fmt.Sprintf(`{"topic":"live:a","data":[%d]}`, i))), append(want, fmt.Sprintf("live:a [%d]", i))
+		records = append(records, on(3, fmt.Sprintf(`{"topic":"live:a","data":[%d]}`, i)))
+		want = append(want, fmt.Sprintf("live:a [%d]", i))
 	}
 	must(t, s.kafka(kgo.DefaultProduceTopic(s.prefix+"events")).ProduceSync(t.Context(), records...).FirstErr())
 	plain.expect(want...)
@@ -123,7 +126,8 @@ func TestAReconnectGetsWhatItMissedOnceWhileEventsKeepComing(t *testing.T) {
 	s := shared(t)
 	const n = 600
 	names := []string{"resume:a", "resume:b", "resume:c"}
-	l, published := s.listen(topics(names...)), make(chan error, 1)
+	l := s.listen(topics(names...))
+	published := make(chan error, 1)
 	go func() {
 		var err error
 		for i := 0; i < n && err == nil; i++ {
@@ -137,7 +141,8 @@ func TestAReconnectGetsWhatItMissedOnceWhileEventsKeepComing(t *testing.T) {
 		if data != fmt.Sprint(next[topic]) {
 			t.Fatalf("got %s %s, want %d", topic, data, next[topic])
 		}
-		if next[topic] += 3; i%25 == 0 {
+		next[topic] += 3
+		if i%25 == 0 {
 			l.close()
 			l = s.listen(client.Subscription{Topics: names, LastID: l.lastID})
 		}
@@ -158,7 +163,8 @@ func TestAReconnectGetsWhatItMissedOnceWhileEventsKeepComing(t *testing.T) {
 func TestAClientBeyondTheHistoryIsToldToReset(t *testing.T) {
 	t.Parallel()
 	s := startServer(t, "--memory=256MiB")
-	away, witness := s.listen(topics("big")), s.listen(topics("big"))
+	away := s.listen(topics("big"))
+	witness := s.listen(topics("big"))
 	away.close()
 	for range 10 {
 		s.publish("big", `"`+strings.Repeat("x", 200_000)+`"`)
@@ -204,7 +210,8 @@ func TestTopicsChangeThroughAnyNodeAndOutliveTheFrontendAndTheDispatcher(t *test
 	t.Parallel()
 	s := startCluster(t)
 	dispatcher := s.add("d1", "--roles=dispatcher")
-	first, second := s.add("f1", "--roles=frontend"), s.add("f2", "--roles=frontend")
+	first := s.add("f1", "--roles=frontend")
+	second := s.add("f2", "--roles=frontend")
 	l := first.listen(topics("kept", "dropped"))
 	second.call(http.StatusNoContent, "PUT", "/v1/connections/"+l.connection+"/topics/added", "")
 	s.call(http.StatusNoContent, "DELETE", "/v1/connections/"+l.connection+"/topics/dropped", "")

@@ -29,11 +29,13 @@ func TestMain(m *testing.M) {
 }
 
 func run(m *testing.M) (code int, err error) {
-	if scratch, err = os.MkdirTemp("", "tideline-e2e-"); err != nil {
+	scratch, err = os.MkdirTemp("", "tideline-e2e-")
+	if err != nil {
 		return 0, err
 	}
 	defer os.RemoveAll(scratch)
-	if binary, err = testbed.Build(scratch); err != nil {
+	binary, err = testbed.Build(scratch)
+	if err != nil {
 		return 0, err
 	}
 	external = os.Getenv("TEST_KAFKA")

@@ -25,17 +25,21 @@ var sessions = regexp.MustCompile("(?s)```console\n(.*?)```")
 func TestTheManualsCommandsPrintWhatItSays(t *testing.T) {
 	t.Parallel()
 	for _, page := range []string{"README.md", "docs/tutorial.md"} {
-		s, dir, ran := startServer(t), t.TempDir(), 0
+		s := startServer(t)
+		dir := t.TempDir()
+		ran := 0
 		must(t, os.Mkdir(filepath.Join(dir, "bin"), 0o700))
 		must(t, os.Symlink(binary, filepath.Join(dir, "bin", "tideline")))
 		for _, block := range sessions.FindAllStringSubmatch(readPage(t, page), -1) {
 			for _, step := range strings.Split("\n"+block[1], "\n$ ")[1:] {
 				line, want, _ := strings.Cut(step, "\n")
 				shell := exec.CommandContext(t.Context(), "sh", "-ec", strings.ReplaceAll(line, "localhost:8720", strings.TrimPrefix(s.URL, "http://")))
-				shell.Dir, shell.Env = dir, append(os.Environ(), "TIDELINE_URL="+s.URL)
+				shell.Dir = dir
+				shell.Env = append(os.Environ(), "TIDELINE_URL="+s.URL)
 				got, err := shell.Output()
 				pattern := strings.ReplaceAll(regexp.QuoteMeta(strings.Join(strings.Fields(want), " ")), "…", ".*")
-				if ran++; err != nil || !regexp.MustCompile("^"+pattern+"$").MatchString(strings.Join(strings.Fields(string(got)), " ")) {
+				ran++
+				if err != nil || !regexp.MustCompile("^"+pattern+"$").MatchString(strings.Join(strings.Fields(string(got)), " ")) {
 					t.Fatalf("%s: %s\n got %s (%v)\nwant %s", page, line, got, err, want)
 				}
 			}

@@ -142,7 +142,10 @@ func TestRolesOutlastDeniedWritesAndSayWhatTheyCannotRead(t *testing.T) {
 	var denials []kfake.Fault
 	for _, topic := range []string{"timelines", "events.by-topic", "presence", "deadletters"} {
 		denials = append(denials, kfake.Fault{
-			Keys: []kmsg.Key{kmsg.Produce}, Topic: s.prefix + topic, Err: kerr.TopicAuthorizationFailed, Count: -1,
+			Keys:  []kmsg.Key{kmsg.Produce},
+			Topic: s.prefix + topic,
+			Err:   kerr.TopicAuthorizationFailed,
+			Count: -1,
 		})
 	}
 	denial := k.Fault(denials...)

@@ -19,11 +19,17 @@ func TestWithoutAuthOtherSitesAreRefusedByOriginAndHost(t *testing.T) {
 	t.Parallel()
 	s := startServer(t, "--allow-origins=https://app.example", "--allow-hosts=feeds.example", "--request-timeout=2s")
 	for headers, want := range map[string]int{
-		"Origin " + s.URL: 202, "Origin https://app.example": 202, "Host localhost:1": 202, "Host feeds.example": 202,
+		"Origin " + s.URL:            202,
+		"Origin https://app.example": 202,
+		"Host localhost:1":           202,
+		"Host feeds.example":         202,
 		"Origin http://localhost:1 Sec-Fetch-Site same-origin": 202,
-		"Origin https://evil.example":                          403, "Origin null": 403, "Origin http://127.0.0.1:1": 403,
-		"Host evil.example": 403, "Host evil.example Origin http://evil.example Sec-Fetch-Site same-origin": 403,
-		"Sec-Fetch-Site cross-site Sec-Fetch-Dest image": 403,
+		"Origin https://evil.example":                          403,
+		"Origin null":                                          403,
+		"Origin http://127.0.0.1:1":                            403,
+		"Host evil.example":                                    403,
+		"Host evil.example Origin http://evil.example Sec-Fetch-Site same-origin": 403,
+		"Sec-Fetch-Site cross-site Sec-Fetch-Dest image":                          403,
 	} {
 		if got := s.status("POST", "/v1/topics/t/events", "1", strings.Fields(headers)...); got != want {
 			t.Errorf("%s: got %d, want %d", headers, got, want)
@@ -66,7 +72,10 @@ func TestEveryListenerHasTLSAndTheEmbeddedBrokerALogin(t *testing.T) {
 		return append(authFlags(), "--tls-cert="+file, "--tls-key="+file, "--tls-ca="+authority.File)
 	}
 	s := newServer(t)
-	s.flags, s.guest, s.https, s.token = append(certificate("first"), "--kafka-user=tideline", "--roles=kafka,partitioner,broker,frontend"), true, authority.Client(), keyFor("admin")
+	s.flags = append(certificate("first"), "--kafka-user=tideline", "--roles=kafka,partitioner,broker,frontend")
+	s.guest = true
+	s.https = authority.Client()
+	s.token = keyFor("admin")
 	t.Cleanup(s.cleanUp)
 	must(t, s.try("--kafka-password=an-earlier-one"))
 	s.stop()

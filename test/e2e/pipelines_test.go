@@ -30,7 +30,8 @@ func TestPresenceFollowsConnectionsOnAllFrontends(t *testing.T) {
 	timing := []string{"--presence-interval=2s", "--presence-slack=1s"}
 	s.add("d", "--roles=dispatcher")
 	processor := s.add("p1", append(timing, "--roles=presence")...)
-	first, second := s.add("f1", append(timing, "--roles=frontend")...), s.add("f2", append(timing, "--roles=frontend")...)
+	first := s.add("f1", append(timing, "--roles=frontend")...)
+	second := s.add("f2", append(timing, "--roles=frontend")...)
 	watcher := second.listen(topics("presence:ann", "presence:bob"))
 	equal(t, schemas.Presence{}, s.presence("ann"))
 
@@ -93,7 +94,8 @@ func TestHeartbeatsFromWrongClocksCountAndOldOnesDoNot(t *testing.T) {
 func (s *server) awaitLatency(path string, done func(flow.Report) bool) (r flow.Report) {
 	s.t.Helper()
 	must(s.t, s.Await(func() error {
-		if r = decode[flow.Report](s.t, s.call(http.StatusOK, "GET", "/v1/latency/"+path, "")); !done(r) {
+		r = decode[flow.Report](s.t, s.call(http.StatusOK, "GET", "/v1/latency/"+path, ""))
+		if !done(r) {
 			return fmt.Errorf("got %+v", r.Figures)
 		}
 		return nil

@@ -84,9 +84,11 @@ func TestRelevanceWeighsRecencyEngagementAndAffinity(t *testing.T) {
 
 	best := s.page("/v1/feeds/s:viewer?model=relevance&explain=true").Items[0]
 	equal(t, map[string]float64{"likes": 200, "comments": 3}, best.Features)
-	sum, shares := best.Explain.Bias, 0.0
+	sum := best.Explain.Bias
+	shares := 0.0
 	for _, f := range best.Explain.Features {
-		sum, shares = sum+f.Contribution, shares+f.Share
+		sum = sum + f.Contribution
+		shares = shares + f.Share
 	}
 	if want := 2*0.25 + 0.6*math.Log(201) + 0.9*math.Log(4); math.Abs(*best.Score-want) > 0.01 || math.Abs(sum-*best.Score) > 1e-9 || math.Abs(shares-1) > 1e-9 {
 		t.Errorf("the score is %v, want %v, from %+v", *best.Score, want, best.Explain)
@@ -108,7 +110,8 @@ func TestRelevanceReachesTwentyThousandDeepAndPagesToTheEnd(t *testing.T) {
 		if seen[item.ID] || len(seen) == 0 && item.ID != "19999" {
 			t.Fatalf("item %d is %s", len(seen)+1, item.ID)
 		}
-		if seen[item.ID] = true; len(seen) == 200 { // What has been shown sinks or rises, and so does what has not.
+		seen[item.ID] = true
+		if len(seen) == 200 { // What has been shown sinks or rises, and so does what has not.
 			s.post("features", `{"entity":"49","id":"19999","values":{"likes":0}}`, `{"entity":"7","id":"7","values":{"likes":5}}`,
 				`{"entity":"0","id":"9000","values":{"likes":5}}`)
 		}
@@ -185,13 +188,15 @@ func TestAnExperimentAssignsItsSegmentAndReportsExposures(t *testing.T) {
 	s.call(http.StatusConflict, "DELETE", "/v1/models/u", "")
 
 	read := func(q client.Query) *client.Page {
-		q.Entities, q.Limit = []string{"u:ann"}, 1
+		q.Entities = []string{"u:ann"}
+		q.Limit = 1
 		page, err := s.Client().Page(t.Context(), q)
 		must(t, err)
 		return page
 	}
 	cohort := map[string]any{"cohort": "u"}
-	outcomes, pages := make(map[string]bool), make(map[string]*client.Page)
+	outcomes := make(map[string]bool)
+	pages := make(map[string]*client.Page)
 	for i := range 10 {
 		viewer := fmt.Sprint("u:", i)
 		page := read(client.Query{Viewer: viewer, ViewerData: cohort})
@@ -240,7 +245,8 @@ func TestAPageSaysWhatFailedOnEveryActivity(t *testing.T) {
 	equal(t, []string{"1"}, ids(page.Items))
 	equal(t, nil, page.Warnings)
 	equal(t, []client.Warning{{
-		Code: "expression_failed", Field: "filter",
+		Code:   "expression_failed",
+		Field:  "filter",
 		Detail: "the filter failed on every activity that was read for this page, so they are left out: no such key: m",
 	}}, filtered(`attrs.m == 1`).Warnings)
 

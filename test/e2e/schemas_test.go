@@ -120,7 +120,8 @@ func TestAnOutsideRegistryThatIsDownHoldsRecordsUpAndLosesNone(t *testing.T) {
 	var outage, calls atomic.Int64
 	outage.Store(http.StatusNotFound) // As a proxy in front of it might say.
 	front := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if calls.Add(1); outage.Load() != 0 {
+		calls.Add(1)
+		if outage.Load() != 0 {
 			w.WriteHeader(int(outage.Load()))
 		} else {
 			fake.Handler().ServeHTTP(w, r)

@@ -70,7 +70,8 @@ func (s *server) try(flags ...string) (err error) {
 	all := append([]string{"--data=" + s.data, "--topic-prefix=" + s.prefix}, s.flags...)
 	s.Server, err = testbed.Serve(binary, "serve", append(all, flags...)...)
 	if err == nil {
-		s.HTTP, s.Token = s.https, s.token
+		s.HTTP = s.https
+		s.Token = s.token
 	}
 	return err
 }
@@ -193,7 +194,8 @@ func (s *server) items(path string) (items []client.Item) {
 	}
 	for cursor := ""; ; {
 		page := s.page(path + "&cursor=" + cursor)
-		if items = append(items, page.Items...); page.Next == nil {
+		items = append(items, page.Items...)
+		if page.Next == nil {
 			return items
 		}
 		cursor = *page.Next
@@ -220,7 +222,9 @@ func command(t *testing.T, stdin string, args ...string) (stdout, stderr string,
 	t.Helper()
 	var out, errs bytes.Buffer
 	cmd := exec.CommandContext(t.Context(), binary, args...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(stdin), &out, &errs
+	cmd.Stdin = strings.NewReader(stdin)
+	cmd.Stdout = &out
+	cmd.Stderr = &errs
 	if err := cmd.Run(); cmd.ProcessState == nil {
 		t.Fatal(err)
 	}

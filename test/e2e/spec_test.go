@@ -42,8 +42,10 @@ func checkAgainstSpec(t *testing.T, request *http.Request, response *http.Respon
 		route := &routers.Route{Spec: document, Path: path, PathItem: item, Method: request.Method, Operation: operation}
 		must(t, openapi3filter.ValidateResponse(t.Context(), &openapi3filter.ResponseValidationInput{
 			RequestValidationInput: &openapi3filter.RequestValidationInput{Request: request, Route: route},
-			Status:                 response.StatusCode, Header: response.Header, Body: io.NopCloser(bytes.NewReader(body)),
-			Options: &openapi3filter.Options{IncludeResponseStatus: true},
+			Status:                 response.StatusCode,
+			Header:                 response.Header,
+			Body:                   io.NopCloser(bytes.NewReader(body)),
+			Options:                &openapi3filter.Options{IncludeResponseStatus: true},
 		}))
 		return
 	}

@@ -48,7 +48,8 @@ func TestARecordThatIsMappedInSeveralWaysConverges(t *testing.T) {
 	s.start(sources(`, about: '["firm"]'`))
 	s.sync()
 	s.post("activities", `{"actor": "ann", "id": "deleted", "deleted": true}`)
-	own, copies := s.items("/v1/timelines/ann"), s.items("/v1/timelines/firm")
+	own := s.items("/v1/timelines/ann")
+	copies := s.items("/v1/timelines/firm")
 	equal(t, []string{"kept"}, ids(own))
 	equal(t, map[string]float64{"likes": 3, "shares": 4}, own[0].Features)
 	// Either mapping may have won, but the firm has a copy only if the winner is about it.

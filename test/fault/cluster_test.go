@@ -79,7 +79,8 @@ func (c *cluster) restart(name string) {
 	c.must(err)
 	c.nodes[name] = node
 	c.Cleanup(func() {
-		if node.Kill(); c.Failed() {
+		node.Kill()
+		if c.Failed() {
 			out := node.Output()
 			c.Logf("%s:\n%s", name, out[max(len(out)-1500, 0):])
 		}
@@ -141,7 +142,8 @@ func (c *cluster) awaitKafka() {
 		topics, err := kadm.NewClient(kafka).ListTopicsWithInternal(ctx)
 		led := make(map[int32]int)
 		topics.EachPartition(func(p kadm.PartitionDetail) {
-			if led[p.Leader]++; len(p.ISR) < 3 {
+			led[p.Leader]++
+			if len(p.ISR) < 3 {
 				err = fmt.Errorf("%s/%d has %d replicas in sync", p.Topic, p.Partition, len(p.ISR))
 			}
 		})

@@ -34,7 +34,10 @@ func TestNothingIsLostDoubledOrRefused(t *testing.T) {
 		loads.awaitProgress()
 		c.awaitHealth(indexers...)
 	}
-	step("Set a grows to three nodes.", func() { c.startIndexer("a2"); c.startIndexer("a3") })
+	step("Set a grows to three nodes.", func() {
+		c.startIndexer("a2")
+		c.startIndexer("a3")
+	})
 
 	type fault struct {
 		what   string
@@ -44,9 +47,14 @@ func TestNothingIsLostDoubledOrRefused(t *testing.T) {
 	var faults []fault
 	for range *rounds {
 		for _, candidates := range [][]string{indexers, workers} {
-			killed, frozen := pick(candidates...), pick(candidates...)
+			killed := pick(candidates...)
+			frozen := pick(candidates...)
 			faults = append(faults,
-				fault{killed + " is killed.", func() { c.nodes[killed].Kill(); loads.awaitProgress(); c.restart(killed) }},
+				fault{killed + " is killed.", func() {
+					c.nodes[killed].Kill()
+					loads.awaitProgress()
+					c.restart(killed)
+				}},
 				fault{frozen + " freezes.", func() {
 					c.nodes[frozen].Signal(syscall.SIGSTOP)
 					c.awaitSilence(frozen)
@@ -54,7 +62,8 @@ func TestNothingIsLostDoubledOrRefused(t *testing.T) {
 					c.nodes[frozen].Signal(syscall.SIGCONT)
 				}})
 		}
-		killed, frozen := random.IntN(3), random.IntN(3)
+		killed := random.IntN(3)
+		frozen := random.IntN(3)
 		faults = append(faults,
 			fault{fmt.Sprintf("Kafka's broker %d, which leads a third of the partitions, is killed.", killed), func() {
 				c.kafka.Brokers[killed].Kill()

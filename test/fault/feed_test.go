@@ -55,8 +55,14 @@ func (f *feedLoad) write(ctx context.Context) bool {
 			id = f.random.IntN(f.writes)
 		}
 		batch[i] = schemas.Activity{
-			ID: fmt.Sprint(id), Actor: f.actors[id%len(f.actors)], Verb: "post", Visibility: schemas.Public, Object: fmt.Sprint("version:", f.writes),
-			About: []string{fmt.Sprint("topic:", f.random.IntN(5))}, Time: time.Unix(f.random.Int64N(1000), 0).UTC(), Deleted: f.random.IntN(10) == 0,
+			ID:         fmt.Sprint(id),
+			Actor:      f.actors[id%len(f.actors)],
+			Verb:       "post",
+			Visibility: schemas.Public,
+			Object:     fmt.Sprint("version:", f.writes),
+			About:      []string{fmt.Sprint("topic:", f.random.IntN(5))},
+			Time:       time.Unix(f.random.Int64N(1000), 0).UTC(),
+			Deleted:    f.random.IntN(10) == 0,
 		}
 	}
 	f.insist(ctx, func() error {
@@ -95,7 +101,8 @@ func (f *feedLoad) verify() {
 			f.must(f.client.Do(f.Context(), http.MethodPost, fmt.Sprintf("/v1/admin/nodes/%s/export?kind=activities&partitions=%v", n.Name, n.Index.Serving), nil, &lines))
 			for line := range bytes.Lines(lines.Bytes()) {
 				var a schemas.Activity
-				if f.must(json.Unmarshal(line, &a)); !a.Deleted {
+				f.must(json.Unmarshal(line, &a))
+				if !a.Deleted {
 					sets[n.Index.ReplicaSet] = append(sets[n.Index.ReplicaSet], a)
 				}
 			}

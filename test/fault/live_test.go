@@ -26,14 +26,16 @@ type recording struct {
 
 // record returns once the stream is connected. A reset fails the test.
 func (c *cluster) record(from *client.Client, s client.Subscription) *recording {
-	r, connected := &recording{events: make(map[string][]string)}, make(chan struct{})
+	r := &recording{events: make(map[string][]string)}
+	connected := make(chan struct{})
 	var reading sync.WaitGroup
 	c.Cleanup(reading.Wait)
 	reading.Go(func() {
 		greet := sync.OnceFunc(func() { close(connected) })
 		defer greet()
 		for m, err := range from.Stream(c.Context(), s) {
-			switch greet(); {
+			greet()
+			switch {
 			case c.Context().Err() != nil:
 			case err != nil || m.Kind == client.Reset:
 				c.Errorf("a stream was reset or refused: %v", err)

@@ -39,7 +39,8 @@ func newPresenceLoad(c *cluster) *presenceLoad {
 
 func (p *presenceLoad) steps() []func(context.Context) bool {
 	return []func(context.Context) bool{func(ctx context.Context) bool {
-		if p.ticks++; p.ticks%5 != 0 || p.visited == visitors {
+		p.ticks++
+		if p.ticks%5 != 0 || p.visited == visitors {
 			return p.visited == visitors
 		}
 		p.visited++
@@ -93,7 +94,8 @@ func (l *latencyLoad) report(ctx context.Context) bool {
 		lines = fmt.Appendf(lines, `{"flow":"f","key":"%v","stage":%q,"time":%d}`+"\n", key, stage, l.began.UnixMilli()+int64(ms))
 	}
 	for range 10 {
-		key, ms := len(l.latencies), 1+l.random.IntN(1000)
+		key := len(l.latencies)
+		ms := 1 + l.random.IntN(1000)
 		add(key, "end", ms)
 		for range 1 + l.random.IntN(2) {
 			add(key, "start", 0)
@@ -111,7 +113,8 @@ func (l *latencyLoad) report(ctx context.Context) bool {
 
 func (l *latencyLoad) verify() {
 	slices.Sort(l.latencies)
-	want, p90 := []int64{int64(len(l.latencies)), l.unpaired, l.unpaired}, l.latencies[(len(l.latencies)-1)*9/10]
+	want := []int64{int64(len(l.latencies)), l.unpaired, l.unpaired}
+	p90 := l.latencies[(len(l.latencies)-1)*9/10]
 	l.must(testbed.Eventually(func() error {
 		var r flow.Report
 		err := l.client.Do(l.Context(), http.MethodGet, "/v1/latency/f?window=24h", nil, &r)

@@ -58,7 +58,8 @@ func usages(t *testing.T, b build, into map[string]flagUsage, words ...string) {
 
 func TestTheCommandsKeepAllFlagsAndDefaultsThatWereReleased(t *testing.T) {
 	t.Parallel()
-	before, now := make(map[string]flagUsage), make(map[string]flagUsage)
+	before := make(map[string]flagUsage)
+	now := make(map[string]flagUsage)
 	usages(t, released, before)
 	usages(t, current, now)
 	if got := before["serve --grace"]; got != (flagUsage{takesValue: true, fallback: "30s"}) {

@@ -69,7 +69,8 @@ func (balancer) IsCooperative() bool  { return false }
 
 func (b balancer) JoinGroupMetadata(topics []string, _ map[string][]int32, _ int32) []byte {
 	metadata := kmsg.NewConsumerMemberMetadata()
-	metadata.Topics, metadata.UserData = topics, []byte(b.holds().String())
+	metadata.Topics = topics
+	metadata.UserData = []byte(b.holds().String())
 	return metadata.AppendTo(nil)
 }
 

@@ -54,14 +54,18 @@ func (v *Vault) BackUp(ctx context.Context, order Order) (*Manifest, error) {
 	}
 	now := order.Time.UTC()
 	m := &Manifest{
-		Format: formatVersion, ID: now.Format(idLayout) + "-" + order.Node, Time: now,
+		Format:     formatVersion,
+		ID:         now.Format(idLayout) + "-" + order.Node,
+		Time:       now,
 		Partitions: make(map[int32]Partition),
 	}
 	var mu sync.Mutex
 	err = eachPartition(ctx, order.Partitions, func(ctx context.Context, p int32) error {
 		return order.Index.Dump(p, func(checkpoint index.Checkpoint, pairs index.Pairs) error {
 			saved := Partition{
-				TopicID: checkpoint.TopicID[:], Offset: checkpoint.Offset, Epoch: checkpoint.Epoch,
+				TopicID:  checkpoint.TopicID[:],
+				Offset:   checkpoint.Offset,
+				Epoch:    checkpoint.Epoch,
 				Bookmark: order.Bookmark(p),
 			}
 			err := v.save(ctx, fmt.Sprintf("partitions/%03d/%s", p, m.ID), &saved, pairs, bases[p])

@@ -75,8 +75,13 @@ func (h *archive) apply(actor string, first, end int, kind change.Kind) {
 func (h *archive) order(partitions entity.PartitionSet, node string) Order {
 	h.now = h.now.Add(time.Hour)
 	return Order{
-		Index: h.ix, Partitions: partitions, Check: always, Node: node, Time: h.now, Keep: h.keep,
-		Bookmark: func(int32) *kafka.Bookmark { return nil },
+		Index:      h.ix,
+		Partitions: partitions,
+		Check:      always,
+		Node:       node,
+		Time:       h.now,
+		Keep:       h.keep,
+		Bookmark:   func(int32) *kafka.Bookmark { return nil },
 	}
 }
 
@@ -120,8 +125,12 @@ func (h *archive) damage(name string) {
 
 func newArchive(t *testing.T, where string) *archive {
 	h := &archive{
-		Vault: must(Open(t.Context(), where, quiet)), t: t, ix: newIndex(t), spare: newIndex(t),
-		keep: 24, now: time.Now().Add(-1000 * time.Hour),
+		Vault: must(Open(t.Context(), where, quiet)),
+		t:     t,
+		ix:    newIndex(t),
+		spare: newIndex(t),
+		keep:  24,
+		now:   time.Now().Add(-1000 * time.Hour),
 	}
 	t.Cleanup(func() { must(0, h.Close()) })
 	h.apply("ann", 0, 500, change.Filed)
@@ -148,7 +157,11 @@ func startS3Behind(t *testing.T, wrap func(http.Handler) http.Handler) string {
 	t.Cleanup(server.Close)
 	none := filepath.Join(t.TempDir(), "none")
 	for name, value := range map[string]string{ // Nothing of the machine's own is read, and nothing but the server is called.
-		"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_EC2_METADATA_DISABLED": "true", "AWS_CONFIG_FILE": none, "AWS_SHARED_CREDENTIALS_FILE": none,
+		"AWS_ACCESS_KEY_ID":           "test",
+		"AWS_SECRET_ACCESS_KEY":       "test",
+		"AWS_EC2_METADATA_DISABLED":   "true",
+		"AWS_CONFIG_FILE":             none,
+		"AWS_SHARED_CREDENTIALS_FILE": none,
 	} {
 		t.Setenv(name, value)
 	}
@@ -157,11 +170,13 @@ func startS3Behind(t *testing.T, wrap func(http.Handler) http.Handler) string {
 
 func TestABackupWritesOnlyWhatChangedAndAnyNodeRestoresIt(t *testing.T) {
 	eachVault(t, func(h *archive) {
-		ann, bob := entity.Named("ann").Partition, entity.Named("bob").Partition
+		ann := entity.Named("ann").Partition
+		bob := entity.Named("bob").Partition
 		first := h.backUp(entity.Everywhere, "whole")
 		h.apply("ann", 500, 505, change.Filed)
 		h.apply("ann", 20, 40, change.Deleted)
-		second, third := h.backUp(entity.Range(ann, ann+1), "half-1"), h.backUp(entity.Range(bob, bob+1), "half-2")
+		second := h.backUp(entity.Range(ann, ann+1), "half-1")
+		third := h.backUp(entity.Range(bob, bob+1), "half-2")
 		if saved := second.Partitions[ann]; *saved.Full != *first.Partitions[ann].Full || saved.Diff.Size > saved.Full.Size/5 {
 			h.t.Errorf("got %+v and %+v", saved.Full, saved.Diff)
 		}
@@ -178,7 +193,8 @@ func TestABackupWritesOnlyWhatChangedAndAnyNodeRestoresIt(t *testing.T) {
 func TestADamagedOrUnfitBackupGivesWayToTheOneBefore(t *testing.T) {
 	eachVault(t, func(h *archive) {
 		ann := entity.Named("ann").Partition
-		first, want := h.backUp(entity.Everywhere, "n"), contents(h.ix)
+		first := h.backUp(entity.Everywhere, "n")
+		want := contents(h.ix)
 		h.apply("ann", 500, 510, change.Filed)
 		second := h.backUp(entity.Everywhere, "n")
 		h.expectRestored(want, func(_ context.Context, positions map[int32]history.Position) (*history.Report, error) {

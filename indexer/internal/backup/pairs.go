@@ -44,17 +44,22 @@ type meter struct {
 	err  error
 }
 
-func (m *meter) Write(b []byte) (int, error) { m.size += int64(len(b)); return len(b), nil }
+func (m *meter) Write(b []byte) (int, error) {
+	m.size += int64(len(b))
+	return len(b), nil
+}
 
 func (m *meter) Read(b []byte) (n int, err error) {
-	if n, err = m.Reader.Read(b); !errors.Is(err, io.EOF) && err != nil {
+	n, err = m.Reader.Read(b)
+	if !errors.Is(err, io.EOF) && err != nil {
 		m.err = err
 	}
 	return n, err
 }
 
 func (v *Vault) write(ctx context.Context, name string, pairs index.Pairs) (*File, error) {
-	sum, written := sha256.New(), new(meter)
+	sum := sha256.New()
+	written := new(meter)
 	err := v.bucket.put(ctx, name, func(object io.Writer) error {
 		out, err := zstd.NewWriter(io.MultiWriter(object, sum, written),
 			zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(1<<20), zstd.WithZeroFrames(true))
@@ -125,7 +130,8 @@ func decode(source io.Reader, yield func(index.Pair, error) bool) (stopped bool,
 	defer unzipped.Close()
 	in := bufio.NewReader(unzipped)
 	for pair := (index.Pair{}); ; {
-		if pair.Key, err = readBytes(in, pair.Key); errors.Is(err, io.EOF) {
+		pair.Key, err = readBytes(in, pair.Key)
+		if errors.Is(err, io.EOF) {
 			return false, nil
 		} else if err == nil {
 			pair.Value, err = readBytes(in, pair.Value)
@@ -159,7 +165,8 @@ func join(left, right index.Pairs, choose func(l, r *index.Pair) (value []byte, 
 		l, leftErr, moreLeft := nextLeft()
 		r, rightErr, moreRight := nextRight()
 		for (moreLeft || moreRight) && leftErr == nil && rightErr == nil {
-			takeLeft, takeRight := &l, &r
+			takeLeft := &l
+			takeRight := &r
 			if order := bytes.Compare(l.Key, r.Key); !moreRight || moreLeft && order < 0 {
 				takeRight = nil
 			} else if !moreLeft || order > 0 {

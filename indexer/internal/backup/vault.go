@@ -49,14 +49,18 @@ func Open(ctx context.Context, where string, log *slog.Logger) (*Vault, error) {
 	if bucket, isS3 := strings.CutPrefix(where, "s3://"); isS3 {
 		bucket, options, _ := strings.Cut(bucket, "?")
 		bucket, prefix, _ := strings.Cut(strings.TrimSuffix(bucket, "/"), "/")
-		if blobs, err = blob.OpenBucket(ctx, "s3://"+bucket+"?"+options); err == nil && prefix != "" {
+		blobs, err = blob.OpenBucket(ctx, "s3://"+bucket+"?"+options)
+		if err == nil && prefix != "" {
 			blobs = blob.PrefixedBucket(blobs, prefix+"/")
 		}
 	} else if where = strings.TrimPrefix(where, "file://"); strings.Contains(where, "://") {
 		err = errors.New("want a folder or an s3:// URL")
 	} else {
 		blobs, err = fileblob.OpenBucket(filepath.Clean(where), &fileblob.Options{
-			CreateDir: true, DirFileMode: 0o750, NoTempDir: true, Metadata: fileblob.MetadataDontWrite,
+			CreateDir:   true,
+			DirFileMode: 0o750,
+			NoTempDir:   true,
+			Metadata:    fileblob.MetadataDontWrite,
 		})
 	}
 	if err != nil {

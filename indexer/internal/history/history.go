@@ -69,7 +69,10 @@ func Against(cluster *kafka.Cluster, topic string) Check {
 			return nil, err
 		}
 		report := &Report{
-			TopicID: audit.TopicID, Starts: audit.Starts, Ends: audit.Ends, Misfits: make(map[int32]error),
+			TopicID: audit.TopicID,
+			Starts:  audit.Starts,
+			Ends:    audit.Ends,
+			Misfits: make(map[int32]error),
 		}
 		for p, position := range positions {
 			switch {

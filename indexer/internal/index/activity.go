@@ -48,7 +48,8 @@ func (e *edit) editActivity(activity entry.Key, decide func(*activityEdit)) erro
 	actor, _ := activity.Split()
 	a := activityEdit{edit: e, activity: activity, home: actor == e.ref.Name, cell: before}
 	if before.state == filed {
-		if a.entry, err = a.entryOf(before); err != nil {
+		a.entry, err = a.entryOf(before)
+		if err != nil {
 			return err
 		}
 	}
@@ -111,10 +112,13 @@ func (a *activityEdit) contest(challenger claim, entry entry.Entry) {
 	if order == 0 {
 		return
 	}
-	loser, lost := challenger, entry
+	loser := challenger
+	lost := entry
 	if order > 0 {
-		loser, lost = a.claim, a.entry
-		a.claim, a.entry = challenger, entry
+		loser = a.claim
+		lost = a.entry
+		a.claim = challenger
+		a.entry = entry
 		a.win(lost)
 	}
 	if loser.state == unknown {
@@ -135,7 +139,8 @@ func (a *activityEdit) win(previous entry.Entry) {
 	switch a.state {
 	case filed:
 		f := a.entry.Fields()
-		a.verb, a.time = f.Verb, f.Time
+		a.verb = f.Verb
+		a.time = f.Time
 		a.verbs[f.Verb]++
 		if len(a.features) > 0 {
 			a.forward(a.aboutOnly(a.entry, previous), a.features.versions()...)
@@ -163,7 +168,8 @@ func (a *activityEdit) forget() {
 	if a.state != unknown {
 		a.retireClaim(a.claim)
 	}
-	a.cell, a.entry = cell{}, ""
+	a.cell = cell{}
+	a.entry = ""
 }
 
 func (a *activityEdit) dropFeatures() {

@@ -90,8 +90,13 @@ func (ix *Index) begin(partition int32, stamp int64) *transaction {
 	w.cells.Reset()
 	w.metas.Reset()
 	return &transaction{
-		View: ix.view(), partition: partition, stamp: stamp, format: ix.Format(), writes: w,
-		debts: ix.outbox(partition).debts, verbs: make(map[string]int),
+		View:      ix.view(),
+		partition: partition,
+		stamp:     stamp,
+		format:    ix.Format(),
+		writes:    w,
+		debts:     ix.outbox(partition).debts,
+		verbs:     make(map[string]int),
 	}
 }
 

@@ -65,7 +65,8 @@ func decodeCell(value string) (c cell, err error) {
 	r := avrobin.NewReader(value)
 	c.claim = claim{state(r.Index(int(states))), change.ReadVersion(&r)}
 	if c.state == filed {
-		c.verb, c.time = r.Text(), r.Long()
+		c.verb = r.Text()
+		c.time = r.Long()
 	}
 	c.features = readFeatureSet(&r)
 	return c, r.End()

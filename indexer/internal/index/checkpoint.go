@@ -29,7 +29,8 @@ func readCheckpoint(reader store.Reader, partition int32) (_ Checkpoint, ok bool
 	var c Checkpoint
 	r := avrobin.NewReader(value)
 	copy(c.TopicID[:], r.Text())
-	c.Offset, c.Epoch = r.Long(), int32(r.Long())
+	c.Offset = r.Long()
+	c.Epoch = int32(r.Long())
 	if err := r.End(); err != nil {
 		return c, false, corrupt("checkpoint", err)
 	}

@@ -39,14 +39,18 @@ func (m *model) input(t *rapid.T, version int64) []change.Change {
 }
 
 func (m *model) content(t *rapid.T, version int64) []change.Change {
-	actor, id := rapid.SampledFrom(names[:2]).Draw(t, "actor"), rapid.StringMatching("[1-3]").Draw(t, "id")
+	actor := rapid.SampledFrom(names[:2]).Draw(t, "actor")
+	id := rapid.StringMatching("[1-3]").Draw(t, "id")
 	c := change.Change{Entity: actor, Activity: entry.NewKey(actor, id), Version: change.Version{Time: version}}
 	switch n := rapid.IntRange(0, 19).Draw(t, "kind"); {
 	case n < 10:
 		a := schemas.Activity{
-			Actor: actor, ID: id, Verb: rapid.SampledFrom([]string{"post", "like"}).Draw(t, "verb"),
-			Time: time.Unix(rapid.Int64Range(1, 3).Draw(t, "time"), 0), Object: fmt.Sprint("v", version),
-			About: rapid.SliceOfDistinct(rapid.SampledFrom(names), rapid.ID).Draw(t, "about"),
+			Actor:  actor,
+			ID:     id,
+			Verb:   rapid.SampledFrom([]string{"post", "like"}).Draw(t, "verb"),
+			Time:   time.Unix(rapid.Int64Range(1, 3).Draw(t, "time"), 0),
+			Object: fmt.Sprint("v", version),
+			About:  rapid.SliceOfDistinct(rapid.SampledFrom(names), rapid.ID).Draw(t, "about"),
 		}
 		m.activities[c.Activity] = a
 		return file(version, a)
@@ -59,12 +63,17 @@ func (m *model) content(t *rapid.T, version int64) []change.Change {
 			values = append(values, entry.Feature{Name: name, Value: rapid.SampledFrom([]float64{float64(version), math.NaN()}).Draw(t, "value")})
 			m.features[c.Activity][name] = values[len(values)-1].Value
 		}
-		c.Kind, c.Features = change.Measured, entry.Features(entry.AppendFeatures(nil, values))
+		c.Kind = change.Measured
+		c.Features = entry.Features(entry.AppendFeatures(nil, values))
 	case n < 19:
-		c.Kind, c.Activity, c.Target, c.Ended = change.Related, "", rapid.SampledFrom(names).Draw(t, "target"), rapid.Bool().Draw(t, "ended")
+		c.Kind = change.Related
+		c.Activity = ""
+		c.Target = rapid.SampledFrom(names).Draw(t, "target")
+		c.Ended = rapid.Bool().Draw(t, "ended")
 		m.follows[[2]string{actor, c.Target}] = !c.Ended
 	default:
-		c.Kind, m.deleted[c.Activity] = change.Deleted, true
+		c.Kind = change.Deleted
+		m.deleted[c.Activity] = true
 	}
 	return []change.Change{c}
 }
@@ -84,7 +93,8 @@ func (m *model) check(t *rapid.T, who string, r *replica) {
 			}
 			want = append(want, describe(a.Actor, a.ID, a.Verb, a.Time.Unix(), a.Object, features))
 		}
-		if slices.Sort(want); !slices.Equal(r.entries(name), want) {
+		slices.Sort(want)
+		if !slices.Equal(r.entries(name), want) {
 			t.Fatalf("%s holds for %s:\n%q\nwant:\n%q", who, name, r.entries(name), want)
 		}
 		for pair, on := range m.follows {

@@ -21,7 +21,8 @@ func (d directory) slot(ref entity.Ref) *atomic.Pointer[Entity] { return &d[int(
 
 // add takes an entity that was just found in the cache, and may have left it since.
 func (d directory) add(e *Entity) {
-	if d.slot(e.Ref).Store(e); e.dropped.Load() {
+	d.slot(e.Ref).Store(e)
+	if e.dropped.Load() {
 		d.slot(e.Ref).CompareAndSwap(e, nil)
 	}
 }

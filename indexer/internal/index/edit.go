@@ -108,7 +108,8 @@ func (e *edit) finish() error {
 		t := row.Timeline
 		if row.editor != nil {
 			var err error
-			if t, err = row.editor.Commit(e.stamp); err != nil {
+			t, err = row.editor.Commit(e.stamp)
+			if err != nil {
 				return err
 			}
 		}
@@ -116,7 +117,9 @@ func (e *edit) finish() error {
 			timelines = append(timelines, t)
 		}
 	}
-	ix, ref, next := e.ix, e.ref, newEntity(e.ref, timelines, e.own)
+	ix := e.ix
+	ref := e.ref
+	next := newEntity(e.ref, timelines, e.own)
 	e.publish = append(e.publish, func() {
 		if next == nil {
 			ix.entities.Remove(ref.Partition, ref.Name)
@@ -146,7 +149,9 @@ func (s blobStorage) Load(link *timeline.Link) (*entry.Blob, error) {
 func (s blobStorage) PutBlob(link *timeline.Link) {
 	s.value = s.ix.appendBlob(s.value[:0], link)
 	s.batch.Put(s.keyOf(spaceBlob, link.Number), s.value)
-	blobs, partition, weight := s.ix.blobs, s.partition, link.Blob().Weight()
+	blobs := s.ix.blobs
+	partition := s.partition
+	weight := link.Blob().Weight()
 	s.publish = append(s.publish, func() { blobs.Put(partition, link, link, weight) })
 }
 
@@ -161,7 +166,8 @@ func (s blobStorage) Delete(n timeline.Number) {
 
 // Forget leaves the link its entries, for the readers who still hold it: the store no longer has them.
 func (s blobStorage) Forget(link *timeline.Link) {
-	blobs, partition := s.ix.blobs, s.partition
+	blobs := s.ix.blobs
+	partition := s.partition
 	s.publish = append(s.publish, func() {
 		blob := link.Blob()
 		blobs.Remove(partition, link)

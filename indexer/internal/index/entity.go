@@ -104,7 +104,8 @@ func loadEntity(reader store.Reader, ref entity.Ref) (*Entity, error) {
 	err := reader.Scan(prefix, func(key, value []byte) error {
 		if len(key) == len(prefix) {
 			r := avrobin.NewReader(string(value))
-			if features = readFeatureSet(&r); r.End() != nil {
+			features = readFeatureSet(&r)
+			if r.End() != nil {
 				return corrupt(ref.Name, r.End())
 			}
 			return nil

@@ -92,7 +92,8 @@ func (x *expiry) begin() {
 	x.tx = x.ix.begin(x.partition, -(x.order.Offset<<20 + part))
 	x.tx.part = part
 	x.tx.offset = x.order.Offset
-	x.activities, x.bytes = 0, 0
+	x.activities = 0
+	x.bytes = 0
 }
 
 func (x *expiry) full() bool { return x.activities >= partActivities || x.bytes >= partBytes }

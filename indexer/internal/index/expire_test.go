@@ -21,7 +21,9 @@ var annsPartition = entity.Named("ann").Partition
 // like sets a feature of ann's activity, at a time in seconds.
 func like(id any, second int64) change.Change {
 	return change.Change{
-		Kind: change.Measured, Entity: "ann", Activity: entry.NewKey("ann", fmt.Sprint(id)),
+		Kind:     change.Measured,
+		Entity:   "ann",
+		Activity: entry.NewKey("ann", fmt.Sprint(id)),
 		Version:  change.Version{Time: second * 1000},
 		Features: entry.Features(entry.AppendFeatures(nil, []entry.Feature{{Name: "likes", Value: 1}})),
 	}
@@ -30,7 +32,10 @@ func like(id any, second int64) change.Change {
 // keys counts those of a space, in all partitions that the topic has.
 func (r *replica) keys(space byte) (n int) {
 	for p := range r.topic {
-		must(r.t, r.store.Scan(appendSpace(nil, p, space), func(_, _ []byte) error { n++; return nil }))
+		must(r.t, r.store.Scan(appendSpace(nil, p, space), func(_, _ []byte) error {
+			n++
+			return nil
+		}))
 	}
 	return n
 }

@@ -38,7 +38,8 @@ func (s featureSet) merge(version change.Version, values entry.Features) (_ feat
 			merged = slices.Insert(merged, i, feature{unique.Make(v.Name), v.Value, version})
 		case version.Compare(merged[i].version) > 0:
 			lost = append(lost, merged[i].version)
-			merged[i].value, merged[i].version = v.Value, version
+			merged[i].value = v.Value
+			merged[i].version = version
 		}
 	}
 	for len(merged) > maxFeatures {

@@ -68,9 +68,14 @@ func TestReadersDoNotWaitForTheWriter(t *testing.T) {
 		r := newReplica(t, topic{}, s, 100, cacheBytes)
 		r.post(1)
 		reads := 0
-		s.beforeWrite = func() error { r.expect("ann", 1); reads++; return nil }
+		s.beforeWrite = func() error {
+			r.expect("ann", 1)
+			reads++
+			return nil
+		}
 		r.post(2)
-		if r.expect("ann", 1, 2); reads != 1 {
+		r.expect("ann", 1, 2)
+		if reads != 1 {
 			t.Errorf("the change and its checkpoint took %d writes", reads)
 		}
 	}
@@ -94,7 +99,10 @@ func TestAFailedWriteChangesNothing(t *testing.T) {
 func TestASlowReaderDoesNotCacheWhatIsStale(t *testing.T) {
 	s := &hooked{Store: openStore(t)}
 	r := newReplica(t, topic{}, s, 100, 1<<20)
-	s.afterScan = func() { r.topic.publish(change.Change{Kind: change.Related, Entity: "ann", Target: "bob"}); r.read(1) }
+	s.afterScan = func() {
+		r.topic.publish(change.Change{Kind: change.Related, Entity: "ann", Target: "bob"})
+		r.read(1)
+	}
 	for _, want := range []bool{false, true} {
 		if relations, err := r.Relations(entity.Named("ann")); err != nil || relations.Follows.Has("bob") != want {
 			t.Errorf("got %v, %v", relations, err)
@@ -113,7 +121,10 @@ func TestAReaderSeesAWholeTimelineWhileItsBlobsSplit(t *testing.T) {
 	var got []string
 	next := int64(0)
 	must(t, r.Read(func(v *View) (err error) {
-		got, err = readEntries(v, "ann", func() { next += 2; r.post(next) })
+		got, err = readEntries(v, "ann", func() {
+			next += 2
+			r.post(next)
+		})
 		return err
 	}))
 	if len(got) != 6 || next != 4 {
@@ -133,11 +144,15 @@ func TestCachesAreReadThroughAndWriteThrough(t *testing.T) {
 		}
 		count(-1)
 		read()
-		if count(1); got != want {
+		count(1)
+		if got != want {
 			t.Errorf("lookups: got %v, want %v", got, want)
 		}
 	}
-	check(lookups{entityMiss: 1, skinnyHit: 1}, func() { r.expect("ann"); r.expect("ann") })
+	check(lookups{entityMiss: 1, skinnyHit: 1}, func() {
+		r.expect("ann")
+		r.expect("ann")
+	})
 	r.post(1)
 	check(lookups{entityHit: 1, blobHit: 1}, func() { r.expect("ann", 1) })
 	r.restart()
@@ -159,7 +174,8 @@ func TestExpiryRemovesOldActivitiesFromStoreAndLog(t *testing.T) {
 	if due, err := r.HoldsOlder(p, 4e9); due || err != nil {
 		t.Errorf("HoldsOlder = %v, %v", due, err)
 	}
-	if r.topic.compact(); len(r.topic[p]) != 3+2 {
+	r.topic.compact()
+	if len(r.topic[p]) != 3+2 {
 		t.Errorf("the log has %d records, want three activities and two markers", len(r.topic[p]))
 	}
 }
@@ -172,7 +188,8 @@ func TestOnlyTheFeaturesLastSetAreKept(t *testing.T) {
 	}
 	const n = maxFeatures + 10
 	for i := range n {
-		forwards, backwards = set(forwards, i), set(backwards, n-1-i)
+		forwards = set(forwards, i)
+		backwards = set(backwards, n-1-i)
 	}
 	if len(forwards) != maxFeatures || !slices.Equal(forwards, backwards) || forwards.holds(change.Version{Time: 9}) {
 		t.Errorf("got %d and %d features", len(forwards), len(backwards))
@@ -192,7 +209,11 @@ func TestBlobsOfAnOlderSchemaAreRead(t *testing.T) {
 	blob := avrobin.AppendLong(binary.LittleEndian.AppendUint64(nil, codec.Rabin), 2)
 	for _, second := range []int64{2, 1} {
 		blob, err = codec.BinaryFromNative(blob, map[string]any{
-			"verb": "post", "mood": goavro.Union("string", "calm"), "time": second * 1e9, "id": fmt.Sprint(second), "actor": "ann",
+			"verb":  "post",
+			"mood":  goavro.Union("string", "calm"),
+			"time":  second * 1e9,
+			"id":    fmt.Sprint(second),
+			"actor": "ann",
 		})
 		must(t, err)
 	}

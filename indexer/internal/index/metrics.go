@@ -22,9 +22,13 @@ const (
 )
 
 var lookupLabels = [lookupKinds][]string{
-	entityHit: {"entity", "cache"}, skinnyHit: {"entity", "skinny_cache"}, entityMiss: {"entity", "store"},
-	blobHit: {"blob", "cache"}, blobMiss: {"blob", "store"},
-	relationsHit: {"relations", "cache"}, relationsMiss: {"relations", "store"},
+	entityHit:     {"entity", "cache"},
+	skinnyHit:     {"entity", "skinny_cache"},
+	entityMiss:    {"entity", "store"},
+	blobHit:       {"blob", "cache"},
+	blobMiss:      {"blob", "store"},
+	relationsHit:  {"relations", "cache"},
+	relationsMiss: {"relations", "store"},
 }
 
 // maxVerbLabels bounds a label whose values producers choose.
@@ -55,10 +59,15 @@ func newMetrics(registerer prometheus.Registerer, ix *Index) *metrics {
 		m.lookups[kind] = lookups.WithLabelValues(labels...)
 	}
 	for name, weight := range map[string]func() int64{
-		"entities": ix.entities.Weight, "blobs": ix.blobs.Weight, "skinny": ix.skinny.Weight, "relations": ix.relations.Weight,
+		"entities":  ix.entities.Weight,
+		"blobs":     ix.blobs.Weight,
+		"skinny":    ix.skinny.Weight,
+		"relations": ix.relations.Weight,
 	} {
 		factory.NewGaugeFunc(prometheus.GaugeOpts{
-			Name: "tideline_index_cache_bytes", Help: "Weight of what a cache holds.", ConstLabels: prometheus.Labels{"cache": name},
+			Name:        "tideline_index_cache_bytes",
+			Help:        "Weight of what a cache holds.",
+			ConstLabels: prometheus.Labels{"cache": name},
 		}, func() float64 { return float64(weight()) })
 	}
 	factory.NewGaugeFunc(prometheus.GaugeOpts{

@@ -66,7 +66,9 @@ func scanOrphans(reader store.Reader, partition int32, before int64, visit func(
 			return errStopScan
 		}
 		r := avrobin.NewReader(string(key[spacePrefixSize+8:]))
-		name, actor, id := r.Text(), r.Text(), r.Text()
+		name := r.Text()
+		actor := r.Text()
+		id := r.Text()
 		if err := r.End(); err != nil {
 			return corrupt("the list of orphans", err)
 		}

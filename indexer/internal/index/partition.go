@@ -102,14 +102,16 @@ func (ix *Index) Fill(partition int32, checkpoint Checkpoint, pairs Pairs) error
 	ix.partitions[partition].writing.Lock()
 	defer ix.partitions[partition].writing.Unlock()
 	var b store.Batch
-	key, size := partitionPrefix(partition), 0
+	key := partitionPrefix(partition)
+	size := 0
 	for pair, err := range pairs {
 		if err != nil {
 			return err
 		}
 		key = append(key[:2], pair.Key...)
 		b.Put(key, pair.Value)
-		if size += len(pair.Value); size > 1<<20 {
+		size += len(pair.Value)
+		if size > 1<<20 {
 			if err := ix.store.Write(&b); err != nil {
 				return err
 			}

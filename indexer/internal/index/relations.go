@@ -123,7 +123,8 @@ func (e *edit) contestEdge(changes []*Logged) (winner *Logged, _ error) {
 	}
 	var held edge
 	if value != "" {
-		if held, err = decodeEdge(value); err != nil {
+		held, err = decodeEdge(value)
+		if err != nil {
 			return nil, corrupt(e.ref.Name, err)
 		}
 	}
@@ -132,12 +133,15 @@ func (e *edit) contestEdge(changes []*Logged) (winner *Logged, _ error) {
 		loser := c.Change
 		switch order := c.Version.Compare(held.version); {
 		case value == "" && winner == nil:
-			held.version, winner = c.Version, c
+			held.version = c.Version
+			winner = c
 			continue
 		case order == 0:
 			continue
 		case order > 0:
-			loser.Version, held.version, winner = held.version, c.Version, c
+			loser.Version = held.version
+			held.version = c.Version
+			winner = c
 		}
 		e.retire(&loser)
 	}

@@ -76,7 +76,11 @@ func (r republication) filed(ref entity.Ref, entry entry.Entry) error {
 		return corrupt(ref.Name, avrobin.ErrMalformed)
 	}
 	return r.change(&change.Change{
-		Kind: change.Filed, Entity: ref.Name, Version: c.version, Activity: activity, Entry: entry.WithFeatures(nil),
+		Kind:     change.Filed,
+		Entity:   ref.Name,
+		Version:  c.version,
+		Activity: activity,
+		Entry:    entry.WithFeatures(nil),
 	})
 }
 
@@ -103,7 +107,11 @@ func (r republication) measured(name string, activity entry.Key, set featureSet)
 	for _, version := range set.versions() {
 		values := entry.Features(entry.AppendFeatures(nil, set.valuesOf(version)))
 		err := r.change(&change.Change{
-			Kind: change.Measured, Entity: name, Version: version, Activity: activity, Features: values,
+			Kind:     change.Measured,
+			Entity:   name,
+			Version:  version,
+			Activity: activity,
+			Features: values,
 		})
 		if err != nil {
 			return err
@@ -118,7 +126,11 @@ func (r republication) edge(name, rest, value string) error {
 		return corrupt(name, avrobin.ErrMalformed)
 	}
 	return r.change(&change.Change{
-		Kind: change.Related, Entity: name, Version: e.version,
-		Relation: change.Relation(rest[0]), Target: rest[1:], Ended: e.ended,
+		Kind:     change.Related,
+		Entity:   name,
+		Version:  e.version,
+		Relation: change.Relation(rest[0]),
+		Target:   rest[1:],
+		Ended:    e.ended,
 	})
 }

@@ -78,7 +78,9 @@ func TestRepublishingKeepsAnEntitysOwnFeatures(t *testing.T) {
 	measured := func(version int64, name string) change.Change {
 		values := entry.AppendFeatures(nil, []entry.Feature{{Name: name, Value: 1}})
 		return change.Change{
-			Kind: change.Measured, Entity: "ann", Version: change.Version{Time: version},
+			Kind:     change.Measured,
+			Entity:   "ann",
+			Version:  change.Version{Time: version},
 			Features: entry.Features(values),
 		}
 	}

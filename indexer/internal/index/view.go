@@ -46,7 +46,8 @@ func (ix *Index) ReadStore(read func(*View) error) error {
 func (ix *Index) view() *View { return &View{ix: ix, reader: ix.store, cached: true} }
 
 func (v *View) close() {
-	if v.ix.metrics.add(&v.counts); v.counts[entityMiss] > 0 {
+	v.ix.metrics.add(&v.counts)
+	if v.counts[entityMiss] > 0 {
 		v.ix.blobs.Trim()
 	}
 }
@@ -75,7 +76,8 @@ func (v *View) Entity(ref entity.Ref) (*Entity, error) {
 
 // Entities is [View.Entity] for many at once. It fills found, which is as long as refs.
 func (v *View) Entities(refs entity.Set, found []*Entity) (err error) {
-	if clear(found); v.cached {
+	clear(found)
+	if v.cached {
 		v.ix.directory.find(refs, found)
 	}
 	for i, e := range found {
@@ -85,7 +87,8 @@ func (v *View) Entities(refs entity.Set, found []*Entity) (err error) {
 			continue
 		}
 		hits := v.counts[entityHit]
-		if found[i], err = v.Entity(refs[i]); err != nil {
+		found[i], err = v.Entity(refs[i])
+		if err != nil {
 			return err
 		}
 		if v.counts[entityHit] > hits {

@@ -36,7 +36,10 @@ func openStore(t tester) store.Store {
 	must(t, err)
 	s, err := store.Open(store.Config{Dir: dir, Memory: 4 << 20, Log: slog.New(slog.DiscardHandler)})
 	must(t, err)
-	t.Cleanup(func() { must(t, s.Close()); must(t, os.RemoveAll(dir)) })
+	t.Cleanup(func() {
+		must(t, s.Close())
+		must(t, os.RemoveAll(dir))
+	})
 	return s
 }
 
@@ -103,12 +106,14 @@ func (r *replica) read(most int) (progress bool) {
 		next, _, err := r.Checkpoint(p)
 		must(r.t, err)
 		log = slices.DeleteFunc(slices.Clone(log), func(lr logRecord) bool { return lr.offset < next.Offset })
-		if log = log[:min(most, len(log))]; len(log) == 0 {
+		log = log[:min(most, len(log))]
+		if len(log) == 0 {
 			continue
 		}
 		var changes []Logged
 		for _, lr := range log {
-			if next.Offset = lr.offset + 1; lr.value != nil {
+			next.Offset = lr.offset + 1
+			if lr.value != nil {
 				c, err := change.Decode(lr.key, lr.value)
 				must(r.t, err)
 				changes = append(changes, Logged{c, lr.offset})
@@ -184,7 +189,11 @@ func describe(actor, id, verb string, second int64, object string, features []en
 func file(version int64, a schemas.Activity) (changes []change.Change) {
 	for _, name := range append([]string{a.Actor}, a.About...) {
 		changes = append(changes, change.Change{
-			Kind: change.Filed, Entity: name, Version: change.Version{Time: version}, Activity: entry.NewKey(a.Actor, a.ID), Entry: entry.NewEntry(&a),
+			Kind:     change.Filed,
+			Entity:   name,
+			Version:  change.Version{Time: version},
+			Activity: entry.NewKey(a.Actor, a.ID),
+			Entry:    entry.NewEntry(&a),
 		})
 	}
 	return changes

@@ -22,7 +22,10 @@ func BenchmarkSearch(b *testing.B) {
 	var all []liked
 	for i := range 100 * len(names) {
 		all = append(all, liked{likes: float64(i * 7919 % 101), Activity: schemas.Activity{
-			ID: fmt.Sprint(i), Actor: names[i%len(names)], Verb: "post", Time: time.Unix(int64(i), 0),
+			ID:    fmt.Sprint(i),
+			Actor: names[i%len(names)],
+			Verb:  "post",
+			Time:  time.Unix(int64(i), 0),
 			Attrs: fmt.Appendf(nil, `{"n":%d,"tags":["go","kafka"],"text":"The %[1]dth post of many"}`, i%100),
 		}})
 	}

@@ -29,7 +29,8 @@ func (s *search) best() (query.Result, error) {
 	hopeless := func(x *expr.Extent) bool { return s.scorer.Ceiling(x) < leaders.least }
 	err := s.eachCandidate(hopeless, func(r expr.Run) {
 		for r.From < r.To {
-			if r.From += s.batch.Add(r); s.batch.Len == expr.BatchSize {
+			r.From += s.batch.Add(r)
+			if s.batch.Len == expr.BatchSize {
 				s.score(leaders)
 			}
 		}
@@ -90,7 +91,8 @@ func (s *search) offer(t *top, c contender) {
 		return
 	}
 	var seen bool
-	if c.group, seen = s.Group(c.Blob.Entry(c.Row)); seen || !s.visible(c.Subject) {
+	c.group, seen = s.Group(c.Blob.Entry(c.Row))
+	if seen || !s.visible(c.Subject) {
 		return
 	}
 	if len(s.Avoid) > 0 {

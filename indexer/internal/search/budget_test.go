@@ -22,7 +22,10 @@ import (
 func postsOfAnn(n int, change func(i int, a *liked)) (all []liked) {
 	for i := range n {
 		a := liked{Activity: schemas.Activity{
-			ID: fmt.Sprint(i), Actor: "ann", Verb: "post", Time: time.Unix(1_700_000_000+int64(i), int64(2*i+1)),
+			ID:    fmt.Sprint(i),
+			Actor: "ann",
+			Verb:  "post",
+			Time:  time.Unix(1_700_000_000+int64(i), int64(2*i+1)),
 		}}
 		change(i, &a)
 		all = append(all, a)
@@ -116,8 +119,13 @@ func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
 	ix := newIndex(t, 1<<16, postsOfAnn(5000, func(int, *liked) {}))
 	for _, order := range []query.Order{query.Newest, query.Best, query.Sharers} {
 		r := &query.Request{
-			Entities: entity.NewSet("ann"), Before: entry.End, Order: order, Limit: 10, Patience: time.Hour,
-			Model: byLikes(5000), Filter: must(expr.Filter(`id == "0"`)),
+			Entities: entity.NewSet("ann"),
+			Before:   entry.End,
+			Order:    order,
+			Limit:    10,
+			Patience: time.Hour,
+			Model:    byLikes(5000),
+			Filter:   must(expr.Filter(`id == "0"`)),
 		}
 		// This fills the cache too.
 		if result := must(Run(t.Context(), ix, r)); result.Hurried || result.Horizon != nil {
@@ -161,8 +169,13 @@ func TestAResultOfLargeActivitiesIsSmall(t *testing.T) {
 	ix := newIndex(t, 1<<12, all)
 	for order, want := range map[query.Order]int{query.Newest: 3, query.Best: 3, query.Sharers: 6} {
 		result := must(Run(t.Context(), ix, &query.Request{
-			Entities: entity.NewSet("group"), Before: entry.End, Order: order, Limit: 200, MaxBytes: maxBytes,
-			Model: byLikes(100), Objects: []string{"link:1", "link:2"},
+			Entities: entity.NewSet("group"),
+			Before:   entry.End,
+			Order:    order,
+			Limit:    200,
+			MaxBytes: maxBytes,
+			Model:    byLikes(100),
+			Objects:  []string{"link:1", "link:2"},
 		}))
 		bytes := len(result.Append(nil))
 		more := result.Cut || result.Horizon != nil

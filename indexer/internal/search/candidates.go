@@ -37,9 +37,13 @@ func (s *search) eachCandidate(hopeless func(*expr.Extent) bool, visit func(expr
 		}
 		newest = max(newest, e.Newest)
 	}
-	found, before := 0, s.Before
+	found := 0
+	before := s.Before
 	count := func(r expr.Run) { found += r.To - r.From }
-	take := func(r expr.Run) { count(r); visit(r) }
+	take := func(r expr.Run) {
+		count(r)
+		visit(r)
+	}
 	for found < s.Model.Candidates && before.Time >= s.Since && !s.exhausted() {
 		// The share that has passed the filter so far tells how many more to look at.
 		want := float64(s.Model.Candidates-found) * float64(s.examined+1) / float64(found+1)
@@ -62,7 +66,9 @@ func (s *search) eachCandidate(hopeless func(*expr.Extent) bool, visit func(expr
 				return err
 			}
 		}
-		if before, newest = (entry.Position{Time: from}), from-1; from == s.Since {
+		before = (entry.Position{Time: from})
+		newest = from - 1
+		if from == s.Since {
 			break
 		}
 	}
@@ -71,11 +77,13 @@ func (s *search) eachCandidate(hopeless func(*expr.Extent) bool, visit func(expr
 
 // sliceStart returns a time, no later than high, from which on the spans hold about want activities, or else Since.
 func (s *search) sliceStart(high int64, want float64) int64 {
-	low, enough := s.Since, 1.15*want
+	low := s.Since
+	enough := 1.15 * want
 	for n := s.estimate(low, enough); n > enough && low < high; {
 		middle := low + int64((uint64(high-low)+1)/2)
 		if m := s.estimate(middle, enough); m >= want {
-			low, n = middle, m
+			low = middle
+			n = m
 		} else {
 			high = middle - 1
 		}

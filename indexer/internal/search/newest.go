@@ -69,7 +69,8 @@ type harvest struct {
 // One that is filed under several of the entities comes up once for each, in a
 // row, and keeps the best of its scores.
 func (s *search) take(found *harvest, passed *trail, a expr.Subject) (full bool) {
-	entry, last := a.Blob.Entry(a.Row), len(found.hits)-1
+	entry := a.Blob.Entry(a.Row)
+	last := len(found.hits) - 1
 	sameTime := last >= 0 && found.hits[last].Time == a.Blob.Rows()[a.Row].Time
 	again := sameTime && found.hits[last].Position == entry.Position()
 	if !again && len(found.hits) == s.Limit {
@@ -111,7 +112,8 @@ func (s *search) openEntity(m *merge) {
 }
 
 func (s *search) openBlob(c *cursor) (err error) {
-	if c.blob, err = s.blob(c.entity, c.timeline.Verb, c.timeline.Links[c.link]); err == nil {
+	c.blob, err = s.blob(c.entity, c.timeline.Verb, c.timeline.Links[c.link])
+	if err == nil {
 		c.row = c.blob.Seek(s.Before)
 	}
 	return err
@@ -164,7 +166,8 @@ func (m *merge) advance() {
 	case c.row < len(rows):
 		c.time = rows[c.row].Time
 	case c.link+1 < len(c.timeline.Links):
-		c.link, c.blob = c.link+1, nil
+		c.link = c.link + 1
+		c.blob = nil
 		c.time = c.timeline.Links[c.link].Newest
 	default:
 		m.pop()
@@ -181,7 +184,8 @@ func (m *merge) push(c cursor) {
 }
 
 func (m *merge) pop() cursor {
-	first, last := (*m)[0], len(*m)-1
+	first := (*m)[0]
+	last := len(*m) - 1
 	(*m)[0], *m = (*m)[last], (*m)[:last]
 	m.down(0)
 	return first

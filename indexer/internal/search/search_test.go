@@ -44,13 +44,14 @@ func newIndex(t testing.TB, blobBytes int, activities []liked) *index.Index {
 	ix := must(index.Open(s, index.Config{BlobBytes: blobBytes, CacheBytes: 64 << 20, Metrics: prometheus.NewRegistry()}))
 	byPartition := make(map[int32][]index.Logged)
 	for _, a := range activities {
-		entry := entry.NewEntry(&a.Activity)
+		filed := entry.NewEntry(&a.Activity)
 		likes := entry.Features(entry.AppendFeatures(nil, []entry.Feature{{Name: "likes", Value: a.likes}}))
 		for _, name := range append([]string{a.Actor}, a.About...) {
 			p := entity.Named(name).Partition
-			c := change.Change{Kind: change.Filed, Entity: name, Activity: entry.Position().Key, Entry: entry}
+			c := change.Change{Kind: change.Filed, Entity: name, Activity: filed.Position().Key, Entry: filed}
 			byPartition[p] = append(byPartition[p], index.Logged{Change: c})
-			c.Kind, c.Features = change.Measured, likes
+			c.Kind = change.Measured
+			c.Features = likes
 			byPartition[p] = append(byPartition[p], index.Logged{Change: c})
 		}
 	}
@@ -76,26 +77,36 @@ func TestSearchesAgreeWithSortingEverything(t *testing.T) {
 	var all []liked
 	for i := range 400 {
 		a := liked{likes: float64(i * 7919 % 23), Activity: schemas.Activity{
-			ID: fmt.Sprint(i), Actor: names[i*31%97%4], Verb: []string{"post", "share"}[i%7%2], Time: time.Unix(int64(i*37%61), 0),
+			ID:         fmt.Sprint(i),
+			Actor:      names[i*31%97%4],
+			Verb:       []string{"post", "share"}[i%7%2],
+			Time:       time.Unix(int64(i*37%61), 0),
 			Visibility: entry.Visibilities[max(i%11-8, 0)],
 		}}
 		if i%3 == 0 {
-			a.About, a.Object = []string{"e"}, fmt.Sprint("object:", i%13)
+			a.About = []string{"e"}
+			a.Object = fmt.Sprint("object:", i%13)
 		}
 		all = append(all, a)
 	}
-	ix, ranking, few := newIndex(t, 200, all), byLikes(1000), must(expr.Filter("features.likes < 9"))
+	ix := newIndex(t, 200, all)
+	ranking := byLikes(1000)
+	few := must(expr.Filter("features.likes < 9"))
 
 	testbed.Check(t, func(t *rapid.T) {
 		subset := func(label string, from ...string) []string {
 			return rapid.SliceOfDistinct(rapid.SampledFrom(from), rapid.ID).Draw(t, label)
 		}
 		r := &query.Request{
-			Entities: entity.NewSet(subset("entities", names...)...), Verbs: subset("verbs", "post", "share"),
-			Since: rapid.Int64Range(0, 40).Draw(t, "since") * 1e9, Before: rapid.SampledFrom(all).Draw(t, "before").position(),
-			Limit: rapid.IntRange(1, 60).Draw(t, "limit"), Order: query.Order(rapid.IntRange(0, 2).Draw(t, "order")),
-			Viewer: query.Viewer{ID: "a", Relations: query.Relations{Follows: entity.NewSet("b"), Hidden: entity.NewSet(subset("hidden", "c")...)}},
-			Filter: rapid.SampledFrom([]*expr.Program{nil, few}).Draw(t, "filter"), Objects: []string{"object:3"},
+			Entities: entity.NewSet(subset("entities", names...)...),
+			Verbs:    subset("verbs", "post", "share"),
+			Since:    rapid.Int64Range(0, 40).Draw(t, "since") * 1e9,
+			Before:   rapid.SampledFrom(all).Draw(t, "before").position(),
+			Limit:    rapid.IntRange(1, 60).Draw(t, "limit"),
+			Order:    query.Order(rapid.IntRange(0, 2).Draw(t, "order")),
+			Viewer:   query.Viewer{ID: "a", Relations: query.Relations{Follows: entity.NewSet("b"), Hidden: entity.NewSet(subset("hidden", "c")...)}},
+			Filter:   rapid.SampledFrom([]*expr.Program{nil, few}).Draw(t, "filter"),
+			Objects:  []string{"object:3"},
 		}
 		if r.Order != query.Newest || rapid.Bool().Draw(t, "scored") {
 			r.Model = ranking
@@ -121,7 +132,8 @@ func TestSearchesAgreeWithSortingEverything(t *testing.T) {
 			case r.Viewer.Hidden.Has(a.Actor), r.Filter != nil && a.likes >= 9, r.Order == query.Sharers && a.Object != "object:3":
 			case a.Actor != "a" && (a.Visibility == schemas.Private || a.Visibility == schemas.Followers && a.Actor != "b"):
 			case !taken[group] && len(want) < r.Limit:
-				taken[group], want = true, append(want, a.ID)
+				taken[group] = true
+				want = append(want, a.ID)
 			}
 		}
 		if got := idsOf(must(Run(t.Context(), ix, r)).Hits); !slices.Equal(got, want) {
@@ -161,14 +173,22 @@ func TestTheCandidatesAreAtLeastTheNewestThatPassTheFilter(t *testing.T) {
 	var all []liked
 	for i := range 3000 { // The older an activity is, the more it is liked. They thin out with age.
 		all = append(all, liked{likes: float64(i), Activity: schemas.Activity{
-			ID: fmt.Sprint(i), Actor: fmt.Sprint(i % 7), Verb: "post", Time: time.Unix(0, 1e18-int64(i*i*i/1000)),
+			ID:    fmt.Sprint(i),
+			Actor: fmt.Sprint(i % 7),
+			Verb:  "post",
+			Time:  time.Unix(0, 1e18-int64(i*i*i/1000)),
 		}})
 	}
 	ix := newIndex(t, 1000, all)
 	for filter, oldest := range map[string]float64{"true": 499, "features.likes >= 1000": 1499, "int(features.likes) % 4 == 0": 1996} {
 		result := must(Run(t.Context(), ix, &query.Request{
-			Entities: entity.NewSet("0", "1", "2", "3", "4", "5", "6"), Since: math.MinInt64, Before: entry.End,
-			Order: query.Best, Limit: 1, Model: byLikes(500), Filter: must(expr.Filter(filter)),
+			Entities: entity.NewSet("0", "1", "2", "3", "4", "5", "6"),
+			Since:    math.MinInt64,
+			Before:   entry.End,
+			Order:    query.Best,
+			Limit:    1,
+			Model:    byLikes(500),
+			Filter:   must(expr.Filter(filter)),
 		}))
 		if got := result.Hits[0].Sum; got < oldest || filter == "true" && got > 1.5*oldest {
 			t.Errorf("%s: the oldest candidate is number %v, want %v or a little more", filter, got, oldest)

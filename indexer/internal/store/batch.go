@@ -39,7 +39,10 @@ func (b *Batch) Append(other *Batch) {
 func (b *Batch) Empty() bool { return b.count == 0 }
 
 // Reset empties the batch and keeps its memory.
-func (b *Batch) Reset() { b.data, b.count = b.data[:0], 0 }
+func (b *Batch) Reset() {
+	b.data = b.data[:0]
+	b.count = 0
+}
 
 func (b *Batch) add(tag byte, parts ...[]byte) {
 	b.data = append(b.encoded(), tag)

@@ -160,7 +160,8 @@ func (r pebbleReader) Scan(prefix []byte, visit func(key, value []byte) error) e
 	}
 	for it.First(); it.Valid() && err == nil; it.Next() {
 		var value []byte
-		if value, err = it.ValueAndErr(); err == nil {
+		value, err = it.ValueAndErr()
+		if err == nil {
 			err = visit(it.Key(), value)
 		}
 	}

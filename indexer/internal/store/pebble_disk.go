@@ -62,7 +62,9 @@ func (d *disk) fail(err error) {
 // and no other is started until it has ended.
 func (d *disk) attempt(call func() error) error {
 	d.mu.Lock()
-	next, failure, abandoned := d.next, d.failure, d.abandoned
+	next := d.next
+	failure := d.failure
+	abandoned := d.abandoned
 	d.mu.Unlock()
 	if abandoned > 0 {
 		return failure

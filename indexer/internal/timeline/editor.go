@@ -57,7 +57,8 @@ func (t Timeline) Edit(storage Storage, limit int) *Editor {
 	e := &Editor{base: t, storage: storage, limit: limit, numbered: t.numbered, slots: make([]slot, len(t.Links))}
 	next := none
 	for i, link := range slices.Backward(t.Links) {
-		e.slots[i], next = slot{stored: link, storedNext: next}, link.Number
+		e.slots[i] = slot{stored: link, storedNext: next}
+		next = link.Number
 	}
 	return e
 }
@@ -148,9 +149,13 @@ func (e *Editor) fit(i int) {
 	if d.size <= e.limit || len(d.items) == 1 {
 		return
 	}
-	newer, older, room := e.numbered, d.number, d.size/2
+	newer := e.numbered
+	older := d.number
+	room := d.size / 2
 	if d.number == Head {
-		newer, older, room = Head, e.numbered, e.limit
+		newer = Head
+		older = e.numbered
+		room = e.limit
 	}
 	e.numbered++
 
@@ -183,7 +188,8 @@ func (e *Editor) Remove(p entry.Position) error {
 	}
 	d := e.slots[i].draft
 	d.size -= len(d.items[j].entry)
-	d.items, d.changed = slices.Delete(d.items, j, j+1), true
+	d.items = slices.Delete(d.items, j, j+1)
+	d.changed = true
 	if len(d.items) > 0 {
 		return nil
 	}
@@ -193,9 +199,11 @@ func (e *Editor) Remove(p entry.Position) error {
 		return nil
 	}
 	// The head is gone, and the next blob becomes it.
-	if d, err = e.open(0); err == nil {
+	d, err = e.open(0)
+	if err == nil {
 		e.drop(0)
-		d.number, d.changed = Head, true
+		d.number = Head
+		d.changed = true
 	}
 	return err
 }
@@ -203,7 +211,8 @@ func (e *Editor) Remove(p entry.Position) error {
 // drop gives up what is stored of blob i.
 func (e *Editor) drop(i int) {
 	if s := &e.slots[i]; s.stored != nil {
-		e.dropped, s.stored = append(e.dropped, s.stored), nil
+		e.dropped = append(e.dropped, s.stored)
+		s.stored = nil
 	}
 }
 
@@ -229,7 +238,8 @@ func (e *Editor) Commit(stamp int64) (Timeline, error) {
 		link := s.stored
 		if s.draft != nil && s.draft.changed {
 			var err error
-			if link, err = s.draft.seal(stamp); err != nil {
+			link, err = s.draft.seal(stamp)
+			if err != nil {
 				return t, err
 			}
 			if s.stored != nil {
@@ -245,7 +255,8 @@ func (e *Editor) Commit(stamp int64) (Timeline, error) {
 			meta = appendMeta(meta[:0], link, next, highest)
 			e.storage.PutMeta(link.Number, meta)
 		}
-		t.Links[i], next = link, link.Number
+		t.Links[i] = link
+		next = link.Number
 	}
 	return t, nil
 }
@@ -261,8 +272,11 @@ func (d *draft) seal(stamp int64) (*Link, error) {
 		return nil, err
 	}
 	link := &Link{
-		Number: d.number, Stamp: stamp, Count: int32(len(d.items)),
-		Newest: d.items[0].position.Time, Oldest: d.items[len(d.items)-1].position.Clone(),
+		Number: d.number,
+		Stamp:  stamp,
+		Count:  int32(len(d.items)),
+		Newest: d.items[0].position.Time,
+		Oldest: d.items[len(d.items)-1].position.Clone(),
 	}
 	link.Attach(blob)
 	return link, nil

@@ -85,7 +85,8 @@ func appendMeta(b []byte, l *Link, next, highest Number) []byte {
 
 func readMeta(meta string) (l *Link, next, highest Number, _ error) {
 	r := avrobin.NewReader(meta)
-	next, highest = Number(r.Long()), Number(r.Long())
+	next = Number(r.Long())
+	highest = Number(r.Long())
 	l = &Link{Stamp: r.Long(), Count: int32(r.Long()), Newest: r.Long()}
 	l.Oldest = entry.Position{Time: l.Newest - r.Long(), Key: entry.ReadKey(&r)}
 	return l, next, highest, r.End()
@@ -114,7 +115,8 @@ func Assemble(verb string, metas map[Number]string) (Timeline, error) {
 		if number == Head {
 			t.numbered = highest + 1
 		}
-		t.Links[i], number = l, next
+		t.Links[i] = l
+		number = next
 	}
 	if number != none {
 		return t, fmt.Errorf("%w at blob %v", ErrBroken, number)

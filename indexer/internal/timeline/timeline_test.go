@@ -48,8 +48,11 @@ func (s *shelf) PutBlob(l *Link) {
 	s.blobs[l.Number], s.writes = l, append(s.writes, l.Number.String())
 }
 func (s *shelf) PutMeta(n Number, meta []byte) { s.metas[n] = string(meta) }
-func (s *shelf) Delete(n Number)               { delete(s.blobs, n); delete(s.metas, n) }
-func (s *shelf) Forget(*Link)                  {}
+func (s *shelf) Delete(n Number) {
+	delete(s.blobs, n)
+	delete(s.metas, n)
+}
+func (s *shelf) Forget(*Link) {}
 
 func (s *shelf) must(err error) {
 	s.t.Helper()
@@ -59,12 +62,15 @@ func (s *shelf) must(err error) {
 }
 
 func (s *shelf) edit(change func(*Editor)) {
-	s.stamp, s.loads, s.writes = s.stamp+1, 0, nil
+	s.stamp = s.stamp + 1
+	s.loads = 0
+	s.writes = nil
 	e := s.timeline.Edit(s, s.limit)
 	change(e)
 	committed, err := e.Commit(s.stamp)
 	s.must(err)
-	if s.timeline = (Timeline{}); len(s.metas) > 0 {
+	s.timeline = (Timeline{})
+	if len(s.metas) > 0 {
 		s.timeline, err = Assemble("", s.metas)
 		s.must(err)
 	}

@@ -90,7 +90,8 @@ func (a routes) status(ctx context.Context, _ url.Values) (any, error) {
 }
 
 func (a routes) operate(w http.ResponseWriter, r *http.Request) error {
-	name, operation := r.PathValue("node"), r.PathValue("operation")
+	name := r.PathValue("node")
+	operation := r.PathValue("operation")
 	if node := a.Roster.Find(name); node == nil {
 		return api.NewProblem(http.StatusNotFound, "there is no node %.70q; GET /v1/status lists them", name)
 	} else if name != a.Roster.Name() {

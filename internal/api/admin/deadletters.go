@@ -53,7 +53,8 @@ func (a routes) listDeadLetters(ctx context.Context, values url.Values) (any, er
 	if err != nil {
 		return nil, unreachable(err)
 	}
-	list, before := DeadLetters{Total: ends[0] - starts[0], Letters: []DeadLetter{}}, min(before, ends[0])
+	list := DeadLetters{Total: ends[0] - starts[0], Letters: []DeadLetter{}}
+	before = min(before, ends[0])
 	shown := func(b []byte) string { return strings.ToValidUTF8(string(b[:min(len(b), shownBytes)]), "\uFFFD") }
 	err = a.Kafka.Read(ctx, topic, kafka.Offsets{0: max(before-limit, starts[0])}, kafka.Offsets{0: before}, func(r *kgo.Record) error {
 		l := kafka.OpenLetter(r)
@@ -62,7 +63,8 @@ func (a routes) listDeadLetters(ctx context.Context, values url.Values) (any, er
 		})
 		return nil
 	})
-	if slices.Reverse(list.Letters); err != nil {
+	slices.Reverse(list.Letters)
+	if err != nil {
 		return nil, unreachable(err)
 	}
 	return list, nil

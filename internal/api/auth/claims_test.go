@@ -30,8 +30,16 @@ const presenceRoute = "GET /v1/presence"
 func TestAClaimOfTheWrongTypeIsNamed(t *testing.T) {
 	g := guard(t, Config{Secret: secret})
 	for name, value := range map[string]any{
-		"sub": 42, "exp": "tomorrow", "nbf": true, "iss": 1, "aud": 1,
-		"topics": "video:*", "publish": []int{1}, "about": map[string]int{}, "follow": false, "viewer": "DE",
+		"sub":     42,
+		"exp":     "tomorrow",
+		"nbf":     true,
+		"iss":     1,
+		"aud":     1,
+		"topics":  "video:*",
+		"publish": []int{1},
+		"about":   map[string]int{},
+		"follow":  false,
+		"viewer":  "DE",
 	} {
 		w := call(g, presenceRoute, sign(jwt.SigningMethodHS256, []byte(secret), name, value), nothing)
 		if w.Code != http.StatusUnauthorized || !strings.Contains(w.Body.String(), "the claim "+name) {

@@ -57,7 +57,8 @@ func NewGuard(ctx context.Context, config *Config) (_ *Guard, err error) {
 	if config.ClusterKey != "" {
 		g.keys.addClusterKey(config.ClusterKey)
 	}
-	if g.tokens, err = newVerifier(ctx, config); err != nil {
+	g.tokens, err = newVerifier(ctx, config)
+	if err != nil {
 		return nil, fmt.Errorf("--jwks: %w", err)
 	}
 	return g, nil

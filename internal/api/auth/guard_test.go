@@ -37,7 +37,8 @@ func nothing(http.ResponseWriter, *http.Request) error { return nil }
 
 func guard(t *testing.T, config Config) *Guard {
 	if config.Now == nil {
-		config.Now, config.ViewerRate = func() time.Time { return now }, 1000
+		config.Now = func() time.Time { return now }
+		config.ViewerRate = 1000
 	}
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	config.Troubles = cmp.Or(config.Troubles, trouble.NewBoard(config.Log, config.Now, nil))
@@ -55,7 +56,8 @@ func sign(method jwt.SigningMethod, key any, changes ...any) string {
 		claims[changes[i].(string)] = changes[i+1]
 	}
 	token := jwt.NewWithClaims(method, claims)
-	if token.Header["kid"] = claims["kid"]; claims["exp"] == nil {
+	token.Header["kid"] = claims["kid"]
+	if claims["exp"] == nil {
 		delete(claims, "exp")
 	}
 	signed, err := token.SignedString(key)
@@ -74,10 +76,13 @@ func TestOnlyATokenThatIsSignedCurrentAndForUsIsTaken(t *testing.T) {
 		fmt.Fprintf(w, `{"keys":[{"kty":"OKP","crv":"Ed25519","kid":%q,"x":%q}]}`, kid.Load(), base64.RawURLEncoding.EncodeToString(public))
 	}))
 	defer issuer.Close()
-	shared, published := guard(t, Config{Secret: secret, Issuer: "us", Audience: "feeds"}), guard(t, Config{JWKS: issuer.URL})
+	shared := guard(t, Config{Secret: secret, Issuer: "us", Audience: "feeds"})
+	published := guard(t, Config{JWKS: issuer.URL})
 	keysOnly := guard(t, Config{Keys: []string{"read:0123456789abcdef"}})
 	kid.Store("new")
-	hs, ed, key := jwt.SigningMethodHS256, jwt.SigningMethodEdDSA, []byte(secret)
+	hs := jwt.SigningMethodHS256
+	ed := jwt.SigningMethodEdDSA
+	key := []byte(secret)
 	for name, c := range map[string]struct {
 		guard *Guard
 		token string
@@ -110,7 +115,8 @@ func TestOnlyATokenThatIsSignedCurrentAndForUsIsTaken(t *testing.T) {
 func TestEachViewerHasARateAndALimitOnOpenRequests(t *testing.T) {
 	clock := now
 	g := guard(t, Config{Secret: secret, ViewerRate: 10, Now: func() time.Time { return clock }})
-	ann, bob := sign(jwt.SigningMethodHS256, []byte(secret)), sign(jwt.SigningMethodHS256, []byte(secret), "sub", "bob")
+	ann := sign(jwt.SigningMethodHS256, []byte(secret))
+	bob := sign(jwt.SigningMethodHS256, []byte(secret), "sub", "bob")
 	allowed := func() (n int) {
 		for n < 1000 && status(g, ann, nothing) == http.StatusOK {
 			n++
@@ -118,13 +124,19 @@ func TestEachViewerHasARateAndALimitOnOpenRequests(t *testing.T) {
 		return n
 	}
 	burst := allowed()
-	if clock = clock.Add(time.Second); burst != 50 || allowed() != 10 {
+	clock = clock.Add(time.Second)
+	if burst != 50 || allowed() != 10 {
 		t.Errorf("the burst is %d", burst)
 	}
 	open := 0
 	var nest api.Handler
-	nest = func(http.ResponseWriter, *http.Request) error { open++; status(g, bob, nest); return nil }
-	if status(g, bob, nest); open != maxOpenRequests || status(g, bob, nothing) != http.StatusOK {
+	nest = func(http.ResponseWriter, *http.Request) error {
+		open++
+		status(g, bob, nest)
+		return nil
+	}
+	status(g, bob, nest)
+	if open != maxOpenRequests || status(g, bob, nothing) != http.StatusOK {
 		t.Errorf("%d were open", open)
 	}
 }

@@ -35,9 +35,13 @@ func drawChart(w http.ResponseWriter, r *http.Request) error {
 		return validate.Refuse("", "the chart is too large, or its lines don't fit its labels")
 	}
 	theme := charts.ThemeOption{
-		BackgroundColor: charts.ColorTransparent, TextColor: charts.ParseColor(c.Text), AxisStrokeColor: charts.ParseColor(c.Rules), AxisSplitLineColor: charts.ParseColor(c.Rules),
+		BackgroundColor:    charts.ColorTransparent,
+		TextColor:          charts.ParseColor(c.Text),
+		AxisStrokeColor:    charts.ParseColor(c.Rules),
+		AxisSplitLineColor: charts.ParseColor(c.Rules),
 	}
-	values, highest := make([][]float64, len(c.Lines)), 0.0
+	values := make([][]float64, len(c.Lines))
+	highest := 0.0
 	for i, line := range c.Lines {
 		theme.SeriesColors = append(theme.SeriesColors, charts.ParseColor(c.Colours[i]))
 		for _, v := range line {
@@ -49,12 +53,18 @@ func drawChart(w http.ResponseWriter, r *http.Request) error {
 			values[i] = append(values[i], *v)
 		}
 	}
-	option, font := charts.NewLineChartOptionWithData(values), charts.FontStyle{FontSize: 9}
-	option.Theme, option.Padding, option.Symbol = charts.MakeTheme(theme), charts.NewBoxEqual(10), charts.Symbol{Shape: charts.SymbolDot}
+	option := charts.NewLineChartOptionWithData(values)
+	font := charts.FontStyle{FontSize: 9}
+	option.Theme = charts.MakeTheme(theme)
+	option.Padding = charts.NewBoxEqual(10)
+	option.Symbol = charts.Symbol{Shape: charts.SymbolDot}
 	option.XAxis = charts.XAxisOption{Labels: c.Labels, LabelCount: min(len(c.Labels), max(c.Width/110, 2)), LabelFontStyle: font}
 	option.YAxis = []charts.YAxisOption{{
-		Min: new(0.0), LabelCount: 5, LabelFontStyle: font, PreferNiceIntervals: new(true),
-		ValueFormatter: func(v float64) string { return strconv.FormatFloat(v, 'g', 6, 64) },
+		Min:                 new(0.0),
+		LabelCount:          5,
+		LabelFontStyle:      font,
+		PreferNiceIntervals: new(true),
+		ValueFormatter:      func(v float64) string { return strconv.FormatFloat(v, 'g', 6, 64) },
 	}}
 	if highest == 0 {
 		option.YAxis[0].Max = new(1.0)

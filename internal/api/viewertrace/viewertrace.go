@@ -104,7 +104,8 @@ func Note(ctx context.Context, format string, args ...any) {
 	if !ok {
 		return
 	}
-	j, message := a.journal, fmt.Sprintf(format, args...)
+	j := a.journal
+	message := fmt.Sprintf(format, args...)
 	j.Log.Info("trace", "id", a.ID, "viewer", a.Viewer, "event", message)
 	j.mu.Lock()
 	defer j.mu.Unlock()

@@ -59,7 +59,8 @@ func splitLines(body []byte) (b batch, _ error) {
 	number := 0
 	for line := range bytes.Lines(body) {
 		number++
-		if line = bytes.TrimSpace(line); len(line) > 0 {
+		line = bytes.TrimSpace(line)
+		if len(line) > 0 {
 			if err := b.add(line, number); err != nil {
 				return b, err
 			}
@@ -72,15 +73,18 @@ func splitLines(body []byte) (b batch, _ error) {
 func splitArray(body []byte) (b batch, _ error) {
 	// These faults are one item's, and the parser of items reports them.
 	d := jsontext.NewDecoder(bytes.NewBuffer(body), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
-	line, counted := 1, 0
+	line := 1
+	counted := 0
 	lineAt := func(offset int) int {
-		line, counted = line+bytes.Count(body[counted:offset], []byte("\n")), offset
+		line = line + bytes.Count(body[counted:offset], []byte("\n"))
+		counted = offset
 		return line
 	}
 	_, err := d.ReadToken()
 	for err == nil && d.PeekKind() != ']' {
 		var v jsontext.Value
-		if v, err = d.ReadValue(); err == nil {
+		v, err = d.ReadValue()
+		if err == nil {
 			end := int(d.InputOffset())
 			if err := b.add(body[end-len(v):end], lineAt(end-len(v))); err != nil {
 				return b, err
@@ -92,7 +96,8 @@ func splitArray(body []byte) (b batch, _ error) {
 	}
 	offset := int(d.InputOffset())
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		offset, err = min(max(int(syntax.ByteOffset), counted), len(body)), syntax.Err
+		offset = min(max(int(syntax.ByteOffset), counted), len(body))
+		err = syntax.Err
 	} else if err == nil && len(bytes.TrimSpace(body[offset:])) > 0 {
 		err = errors.New("something follows the array")
 	}
@@ -116,7 +121,8 @@ type refusal struct {
 }
 
 func (rs *refusals) add(index, line int, err error) {
-	if rs.Refused++; len(rs.Errors) == maxListed {
+	rs.Refused++
+	if len(rs.Errors) == maxListed {
 		return
 	}
 	r := refusal{Index: index, Line: line, Detail: err.Error()}
@@ -129,7 +135,8 @@ func (rs *refusals) add(index, line int, err error) {
 func (rs *refusals) document(done receipt, single bool) any {
 	first := rs.Errors[0]
 	p := api.NewProblem(http.StatusBadRequest, "%s", first.Detail)
-	if p.Field = first.Field; !single {
+	p.Field = first.Field
+	if !single {
 		p.Detail = fmt.Sprintf("line %d, index %d: %s (%d refused, %d accepted)", first.Line, first.Index, first.Detail, rs.Refused, done.Accepted)
 	}
 	return struct {

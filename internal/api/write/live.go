@@ -49,7 +49,8 @@ func (w *Writer) hide(rw http.ResponseWriter, r *http.Request) error {
 
 func (w *Writer) writeOne(rw http.ResponseWriter, r *http.Request, topic, key string, v any) error {
 	p, err := encode(v)
-	if p.key = []byte(key); err != nil {
+	p.key = []byte(key)
+	if err != nil {
 		return err
 	}
 	return w.answerOne(rw, r, topic, p, waiting{})
@@ -58,7 +59,8 @@ func (w *Writer) writeOne(rw http.ResponseWriter, r *http.Request, topic, key st
 func prepareHeartbeat(data []byte, _ time.Time) (prepared, error) {
 	h, err := validate.Heartbeat(data)
 	p, errEncode := encode(h)
-	p.key, p.allowed = []byte(h.Member), func(v *auth.Viewer) error { return v.CheckSelf("member", h.Member) }
+	p.key = []byte(h.Member)
+	p.allowed = func(v *auth.Viewer) error { return v.CheckSelf("member", h.Member) }
 	return p, cmp.Or(err, errEncode)
 }
 

@@ -60,7 +60,8 @@ func activityRecord(a schemas.Activity) (prepared, error) {
 	if err == nil {
 		err = validate.CheckActivitySize(&a, len(p.value))
 	}
-	p.id, p.allowed = a.ID, func(v *auth.Viewer) error { return cmp.Or(v.CheckSelf("actor", a.Actor), v.CheckAbout(a.About)) }
+	p.id = a.ID
+	p.allowed = func(v *auth.Viewer) error { return cmp.Or(v.CheckSelf("actor", a.Actor), v.CheckAbout(a.About)) }
 	return p, err
 }
 
@@ -105,7 +106,8 @@ func encodeUnchecked(v any, key ...string) (p prepared, err error) {
 	separator := byte('{')
 	for i := 0; i < len(key); i += 2 {
 		p.key = append(entry.AppendQuoted(append(p.key, separator), key[i]), ':')
-		p.key, separator = entry.AppendQuoted(p.key, key[i+1]), ','
+		p.key = entry.AppendQuoted(p.key, key[i+1])
+		separator = ','
 	}
 	p.key = append(p.key, '}')
 	p.value, err = validate.Marshal(v)

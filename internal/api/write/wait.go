@@ -30,7 +30,8 @@ func parseWait(r *http.Request) (waiting, error) {
 		return wait, err
 	}
 	if values.Has("timeout") {
-		if wait.timeout, err = time.ParseDuration(values.Get("timeout")); err != nil || wait.timeout <= 0 || wait.timeout > maxTimeout {
+		wait.timeout, err = time.ParseDuration(values.Get("timeout"))
+		if err != nil || wait.timeout <= 0 || wait.timeout > maxTimeout {
 			return wait, validate.Refuse("timeout", "want a duration such as 30s, of at most %v", maxTimeout)
 		}
 	}
@@ -72,7 +73,8 @@ func (w *Writer) sync(rw http.ResponseWriter, r *http.Request) error {
 			return err
 		}
 		for _, topic := range topics {
-			if inputs[topic], err = w.config.Kafka.AwaitEnds(ctx, topic); err != nil {
+			inputs[topic], err = w.config.Kafka.AwaitEnds(ctx, topic)
+			if err != nil {
 				return err
 			}
 		}

@@ -115,13 +115,15 @@ func (w *Writer) post(topic string, prepare preparer) api.Handler {
 			} else if err := p.check(viewer); err != nil {
 				return err
 			} else {
-				records, id = append(records, w.record(topic, p, arrival)), &p.id
+				records = append(records, w.record(topic, p, arrival))
+				id = &p.id
 			}
 			if topic == kafka.Activities {
 				done.IDs = append(done.IDs, id)
 			}
 		}
-		if done.Accepted = len(records); b.single && len(done.IDs) == 1 && done.IDs[0] != nil {
+		done.Accepted = len(records)
+		if b.single && len(done.IDs) == 1 && done.IDs[0] != nil {
 			done.ID = *done.IDs[0]
 		}
 		if err := w.write(r.Context(), records, wait); err != nil {

@@ -37,7 +37,8 @@ func Open(ctx context.Context, cluster *kafka.Cluster, log *slog.Logger) (c *Cat
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		key := string(r.Key)
-		if c.documents[key] = slices.Clone(r.Value); r.Value == nil {
+		c.documents[key] = slices.Clone(r.Value)
+		if r.Value == nil {
 			delete(c.documents, key)
 		}
 		c.shelve(key)

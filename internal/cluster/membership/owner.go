@@ -14,10 +14,12 @@ var ErrNoOwner = errors.New("no node owns the partition just now")
 // Owner returns a node that runs a partition for a consumer group, or nil.
 // For a moment there can be two, and one of them may be dead, so it picks by chance.
 func (r *Roster) Owner(group string, partition int32) (owner *Node) {
-	nodes, candidates := r.Nodes(), 0
+	nodes := r.Nodes()
+	candidates := 0
 	for i := range nodes {
 		if owned := nodes[i].Owns[group]; !nodes[i].Silent && owned.Has(partition) {
-			if candidates++; rand.IntN(candidates) == 0 {
+			candidates++
+			if rand.IntN(candidates) == 0 {
 				owner = &nodes[i]
 			}
 		}

@@ -14,7 +14,8 @@ import (
 func (r *Router) Await(ctx context.Context, ends kafka.Offsets) error {
 	reached := make(map[string]entity.PartitionSet)
 	for {
-		changed, nodes := r.config.Roster.Changed(), r.config.Roster.Nodes()
+		changed := r.config.Roster.Changed()
+		nodes := r.config.Roster.Nodes()
 		owed := awaited(nodes, reached)
 		if len(owed) == 0 && membership.Served(nodes, nil) == entity.Everywhere {
 			return nil
@@ -68,7 +69,8 @@ func (r *Router) awaitRound(ctx context.Context, ends kafka.Offsets, owed map[*m
 			if r.replica(n).Await(ctx, share) == nil {
 				mu.Lock()
 				defer mu.Unlock()
-				progress, reached[n.Name] = true, reached[n.Name].With(partitions)
+				progress = true
+				reached[n.Name] = reached[n.Name].With(partitions)
 			}
 		})
 	}

@@ -87,7 +87,8 @@ func (g *gathering[T]) run() {
 				continue
 			case !overdue && !g.scores.spend():
 				g.hedges.WithLabelValues("over_budget").Inc()
-				overdue, delay = true, lastChance
+				overdue = true
+				delay = lastChance
 			default:
 				g.send(g.pending, true)
 				hedges++
@@ -103,7 +104,8 @@ func (g *gathering[T]) run() {
 func (g *gathering[T]) plan(partitions entity.PartitionSet) (attempts []*attempt[T]) {
 	for _, n := range g.scores.rank(g.config.Roster.Nodes()) {
 		if share := partitions.Within(n.Serves()).Without(g.asked[n.Name]); !share.Empty() {
-			attempts, partitions = append(attempts, &attempt[T]{node: n, partitions: share}), partitions.Without(share)
+			attempts = append(attempts, &attempt[T]{node: n, partitions: share})
+			partitions = partitions.Without(share)
 		}
 	}
 	return attempts
@@ -112,9 +114,12 @@ func (g *gathering[T]) plan(partitions entity.PartitionSet) (attempts []*attempt
 func (g *gathering[T]) send(partitions entity.PartitionSet, hedge bool) {
 	for _, a := range g.plan(partitions) {
 		ctx, cancel := context.WithCancel(g.ctx)
-		a.hedge, a.started, a.cancel = hedge, time.Now(), cancel
+		a.hedge = hedge
+		a.started = time.Now()
+		a.cancel = cancel
 		g.running, g.asked[a.node.Name] = append(g.running, a), g.asked[a.node.Name].With(a.partitions)
-		if g.scores.start(a.node.Name); hedge {
+		g.scores.start(a.node.Name)
+		if hedge {
 			g.hedges.WithLabelValues("sent").Inc()
 		}
 		go func() {
@@ -139,7 +144,8 @@ func (g *gathering[T]) settle(a *attempt[T]) {
 		return
 	}
 	g.scores.answered(a.node.Name, g.kind, time.Since(a.started))
-	if g.count(a, "answered"); a.hedge {
+	g.count(a, "answered")
+	if a.hedge {
 		g.hedges.WithLabelValues("won").Inc()
 	}
 	g.answers, g.pending = append(g.answers, a.answer), g.pending.Without(a.partitions)

@@ -49,7 +49,8 @@ func Serve(mux *api.Mux, replica Replica, journal *viewertrace.Journal) {
 			if err != nil {
 				return err
 			}
-			ctx, in := r.Context(), avrobin.NewReader(string(body))
+			ctx := r.Context()
+			in := avrobin.NewReader(string(body))
 			if t := (viewertrace.Trace{ID: in.Text(), Viewer: in.Text()}); t.ID != "" {
 				ctx = journal.Continue(ctx, t)
 			}
@@ -92,7 +93,8 @@ func Serve(mux *api.Mux, replica Replica, journal *viewertrace.Journal) {
 		return answer, nil
 	})
 	handle(awaitPath, func(ctx context.Context, encoded, _ string) ([]byte, error) {
-		ends, in := make(kafka.Offsets), avrobin.NewReader(encoded)
+		ends := make(kafka.Offsets)
+		in := avrobin.NewReader(encoded)
 		for left := int64(0); in.More(&left); {
 			p := in.Index(entity.Partitions)
 			ends[int32(p)] = in.Long()

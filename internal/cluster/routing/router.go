@@ -57,18 +57,22 @@ type Router struct {
 func New(config Config) *Router {
 	factory := promauto.With(config.Metrics)
 	factory.NewGaugeFunc(prometheus.GaugeOpts{
-		Name: "tideline_partitions_unserved", Help: "Partitions that no live index node serves.",
+		Name: "tideline_partitions_unserved",
+		Help: "Partitions that no live index node serves.",
 	}, func() float64 {
 		return float64(entity.Partitions - membership.Served(config.Roster.Nodes(), nil).Len())
 	})
 	return &Router{
-		config: config, scores: newScores(),
+		config:  config,
+		scores:  newScores(),
 		connect: func(url string) Replica { return remote{config.Client, url} },
 		calls: factory.NewCounterVec(prometheus.CounterOpts{
-			Name: "tideline_index_calls_total", Help: "Calls to index nodes, by replica set and by whether they were answered, failed or abandoned.",
+			Name: "tideline_index_calls_total",
+			Help: "Calls to index nodes, by replica set and by whether they were answered, failed or abandoned.",
 		}, []string{"replica_set", "outcome"}),
 		hedges: factory.NewCounterVec(prometheus.CounterOpts{
-			Name: "tideline_hedges_total", Help: "Calls to a further replica, by whether they were sent, then won, or were over the budget.",
+			Name: "tideline_hedges_total",
+			Help: "Calls to a further replica, by whether they were sent, then won, or were over the budget.",
 		}, []string{"outcome"}),
 	}
 }
@@ -98,7 +102,8 @@ func (r *Router) replica(n *membership.Node) Replica {
 
 // alone reports whether this process's index node is the only one, and so there is nothing to choose or to hedge.
 func (r *Router) alone() bool {
-	nodes, self := r.config.Roster.Nodes(), r.config.Roster.Name()
+	nodes := r.config.Roster.Nodes()
+	self := r.config.Roster.Name()
 	for i := range nodes {
 		if served := nodes[i].Serves(); nodes[i].Name == self && served != entity.Everywhere || nodes[i].Name != self && !served.Empty() {
 			return false

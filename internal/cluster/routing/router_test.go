@@ -47,7 +47,8 @@ func newCluster(ranges map[string]string) *cluster {
 		if err := errors.Join(ix.Serving.UnmarshalText([]byte(text)), ix.Following.UnmarshalText([]byte(text))); err != nil {
 			panic(err)
 		}
-		c.nodes, c.fakes[name] = append(c.nodes, membership.Node{Name: name, URL: name, Index: ix}), &fake{Index: ix, latency: 2 * time.Millisecond}
+		c.nodes = append(c.nodes, membership.Node{Name: name, URL: name, Index: ix})
+		c.fakes[name] = &fake{Index: ix, latency: 2 * time.Millisecond}
 	}
 	c.Router = New(Config{Roster: c, Timeout: time.Second, Log: slog.New(slog.DiscardHandler), Metrics: prometheus.NewRegistry()})
 	c.connect = func(url string) Replica { return c.fakes[url] }
@@ -57,7 +58,8 @@ func newCluster(ranges map[string]string) *cluster {
 func (f *fake) work(ctx context.Context) error {
 	f.mu.Lock()
 	f.calls++
-	latency, err := f.latency, f.err
+	latency := f.latency
+	err := f.err
 	f.mu.Unlock()
 	select {
 	case <-time.After(latency):
@@ -73,7 +75,10 @@ func (f *fake) work(ctx context.Context) error {
 func (f *fake) set(latency time.Duration, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.latency, f.err, f.calls, f.canceled = latency, err, 0, 0
+	f.latency = latency
+	f.err = err
+	f.calls = 0
+	f.canceled = 0
 }
 
 func (f *fake) Relations(ctx context.Context, _ entity.Ref) (query.Relations, error) {
@@ -132,7 +137,8 @@ func TestASlowNodeIsHedgedAvoidedAndForgiven(t *testing.T) {
 			t.Errorf("the slowest search took %v, with %d calls to the slow node, %d canceled", slowest, slow.calls, slow.canceled)
 		}
 		slow.set(2*time.Millisecond, nil)
-		if c.search(t, 10_000); slow.calls < 1000 {
+		c.search(t, 10_000)
+		if slow.calls < 1000 {
 			t.Errorf("once it was quick again it had %d calls", slow.calls)
 		}
 	})
@@ -202,7 +208,8 @@ func TestAWriteWaitsForEveryReplicaThatMightBeAsked(t *testing.T) {
 		if err := c.Router.Await(t.Context(), nil); err != nil || time.Since(start) != time.Second {
 			t.Errorf("waited %v, %v", time.Since(start), err)
 		}
-		if c.search(t, 100); c.fakes["b"].calls != 1 || c.fakes["c"].calls != c.fakes["c"].canceled {
+		c.search(t, 100)
+		if c.fakes["b"].calls != 1 || c.fakes["c"].calls != c.fakes["c"].canceled {
 			t.Error("a node that is not caught up answered a query")
 		}
 	})

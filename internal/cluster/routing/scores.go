@@ -57,7 +57,8 @@ func newScores() *scores {
 
 // of returns a node's score as of now. The caller holds the lock.
 func (s *scores) of(name string) *score {
-	n, now := s.nodes[name], time.Now()
+	n := s.nodes[name]
+	now := time.Now()
 	if n == nil {
 		maps.DeleteFunc(s.nodes, func(_ string, n *score) bool { return n.running == 0 && now.Sub(n.updated) > time.Hour })
 		n = &score{cost: 0.5, updated: now}
@@ -78,7 +79,8 @@ func (s *scores) rank(nodes []membership.Node) []*membership.Node {
 	for i := range nodes {
 		if n := &nodes[i]; !n.Serves().Empty() {
 			score := s.of(n.Name)
-			ranked, costs[n] = append(ranked, n), (score.cost+0.1)*float64(1+score.running)*(1+2*rand.Float64())
+			ranked = append(ranked, n)
+			costs[n] = (score.cost + 0.1) * float64(1+score.running) * (1 + 2*rand.Float64())
 		}
 	}
 	slices.SortFunc(ranked, func(a, b *membership.Node) int {
@@ -158,7 +160,8 @@ func (s *scores) earn() {
 func (s *scores) spend() (ok bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if ok = s.hedges >= 1; ok {
+	ok = s.hedges >= 1
+	if ok {
 		s.hedges--
 	}
 	return ok

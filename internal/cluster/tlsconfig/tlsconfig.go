@@ -48,7 +48,8 @@ func (f Files) Load() (*TLS, error) {
 	if err != nil {
 		return nil, err
 	}
-	if t.roots, err = x509.SystemCertPool(); err != nil {
+	t.roots, err = x509.SystemCertPool()
+	if err != nil {
 		t.roots = x509.NewCertPool()
 	}
 	if !t.roots.AppendCertsFromPEM(pem) {
@@ -68,8 +69,10 @@ func (t *TLS) own() (*tls.Certificate, error) {
 	info, err := os.Stat(t.files.Cert)
 	if err == nil && !info.ModTime().Equal(t.modified) {
 		var loaded tls.Certificate
-		if loaded, err = tls.LoadX509KeyPair(t.files.Cert, t.files.Key); err == nil {
-			t.certificate, t.modified = &loaded, info.ModTime()
+		loaded, err = tls.LoadX509KeyPair(t.files.Cert, t.files.Key)
+		if err == nil {
+			t.certificate = &loaded
+			t.modified = info.ModTime()
 		}
 	}
 	if t.certificate == nil {

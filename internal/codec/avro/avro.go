@@ -42,7 +42,8 @@ func Parse(text string, references ...string) (*Schema, error) {
 
 func newSchema(parsed *twmb.Schema) (s *Schema, err error) {
 	s = &Schema{parsed: parsed}
-	if s.shape, err = make(shapes).of(parsed.Root(), ""); err == nil {
+	s.shape, err = make(shapes).of(parsed.Root(), "")
+	if err == nil {
 		s.codec, err = goavro.NewCodec(string(parsed.Canonical()))
 	}
 	return s, err

@@ -29,7 +29,9 @@ func single(t testing.TB, schema string, record map[string]any) []byte {
 // Producers have these in their records. They were computed with fastavro.
 func TestFingerprintsNeverChange(t *testing.T) {
 	for schema, want := range map[string]string{
-		schemaText("activity.avsc"): "ba871bd10655f134", schemaText("follow.avsc"): "7a49017a7a27648e", schemaText("features.avsc"): "94c4ba901c57c14b",
+		schemaText("activity.avsc"): "ba871bd10655f134",
+		schemaText("follow.avsc"):   "7a49017a7a27648e",
+		schemaText("features.avsc"): "94c4ba901c57c14b",
 	} {
 		if got := hex.EncodeToString(binary.LittleEndian.AppendUint64(nil, fingerprint(twmb.MustParse(schema)))); got != want {
 			t.Errorf("got %s, want %s", got, want)
@@ -123,9 +125,15 @@ func sample(t testing.TB) (*Schema, []byte) {
 		t.Fatal(err)
 	}
 	record, err := s.parsed.Encode(map[string]any{
-		"home": map[string]any{"city": "Oslo"}, "kind": "B", "either": map[string]any{"map": map[string]any{"string": map[string]any{"city": "Rome"}}},
-		"price": big.NewRat(-1234567890123456789, 100), "day": int32(-1), "at": int64(1_000_001), "uuid": [16]byte{0: 0xab, 15: 1},
-		"raw": [][]byte{[]byte("text"), {0xff}}, "ratio": float32(0.1),
+		"home":   map[string]any{"city": "Oslo"},
+		"kind":   "B",
+		"either": map[string]any{"map": map[string]any{"string": map[string]any{"city": "Rome"}}},
+		"price":  big.NewRat(-1234567890123456789, 100),
+		"day":    int32(-1),
+		"at":     int64(1_000_001),
+		"uuid":   [16]byte{0: 0xab, 15: 1},
+		"raw":    [][]byte{[]byte("text"), {0xff}},
+		"ratio":  float32(0.1),
 	})
 	if err != nil {
 		t.Fatal(err)

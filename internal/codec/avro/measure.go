@@ -23,7 +23,8 @@ type walk struct {
 
 func (s *shape) measure(record []byte) error {
 	w := walk{rest: record}
-	if w.value(s, 0); w.err == nil && len(w.rest) > 0 {
+	w.value(s, 0)
+	if w.err == nil && len(w.rest) > 0 {
 		return fmt.Errorf("%d bytes follow the record", len(w.rest))
 	}
 	return w.err
@@ -31,7 +32,8 @@ func (s *shape) measure(record []byte) error {
 
 func (w *walk) fail(err error) {
 	if w.err == nil {
-		w.err, w.rest = err, nil
+		w.err = err
+		w.rest = nil
 	}
 }
 
@@ -54,7 +56,8 @@ func (w *walk) skip(n int64) {
 }
 
 func (w *walk) value(s *shape, depth int) {
-	if w.values++; w.values > maxValues || depth > maxDepth {
+	w.values++
+	if w.values > maxValues || depth > maxDepth {
 		w.fail(fmt.Errorf("the record has more than %d values, or is nested more than %d deep", maxValues, maxDepth))
 		return
 	}

@@ -51,14 +51,16 @@ func (s *shape) plainMap(m map[string]any) (_ any, err error) {
 		part := s.parts[0]
 		switch s.kind {
 		case "union":
-			if part = s.branch(key); part == nil {
+			part = s.branch(key)
+			if part == nil {
 				return nil, fmt.Errorf("the union has no branch %q", key)
 			}
 			return part.plain(v)
 		case "record", "error":
 			part = s.parts[slices.Index(s.fields, key)]
 		}
-		if m[key], err = part.plain(v); err != nil {
+		m[key], err = part.plain(v)
+		if err != nil {
 			return nil, fmt.Errorf("%.100s: %w", key, err)
 		}
 	}
@@ -72,7 +74,8 @@ var timestamps = map[string]func(int64) time.Time{
 }
 
 func inRange(t time.Time) (time.Time, error) {
-	if t = t.UTC(); t.Year() < 1 || t.Year() > 9999 {
+	t = t.UTC()
+	if t.Year() < 1 || t.Year() > 9999 {
 		return t, fmt.Errorf("the year %d is out of range", t.Year())
 	}
 	return t, nil

@@ -37,7 +37,8 @@ func (named shapes) of(n *twmb.SchemaNode, namespace string) (*shape, error) {
 		s.name = fullName(n.Name, n.Namespace)
 		named[s.name], namespace = s, s.name[:max(strings.LastIndexByte(s.name, '.'), 0)]
 		for _, f := range n.Fields {
-			parts, s.fields = append(parts, f.Type), append(s.fields, f.Name)
+			parts = append(parts, f.Type)
+			s.fields = append(s.fields, f.Name)
 		}
 	default:
 		for _, name := range []string{fullName(n.Type, namespace), n.Type} {

@@ -33,7 +33,8 @@ func NewVersions(current string, older ...string) (*Versions, error) {
 			return nil, err
 		}
 		id := fingerprint(writer)
-		if v.older[id], err = twmb.Resolve(writer, reader); err != nil {
+		v.older[id], err = twmb.Resolve(writer, reader)
+		if err != nil {
 			return nil, fmt.Errorf("schema %016x: %w", id, err)
 		}
 	}
@@ -63,7 +64,8 @@ func (v *Versions) Upgrade(fingerprint uint64, records string) (string, error) {
 		if len(after) == len(rest) {
 			return "", fmt.Errorf("schema %016x reads none of the %d bytes left", fingerprint, len(rest))
 		}
-		if out, err = v.current.AppendEncode(out, record); err != nil {
+		out, err = v.current.AppendEncode(out, record)
+		if err != nil {
 			return "", err
 		}
 		rest = after

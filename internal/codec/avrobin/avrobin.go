@@ -76,7 +76,10 @@ func (r *Reader) End() error {
 	return nil
 }
 
-func (r *Reader) fail() { r.rest, r.failed = "", true }
+func (r *Reader) fail() {
+	r.rest = ""
+	r.failed = true
+}
 
 // Long reads an int or a long.
 func (r *Reader) Long() int64 {
@@ -124,7 +127,8 @@ func (r *Reader) Bool() bool { return r.take(1) == "\x01" }
 //	for left := int64(0); r.More(&left); { … read one item … }
 func (r *Reader) More(left *int64) bool {
 	if *left == 0 {
-		if *left = r.Long(); *left < 0 {
+		*left = r.Long()
+		if *left < 0 {
 			*left = -*left
 			r.Long() // The block's size in bytes, for readers that skip.
 		}

@@ -57,8 +57,10 @@ type schema struct {
 
 func newLedger() ledger {
 	return ledger{
-		byIdentity: make(map[string]*schema), fingerprints: make(map[uint64]*schema),
-		subjects: make(map[string][]*schema), levels: make(map[string]sr.CompatibilityLevel),
+		byIdentity:   make(map[string]*schema),
+		fingerprints: make(map[uint64]*schema),
+		subjects:     make(map[string][]*schema),
+		levels:       make(map[string]sr.CompatibilityLevel),
 	}
 }
 
@@ -98,7 +100,8 @@ func (l *ledger) parse(text sr.Schema) (*schema, error) {
 	}
 	var tree any
 	decoder := json.NewDecoder(bytes.NewBufferString(text.Schema))
-	if decoder.UseNumber(); decoder.Decode(&tree) != nil {
+	decoder.UseNumber()
+	if decoder.Decode(&tree) != nil {
 		return nil, invalid(errors.New("it is not JSON"))
 	}
 	sorted, _ := json.Marshal(tree) // What was decoded can be encoded.

@@ -77,7 +77,8 @@ func (o *Own) byFingerprint(ctx context.Context, fingerprint uint64) (format, er
 
 // find catches up before it gives up, since the schema may have been registered on another node a moment ago.
 func (o *Own) find(ctx context.Context, look func() *schema) (s *schema) {
-	if o.read(func() { s = look() }); s == nil && o.Sync(ctx) == nil {
+	o.read(func() { s = look() })
+	if s == nil && o.Sync(ctx) == nil {
 		o.read(func() { s = look() })
 	}
 	return s

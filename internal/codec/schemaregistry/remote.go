@@ -40,7 +40,8 @@ func (r *Remote) Decoder(log *slog.Logger, metrics prometheus.Registerer) (*Deco
 	client, err := sr.NewClient(options...)
 	known, _ := lru.New[int, format](maxVersions) // It fails only for a size below 1.
 	waiting := promauto.With(metrics).NewGauge(prometheus.GaugeOpts{
-		Name: "tideline_schema_registry_waiting", Help: "Consumers that are held up until the schema registry answers.",
+		Name: "tideline_schema_registry_waiting",
+		Help: "Consumers that are held up until the schema registry answers.",
 	})
 	return &Decoder{&remote{client, known, waiting, log}}, err
 }
@@ -79,7 +80,8 @@ func formatOf(id int, schema sr.Schema, references []string) format {
 	err := fmt.Errorf("it is %v, and Tideline reads Avro and JSON", schema.Type)
 	if schema.Type == sr.TypeAvro {
 		var parsed *avro.Schema
-		if parsed, err = avro.Parse(schema.Schema, references...); err == nil {
+		parsed, err = avro.Parse(schema.Schema, references...)
+		if err == nil {
 			return parsed.JSON
 		}
 	}
@@ -93,7 +95,8 @@ func (r *remote) fetch(ctx context.Context, ask func() (sr.Schema, error)) (sche
 	err := kafka.Retry(ctx, func() (err error) {
 		schema, err = ask()
 		if refusal, ok := errors.AsType[*sr.ResponseError](err); ok && refusal.ErrorCode/100 == http.StatusNotFound {
-			absent, err = fmt.Errorf("the registry says: %w", err), nil
+			absent = fmt.Errorf("the registry says: %w", err)
+			err = nil
 		} else if err != nil && ctx.Err() == nil && time.Since(warned) > time.Minute {
 			if warned.IsZero() {
 				r.waiting.Inc()

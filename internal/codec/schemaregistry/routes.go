@@ -90,7 +90,8 @@ func (o *Own) serve(answer func(*call) (any, error)) api.Handler {
 		defer cancel()
 		c := &call{Request: r.WithContext(ctx), subject: r.PathValue("subject")}
 		var v any
-		if err = c.parse(body); err != nil {
+		err = c.parse(body)
+		if err != nil {
 			err = refuse(http.StatusUnprocessableEntity, http.StatusUnprocessableEntity, "%v", err)
 		} else if err = o.Sync(ctx); err != nil {
 			err = unreachable(err)
@@ -142,7 +143,8 @@ func (l *ledger) checkSubject(c *call) error {
 
 // number returns the version that the path names.
 func (l *ledger) number(c *call) (int, error) {
-	latest, named := len(l.subjects[c.subject]), c.PathValue("version")
+	latest := len(l.subjects[c.subject])
+	named := c.PathValue("version")
 	if err := l.checkSubject(c); err != nil || named == "latest" || named == "-1" {
 		return latest, err
 	}

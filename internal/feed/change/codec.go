@@ -135,9 +135,12 @@ func Decode(key, value []byte) (Change, error) {
 	case Withdrawn, Deleted:
 		c.Activity = entry.ReadKey(&r)
 	case Related:
-		c.Relation, c.Target, c.Ended = Relation(r.Index(int(relations))), r.Text(), r.Bool()
+		c.Relation = Relation(r.Index(int(relations)))
+		c.Target = r.Text()
+		c.Ended = r.Bool()
 	case Measured:
-		if c.Activity = entry.ReadKey(&r); c.Activity == noActivity {
+		c.Activity = entry.ReadKey(&r)
+		if c.Activity == noActivity {
 			c.Activity = ""
 		}
 		c.Features = entry.ReadFeatures(&r)

@@ -19,8 +19,15 @@ var (
 	activity = entry.NewKey("ann", "p1")
 	likes    = []entry.Feature{{Name: "likes", Value: 12}}
 	post     = entry.NewEntry(&schemas.Activity{
-		Actor: "ann", ID: "p1", Verb: "post", Time: time.Unix(-1, 5), Object: "o", About: []string{"firm", "bob"},
-		Visibility: schemas.Followers, Countries: []string{"DE"}, Attrs: []byte(`{"a":1}`),
+		Actor:      "ann",
+		ID:         "p1",
+		Verb:       "post",
+		Time:       time.Unix(-1, 5),
+		Object:     "o",
+		About:      []string{"firm", "bob"},
+		Visibility: schemas.Followers,
+		Countries:  []string{"DE"},
+		Attrs:      []byte(`{"a":1}`),
 	})
 	samples = []Change{
 		{Kind: Filed, Entity: "firm", Version: version, Activity: activity, Entry: post},
@@ -47,7 +54,8 @@ func rewrite(t *testing.T, schema string, data []byte) (native any, again []byte
 	if err != nil || len(rest) > 0 {
 		t.Fatalf("%v, with %d bytes left", err, len(rest))
 	}
-	if again, err = avro.MustParse(schema).Encode(native); err != nil {
+	again, err = avro.MustParse(schema).Encode(native)
+	if err != nil {
 		t.Fatal(err)
 	}
 	return native, again
@@ -56,7 +64,8 @@ func rewrite(t *testing.T, schema string, data []byte) (native any, again []byte
 func TestChangesAreTheAvroThatTheirSchemaDescribes(t *testing.T) {
 	keys := make(map[string]bool)
 	for _, c := range samples {
-		key, value := c.AppendKey(nil), c.AppendValue(nil)
+		key := c.AppendKey(nil)
+		value := c.AppendValue(nil)
 		schema := Schema
 		if c.Version.Digest == 0 {
 			schema = level1Schema
@@ -91,7 +100,8 @@ func TestEntriesAreTheAvroThatTheirSchemaDescribes(t *testing.T) {
 }
 
 func TestARecordOfALaterReleaseIsNotTakenForAStray(t *testing.T) {
-	key, value := samples[0].AppendKey(nil), samples[0].AppendValue(nil)
+	key := samples[0].AppendKey(nil)
+	value := samples[0].AppendValue(nil)
 	value[2]++
 	if _, err := Decode(key, value); !errors.Is(err, ErrTooNew) {
 		t.Errorf("got %v", err)

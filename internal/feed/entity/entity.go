@@ -47,7 +47,8 @@ func NewSet(names ...string) Set {
 	all := strings.Join(names, "")
 	set := make(Set, len(names))
 	for i, name := range names {
-		set[i], all = Named(all[:len(name)]), all[len(name):]
+		set[i] = Named(all[:len(name)])
+		all = all[len(name):]
 	}
 	slices.SortFunc(set, Compare)
 	return slices.Compact(set)
@@ -70,7 +71,8 @@ func (s Set) With(other Set) Set {
 	union := make(Set, 0, len(s)+len(other))
 	for _, e := range other {
 		i, found := slices.BinarySearchFunc(s, e, Compare)
-		union, s = append(union, s[:i]...), s[i:]
+		union = append(union, s[:i]...)
+		s = s[i:]
 		if !found {
 			union = append(union, e)
 		}

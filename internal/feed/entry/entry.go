@@ -67,12 +67,15 @@ type Fields struct {
 
 func (f *Fields) read(r *avrobin.Reader) {
 	start := r.Rest()
-	f.Actor, f.ID = r.Text(), r.Text()
+	f.Actor = r.Text()
+	f.ID = r.Text()
 	f.Key = Key(r.Since(start))
 	f.Time = r.Long()
 	f.Visibility = Visibility(r.Index(len(Visibilities)))
-	f.Verb, f.Object = r.Text(), r.Text()
-	f.About, f.Countries = readList(r), readList(r)
+	f.Verb = r.Text()
+	f.Object = r.Text()
+	f.About = readList(r)
+	f.Countries = readList(r)
 	f.Attrs = r.Text()
 	f.Features = ReadFeatures(r)
 }

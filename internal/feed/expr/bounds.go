@@ -84,8 +84,11 @@ func compileBound(tree *ast.AST, e ast.Expr) bound {
 
 // Every kernel only rises or only falls with each operand, except where one that is marked here crosses zero.
 var turnsAtZero = map[string][3]bool{
-	operators.Divide: {false, true}, "abs": {true},
-	"linear_decay": {true, true}, "exp_decay": {true, true}, "gauss_decay": {true, true},
+	operators.Divide: {false, true},
+	"abs":            {true},
+	"linear_decay":   {true, true},
+	"exp_decay":      {true, true},
+	"gauss_decay":    {true, true},
 }
 
 // corners bounds a kernel by its values where each operand is at one end of its interval.
@@ -93,7 +96,8 @@ func corners(apply kernel, operands []bound, turns [3]bool) bound {
 	return func(c *Calculator, x *Extent) Interval {
 		var in [3]Interval
 		for i, operand := range operands {
-			if in[i] = operand(c, x); in[i].Empty() {
+			in[i] = operand(c, x)
+			if in[i].Empty() {
 				return nothing
 			}
 		}

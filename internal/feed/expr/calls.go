@@ -48,7 +48,8 @@ var binaries = map[string]func(e *Evaluator, a, b value) value{
 }
 
 func (c *compiler) call(e ast.Expr) node {
-	name, args := e.AsCall().FunctionName(), operands(e)
+	name := e.AsCall().FunctionName()
+	args := operands(e)
 	nodes := make([]node, len(args))
 	for i, arg := range args {
 		nodes[i] = c.compile(arg)
@@ -96,7 +97,8 @@ func unary(operand node, apply func(*Evaluator, value) value) node {
 
 func binary(left, right node, apply func(e *Evaluator, a, b value) value) node {
 	return func(e *Evaluator) value {
-		a, b := left(e), right(e)
+		a := left(e)
+		b := right(e)
 		if !a.known() || !b.known() {
 			return unknown(a, b)
 		}
@@ -285,7 +287,8 @@ func (e *Evaluator) in(needle, haystack value) value {
 // inFixed makes the operator in for a list that is the same for a whole request, and may be long.
 func inFixed(needle node, haystack func(*Evaluator) *memo) node {
 	return func(e *Evaluator) value {
-		v, list := needle(e), haystack(e)
+		v := needle(e)
+		list := haystack(e)
 		if !v.known() || !list.known() {
 			return unknown(v, list.value)
 		}

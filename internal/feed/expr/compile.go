@@ -74,7 +74,8 @@ func literals[Literal, T any](e ast.Expr) (list []T, ok bool) {
 
 // constant returns the value of a literal, a time or a duration that is written out, or a failure.
 func constant(e ast.Expr) value {
-	name, args := e.AsCall().FunctionName(), e.AsCall().Args()
+	name := e.AsCall().FunctionName()
+	args := e.AsCall().Args()
 	switch {
 	case e.Kind() == ast.LiteralKind:
 		return fromCEL(e.AsLiteral())
@@ -252,11 +253,15 @@ func (c *compiler) loop(l ast.ComprehensionExpr) node {
 	if l.HasIterVar2() {
 		return c.giveUp()
 	}
-	items, initial := c.compile(l.IterRange()), c.compile(l.AccuInit())
-	outcome, before := len(c.bound), c.size
+	items := c.compile(l.IterRange())
+	initial := c.compile(l.AccuInit())
+	outcome := len(c.bound)
+	before := c.size
 	c.bound = append(c.bound, l.AccuVar(), l.IterVar())
 	c.locals = max(c.locals, len(c.bound))
-	goOn, step, result := c.compile(l.LoopCondition()), c.compile(l.LoopStep()), c.compile(l.Result())
+	goOn := c.compile(l.LoopCondition())
+	step := c.compile(l.LoopStep())
+	result := c.compile(l.Result())
 	c.bound = c.bound[:outcome]
 	size := c.size - before
 	return func(e *Evaluator) value {

@@ -57,10 +57,22 @@ func newSample(t testing.TB, activity string, features ...entry.Feature) sample 
 	}
 	origin := &Origin{Entity: "firm", Affinity: 0.5, Features: featureList{{Name: "quality", Value: 2}}}
 	return sample{Subject{origin, blob, 0}, map[string]any{
-		"id": a.ID, "actor": a.Actor, "verb": a.Verb, "object": a.Object, "visibility": string(a.Visibility),
-		"about": append([]string{}, a.About...), "countries": append([]string{}, a.Countries...), "attrs": attrs,
-		"time": a.Time, "age": max(now.Sub(a.Time), 0), "now": now, "viewer": viewer, "entity": "firm", "affinity": 0.5,
-		"features": featureMap(features), "entity_features": map[string]float64{"quality": 2},
+		"id":              a.ID,
+		"actor":           a.Actor,
+		"verb":            a.Verb,
+		"object":          a.Object,
+		"visibility":      string(a.Visibility),
+		"about":           append([]string{}, a.About...),
+		"countries":       append([]string{}, a.Countries...),
+		"attrs":           attrs,
+		"time":            a.Time,
+		"age":             max(now.Sub(a.Time), 0),
+		"now":             now,
+		"viewer":          viewer,
+		"entity":          "firm",
+		"affinity":        0.5,
+		"features":        featureMap(features),
+		"entity_features": map[string]float64{"quality": 2},
 	}}
 }
 
@@ -103,7 +115,8 @@ func TestFilters(t *testing.T) {
 		if err != nil {
 			t.Fatalf("%s: %v", source, err)
 		}
-		got, evaluator := "", program.Bind(scope)
+		got := ""
+		evaluator := program.Bind(scope)
 		for _, s := range samples(t) {
 			if evaluator.Matches(s.Subject) {
 				got += s.variables["id"].(string)
@@ -206,9 +219,13 @@ func TestCommonExpressionsAllocateNothing(t *testing.T) {
 		t.Fatal(err)
 	}
 	list := samples(t)
-	e, c, batch, out := filter.Bind(scope), number.Bind(scope), batchOf(list), make([]float64, len(list))
+	e := filter.Bind(scope)
+	c := number.Bind(scope)
+	batch := batchOf(list)
+	out := make([]float64, len(list))
 	allocations := testing.AllocsPerRun(10, func() {
-		if c.Calculate(batch, out); !e.Matches(list[0].Subject) || out[0] != 3+1.0/32 {
+		c.Calculate(batch, out)
+		if !e.Matches(list[0].Subject) || out[0] != 3+1.0/32 {
 			t.Fatalf("got %v", out)
 		}
 	})
@@ -317,7 +334,8 @@ func checkBounds(t *rapid.T, source string, c *Calculator, list []sample, number
 	for i, a := range list {
 		b := list[(i+1)%len(list)]
 		blob, _ := entry.DecodeBlob(a.Blob.Data()+b.Blob.Data(), 2)
-		first, second := blob.Rows()[0].Time, blob.Rows()[1].Time
+		first := blob.Rows()[0].Time
+		second := blob.Rows()[1].Time
 		bounds := c.Bounds(&Extent{a.Origin, blob, min(first, second), max(first, second)})
 		if x := numbers[i]; x < bounds.Low && !near(x, bounds.Low) || x > bounds.High && !near(x, bounds.High) {
 			t.Fatalf("%s on activity %d: %v is outside %v", source, i+1, x, bounds)

@@ -275,7 +275,8 @@ func TestACalculatorStopsWithItsRequest(t *testing.T) {
 		t.Fatal(err)
 	}
 	large := largeSample(t)
-	one, many := number.Bind(scope), number.Bind(Scope{Ended: func() bool { return true }})
+	one := number.Bind(scope)
+	many := number.Bind(Scope{Ended: func() bool { return true }})
 	calculate(one, []sample{large})
 	calculate(many, []sample{large, large, large})
 	if many.Cost() != one.Cost() {

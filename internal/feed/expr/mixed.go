@@ -66,7 +66,8 @@ func mixedArithmetic(standard operation, fromData bool) operation {
 		b, bIsNumber := asDouble(args[1])
 		long := fromData && max(math.Abs(float64(a)), math.Abs(float64(b))) >= maxExact
 		if aIsNumber && bIsNumber && (long || args[0].Type() != args[1].Type()) {
-			args[0], args[1] = a, b
+			args[0] = a
+			args[1] = b
 		}
 		return standard(m, args)
 	}

@@ -52,7 +52,10 @@ func (b *Batch) Add(r Run) int {
 }
 
 // Reset empties the batch.
-func (b *Batch) Reset() { b.Runs, b.Len = b.Runs[:0], 0 }
+func (b *Batch) Reset() {
+	b.Runs = b.Runs[:0]
+	b.Len = 0
+}
 
 // CompileNumber compiles an expression that gives a number. True is 1 and false is 0.
 func CompileNumber(source string) (*Number, error) {
@@ -89,12 +92,14 @@ func (n *Number) compile(c *checked, e ast.Expr, usable func(value) bool) (colum
 	columns := make([]column, len(args))
 	for i, arg := range args {
 		var err error
-		if columns[i], err = n.compile(c, arg, wanted); err != nil {
+		columns[i], err = n.compile(c, arg, wanted)
+		if err != nil {
 			return nil, err
 		}
 	}
 	return func(c *Calculator, b *Batch, out []float64) {
-		x, depth := [3][]float64{out}, c.depth
+		x := [3][]float64{out}
+		depth := c.depth
 		for i, fill := range columns {
 			if i > 0 {
 				x[i] = c.borrow(b.Len)
@@ -108,7 +113,8 @@ func (n *Number) compile(c *checked, e ast.Expr, usable func(value) bool) (colum
 
 // kernelOf returns the operation that e is, if it is one on columns.
 func kernelOf(tree *ast.AST, e ast.Expr) (kernel, []ast.Expr) {
-	name, args := e.AsCall().FunctionName(), e.AsCall().Args()
+	name := e.AsCall().FunctionName()
+	args := e.AsCall().Args()
 	switch f, ours := functions[name]; {
 	case tree.GetType(e.ID()).Kind() != types.DoubleKind:
 		return nil, nil

@@ -178,7 +178,8 @@ func (m *machine) run(payer *meter, text string) bool {
 			}
 			text = text[len(text)-len(rest)-len(m.prefix):]
 		}
-		next, width := none, 0
+		next := none
+		width := 0
 		if text != "" {
 			next, width = utf8.DecodeRuneInString(text)
 		}

@@ -205,7 +205,8 @@ func containsPrice(_ *meter, args []ref.Val) int {
 
 // indexPrice is for a search that decodes both strings, and then compares them a character at a time.
 func indexPrice(_ *meter, args []ref.Val) int {
-	haystack, needle := length(args[0]), length(args[1])
+	haystack := length(args[0])
+	needle := length(args[1])
 	return haystack + needle + max(haystack-needle, 0)*needle/(2*copyBytes)
 }
 

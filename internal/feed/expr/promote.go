@@ -35,7 +35,8 @@ func promoteWithin(edit *editor, e ast.Expr, items []string) {
 		}
 	}
 
-	name, args := e.AsCall().FunctionName(), operands(e)
+	name := e.AsCall().FunctionName()
+	args := operands(e)
 	_, ours := functions[name]
 	calculates := arithmetic[name] != nil
 	passesOn := slices.Contains(choices, name)

@@ -44,14 +44,23 @@ func (r *Request) Append(b []byte) []byte {
 // DecodeRequest reads what [Request.Append] wrote.
 func DecodeRequest(data string) (_ *Request, err error) {
 	in := avrobin.NewReader(data)
-	filter, document := in.Text(), in.Text()
+	filter := in.Text()
+	document := in.Text()
 	seen, sorted := DecodeSeen(in.Text())
 	r := &Request{
-		Seen: seen, Viewer: Viewer{ID: in.Text(), Country: in.Text(), Data: in.Text(), Relations: readRelations(&in)},
-		Entities: readSet(&in), Before: readPosition(&in),
-		Since: in.Long(), Now: in.Long(), Order: Order(in.Index(int(orders))), Limit: in.Index(maxLimit),
-		Explain: in.Bool(), Verbs: avrobin.ReadArray(&in, (*avrobin.Reader).Text), Objects: avrobin.ReadArray(&in, (*avrobin.Reader).Text),
-		Avoid: avrobin.ReadArray(&in, readKey), Affinity: make(map[string]float64),
+		Seen:     seen,
+		Viewer:   Viewer{ID: in.Text(), Country: in.Text(), Data: in.Text(), Relations: readRelations(&in)},
+		Entities: readSet(&in),
+		Before:   readPosition(&in),
+		Since:    in.Long(),
+		Now:      in.Long(),
+		Order:    Order(in.Index(int(orders))),
+		Limit:    in.Index(maxLimit),
+		Explain:  in.Bool(),
+		Verbs:    avrobin.ReadArray(&in, (*avrobin.Reader).Text),
+		Objects:  avrobin.ReadArray(&in, (*avrobin.Reader).Text),
+		Avoid:    avrobin.ReadArray(&in, readKey),
+		Affinity: make(map[string]float64),
 	}
 	for left := int64(0); in.More(&left); {
 		name := in.Text()
@@ -71,7 +80,8 @@ func DecodeRequest(data string) (_ *Request, err error) {
 
 // Append appends the result's encoding.
 func (r *Result) Append(b []byte) []byte {
-	if b = avrobin.AppendBool(b, r.Horizon != nil); r.Horizon != nil {
+	b = avrobin.AppendBool(b, r.Horizon != nil)
+	if r.Horizon != nil {
 		b = appendPosition(b, *r.Horizon)
 	}
 	return avrobin.AppendArray(b, r.Hits, func(b []byte, h Hit) []byte {

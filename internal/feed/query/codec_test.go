@@ -17,10 +17,21 @@ func fullRequest(t testing.TB) *Request {
 		t.Fatal(err)
 	}
 	r := &Request{
-		Entities: entity.NewSet("a", "b"), Verbs: []string{"post"}, Since: -1, Before: entry.Position{Time: 2, Key: "k"}, Order: Best, Limit: 3,
+		Entities: entity.NewSet("a", "b"),
+		Verbs:    []string{"post"},
+		Since:    -1,
+		Before:   entry.Position{Time: 2, Key: "k"},
+		Order:    Best,
+		Limit:    3,
 		Viewer:   Viewer{"v", "DE", `{"n":1}`, Relations{entity.NewSet("c"), entity.NewSet("d")}, true},
-		MaxBytes: 7, Patience: 8,
-		Now: 4, Affinity: map[string]float64{"a": 0.5}, Explain: true, Seen: Seen{5, 6}, Avoid: []uint64{1 << 63}, Objects: []string{"o"},
+		MaxBytes: 7,
+		Patience: 8,
+		Now:      4,
+		Affinity: map[string]float64{"a": 0.5},
+		Explain:  true,
+		Seen:     Seen{5, 6},
+		Avoid:    []uint64{1 << 63},
+		Objects:  []string{"o"},
 	}
 	r.Model, _ = ranking.Cached(relevance.Document())
 	r.Filter, _ = expr.CachedFilter("true")
@@ -40,9 +51,13 @@ func TestRequestsAndResultsSurviveTheWire(t *testing.T) {
 	}
 	entry := entry.NewEntry(&schemas.Activity{Actor: "a", ID: "1"})
 	result := Result{
-		Hits: []Hit{{entry.Position(), entry, 1.5, []float64{2}, []uint64{3}}}, Horizon: &want.Before, Cut: true,
+		Hits:    []Hit{{entry.Position(), entry, 1.5, []float64{2}, []uint64{3}}},
+		Horizon: &want.Before,
+		Cut:     true,
 		Report: Report{
-			Filter: expr.Outcome{Cause: "why"}, Model: []expr.Outcome{{Worked: true, TooCostly: true}}, Hurried: true,
+			Filter:  expr.Outcome{Cause: "why"},
+			Model:   []expr.Outcome{{Worked: true, TooCostly: true}},
+			Hurried: true,
 		},
 	}
 	reported := result.AppendReport(result.Append(nil))

@@ -22,7 +22,9 @@ type Limit struct {
 // NewLimit returns a limit of most queries at once for a role.
 func NewLimit(most int, role string, metrics prometheus.Registerer) *Limit {
 	return &Limit{most: int64(most), shed: promauto.With(metrics).NewCounter(prometheus.CounterOpts{
-		Name: "tideline_shed_queries_total", Help: "Queries refused because too many were running.", ConstLabels: prometheus.Labels{"role": role},
+		Name:        "tideline_shed_queries_total",
+		Help:        "Queries refused because too many were running.",
+		ConstLabels: prometheus.Labels{"role": role},
 	})}
 }
 

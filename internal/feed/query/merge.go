@@ -21,7 +21,8 @@ func (r *Request) Merge(results ...Result) (merged Result) {
 	var hits []Hit
 	var floor *Hit // The best hit at which any result was cut. What ranks below it may have gaps.
 	for _, result := range results {
-		hits, merged.Missing = append(hits, result.Hits...), merged.Missing.With(result.Missing)
+		hits = append(hits, result.Hits...)
+		merged.Missing = merged.Missing.With(result.Missing)
 		if h := result.Horizon; h != nil && (merged.Horizon == nil || merged.Horizon.Before(*h)) {
 			merged.Horizon = h
 		}
@@ -34,7 +35,8 @@ func (r *Request) Merge(results ...Result) (merged Result) {
 		merged.Add(result.Report)
 	}
 	slices.SortFunc(hits, r.Compare)
-	groups, counts := make(map[uint64]bool), make(map[string]int)
+	groups := make(map[uint64]bool)
+	counts := make(map[string]int)
 	for _, hit := range hits {
 		if merged.Horizon != nil && hit.Before(*merged.Horizon) || floor != nil && r.Compare(hit, *floor) > 0 {
 			break
@@ -44,7 +46,8 @@ func (r *Request) Merge(results ...Result) (merged Result) {
 			_, object = hit.Entry.Subject()
 		}
 		if _, group := r.marks(hit.Entry); !groups[group] && counts[object] < r.Limit {
-			groups[group], merged.Hits = true, append(merged.Hits, hit)
+			groups[group] = true
+			merged.Hits = append(merged.Hits, hit)
 			counts[object]++
 		}
 	}

@@ -45,16 +45,20 @@ func ParseExperiment(name string, document []byte) (_ *Experiment, err error) {
 	if err := validate.CheckDocumentName(e.Name, name); err != nil {
 		return nil, err
 	}
-	if e.Salt = cmp.Or(e.Salt, e.Name); e.Segment != "" {
-		if e.segment, err = expr.Segment(e.Segment); err != nil {
+	e.Salt = cmp.Or(e.Salt, e.Name)
+	if e.Segment != "" {
+		e.segment, err = expr.Segment(e.Segment)
+		if err != nil {
 			return nil, validate.Refuse("segment", "%v", err)
 		}
 	}
 	var total float64
 	for i := range e.Arms {
-		arm, field := &e.Arms[i], fmt.Sprintf("arms[%d]", i)
+		arm := &e.Arms[i]
+		field := fmt.Sprintf("arms[%d]", i)
 		arm.Name, arm.Weight = cmp.Or(arm.Name, arm.Model), cmp.Or(arm.Weight, new(1.0))
-		switch total += *arm.Weight; {
+		total += *arm.Weight
+		switch {
 		case arm.Model == "":
 			return nil, validate.Refuse(field+".model", "is required")
 		case slices.ContainsFunc(e.Arms[:i], func(other Arm) bool { return other.Name == arm.Name }):
@@ -91,7 +95,8 @@ func (e *Experiment) arm(viewer string) (winner *Arm) {
 		arm := &e.Arms[i]
 		uniform := (float64(xxhash.Sum64String(e.Salt+"\x00"+arm.Name+"\x00"+viewer)>>12) + 0.5) / (1 << 52)
 		if draw := *arm.Weight / -math.Log(uniform); winner == nil || draw > best {
-			winner, best = arm, draw
+			winner = arm
+			best = draw
 		}
 	}
 	return winner

@@ -138,7 +138,8 @@ func (m *Model) check() error {
 func usable(x float64) bool { return math.Abs(x) <= maxValue }
 
 func (m *Model) compileFeature(i int) (err error) {
-	f, field := &m.Features[i], fmt.Sprintf("features[%d]", i)
+	f := &m.Features[i]
+	field := fmt.Sprintf("features[%d]", i)
 	switch {
 	case f.Name == "" || slices.ContainsFunc(m.Features[:i], func(other Feature) bool { return other.Name == f.Name }):
 		return validate.Refuse(field+".name", "want a name that no other feature has")
@@ -147,7 +148,8 @@ func (m *Model) compileFeature(i int) (err error) {
 	case !usable(f.Default):
 		return validate.Refuse(field+".default", "want a finite number")
 	}
-	if f.number, err = expr.CompileNumber(f.Expr); err != nil {
+	f.number, err = expr.CompileNumber(f.Expr)
+	if err != nil {
 		return validate.Refuse(field+".expr", "%v", err)
 	}
 	return nil
@@ -157,7 +159,8 @@ func (r *Rule) compile(field string) (err error) {
 	if r.Max < 1 || r.Within <= r.Max {
 		return validate.Refuse(field, "want a max of at least 1, and a within that is larger")
 	}
-	if r.key, err = expr.Key(r.By); err != nil {
+	r.key, err = expr.Key(r.By)
+	if err != nil {
 		return validate.Refuse(field+".by", "%v", err)
 	}
 	return nil

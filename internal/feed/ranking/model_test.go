@@ -56,17 +56,20 @@ func experiment(t *testing.T, name, document string) *Experiment {
 
 func TestAssignmentFollowsTheWeightsAndMovesNobodyNeedlessly(t *testing.T) {
 	const arms = "arms: [{model: a, weight: 70}, {model: b, weight: 20}, {model: c, weight: %d}, {model: d, weight: 0}]"
-	before, after := experiment(t, "e", fmt.Sprintf(arms, 10)), experiment(t, "e", fmt.Sprintf(arms, 40))
+	before := experiment(t, "e", fmt.Sprintf(arms, 10))
+	after := experiment(t, "e", fmt.Sprintf(arms, 40))
 	resalted := experiment(t, "f", fmt.Sprintf(arms, 10))
 	const viewers = 20_000
 	shares := make(map[string]float64)
 	for i := range viewers {
 		viewer := fmt.Sprint("member:", i)
-		was, is := before.arm(viewer).Name, after.arm(viewer).Name
+		was := before.arm(viewer).Name
+		is := after.arm(viewer).Name
 		if is != was && is != "c" {
 			t.Fatalf("%s moved from %s to %s", viewer, was, is)
 		}
-		if shares[was] += 1.0 / viewers; was == "a" && resalted.arm(viewer).Name == "a" {
+		shares[was] += 1.0 / viewers
+		if was == "a" && resalted.arm(viewer).Name == "a" {
 			shares["a under both salts"] += 1.0 / viewers
 		}
 	}

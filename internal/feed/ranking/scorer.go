@@ -31,7 +31,8 @@ func (m *Model) Bind(scope expr.Scope) *Scorer {
 
 // Sums returns the bias plus the weighted features of each activity of a batch. They hold until the next call.
 func (s *Scorer) Sums(b *expr.Batch) []float64 {
-	sums, values := s.sums[:b.Len], s.values[:b.Len]
+	sums := s.sums[:b.Len]
+	values := s.values[:b.Len]
 	for i := range sums {
 		sums[i] = s.model.Bias
 	}
@@ -40,7 +41,8 @@ func (s *Scorer) Sums(b *expr.Batch) []float64 {
 		if !s.worked[i] {
 			s.worked[i] = slices.ContainsFunc(values, usable)
 		}
-		weight, absent := *s.model.Features[i].Weight, s.model.Features[i].Default
+		weight := *s.model.Features[i].Weight
+		absent := s.model.Features[i].Default
 		for j, x := range values {
 			sums[j] += weight * or(x, absent)
 		}
@@ -50,14 +52,16 @@ func (s *Scorer) Sums(b *expr.Batch) []float64 {
 
 // Ceiling returns a sum that no activity of an extent exceeds.
 func (s *Scorer) Ceiling(x *expr.Extent) float64 {
-	sum, size := s.model.Bias, math.Abs(s.model.Bias)
+	sum := s.model.Bias
+	size := math.Abs(s.model.Bias)
 	for i, calculator := range s.features {
 		f := &s.model.Features[i]
 		most := *f.Weight * f.Default
 		if values := calculator.Bounds(x); !values.Empty() {
 			most = max(most, *f.Weight*max(values.Low, -maxValue), *f.Weight*min(values.High, maxValue))
 		}
-		sum, size = sum+most, size+math.Abs(most)
+		sum = sum + most
+		size = size + math.Abs(most)
 	}
 	const rounding = 1e-9
 	return sum + size*rounding
@@ -65,7 +69,8 @@ func (s *Scorer) Ceiling(x *expr.Extent) float64 {
 
 // or returns x if it is usable. It chooses between integers, which takes no branch.
 func or(x, absent float64) float64 {
-	chosen, other := math.Float64bits(x), math.Float64bits(absent)
+	chosen := math.Float64bits(x)
+	other := math.Float64bits(absent)
 	if chosen<<1 > math.Float64bits(maxValue)<<1 {
 		chosen = other
 	}

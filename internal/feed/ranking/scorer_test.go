@@ -33,17 +33,21 @@ func must[T any](v T, err error) T {
 }
 
 func newContest() *contest {
-	now, m := time.Unix(1e9, 0), must(Relevance())
+	now := time.Unix(1e9, 0)
+	m := must(Relevance())
 	c := &contest{scorer: m.Bind(expr.Scope{Now: now.UnixNano()})}
 	const perBlob = 16
 	for range expr.BatchSize / perBlob {
 		var data string
 		for range perBlob {
 			i := len(c.variables)
-			age, likes, comments := time.Duration(i)*time.Hour+time.Second, float64(i*i%1100), float64(i%9)
+			age := time.Duration(i)*time.Hour + time.Second
+			likes := float64(i * i % 1100)
+			comments := float64(i % 9)
 			data += string(entry.NewEntry(&schemas.Activity{Time: now.Add(-age)}).WithFeatures([]entry.Feature{{Name: "comments", Value: comments}, {Name: "likes", Value: likes}}))
 			c.variables = append(c.variables, must(cel.NewActivation(map[string]any{
-				"age": types.Duration{Duration: age}, "affinity": types.Double(0.25),
+				"age":      types.Duration{Duration: age},
+				"affinity": types.Double(0.25),
 				"features": map[string]any{"likes": types.Double(likes), "comments": types.Double(comments)},
 			})))
 		}

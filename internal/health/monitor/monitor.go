@@ -81,7 +81,8 @@ func (m *Monitor) Run(ctx context.Context) error {
 }
 
 func (m *Monitor) look(ctx context.Context) {
-	nodes, now := m.config.Nodes(), m.config.Now()
+	nodes := m.config.Nodes()
+	now := m.config.Now()
 	m.countReplicaSets(nodes, now)
 
 	brief, cancel := context.WithTimeout(ctx, lookEvery)

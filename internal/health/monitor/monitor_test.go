@@ -40,7 +40,8 @@ func TestTheLivingMeasureTheDead(t *testing.T) {
 	commits.AddOffset("orders", 0, 1, -1)
 	must(kadm.NewClient(producer).CommitAllOffsets(t.Context(), kafka.PartitionerGroup, commits))
 
-	now, registry := time.Unix(1e9, 0), prometheus.NewRegistry()
+	now := time.Unix(1e9, 0)
+	registry := prometheus.NewRegistry()
 	nodes := []membership.Node{
 		{Index: &membership.Index{ReplicaSet: "a", Serving: entity.Everywhere}},
 		{Index: &membership.Index{ReplicaSet: "b", Serving: entity.Everywhere}, Inputs: []string{"ord*"}},

@@ -106,7 +106,8 @@ func TestANodeStaysReadyThroughAnOutageThatAllShare(t *testing.T) {
 	n.expect("", http.StatusOK, "awaiting_kafka")
 	n.cutOff = true // Another node has found Kafka again a little sooner.
 	n.pass(10)
-	n.cutOff, n.kafkaAway = false, false
+	n.cutOff = false
+	n.kafkaAway = false
 	n.pass(30)
 	n.expect("", http.StatusOK, "awaiting_kafka")
 
@@ -125,7 +126,9 @@ func TestAnOutageExcusesNoNodeThatIsCutOffOrStopping(t *testing.T) {
 	n.expect("?role=broker", http.StatusOK, "ok")
 
 	t.Log("The next outage is judged afresh.")
-	n.cutOff, n.kafkaAway, n.stuck = false, false, false
+	n.cutOff = false
+	n.kafkaAway = false
+	n.stuck = false
 	n.pass(60)
 	n.loseKafka()
 	n.expect("", http.StatusOK, "awaiting_kafka")

@@ -72,13 +72,16 @@ func (b *Broker) newCleaning(ctx context.Context, now time.Time) (c *cleaning, e
 		scanner: newScanner(),
 		failed:  make(map[partitionID]error),
 	}
-	if c.packer, err = newPacker(); err != nil {
+	c.packer, err = newPacker()
+	if err != nil {
 		return nil, err
 	}
-	if c.commits, err = b.folder.commits(); err != nil {
+	c.commits, err = b.folder.commits()
+	if err != nil {
 		return nil, err
 	}
-	if c.arrivals, err = b.folder.arrivals(); err != nil {
+	c.arrivals, err = b.folder.arrivals()
+	if err != nil {
 		b.config.Log.Warn("could not read when records arrived, so some will stay longer", "err", err)
 		c.arrivals = make(arrivals)
 	}

@@ -97,7 +97,8 @@ func writeNoise(path string, size int64) error {
 		return err
 	}
 	_, err = io.CopyN(file, rand.Reader, size)
-	if err = errors.Join(err, file.Close()); err != nil {
+	err = errors.Join(err, file.Close())
+	if err != nil {
 		return errors.Join(err, os.Remove(path))
 	}
 	return nil

@@ -116,7 +116,8 @@ func (f folder) stage(write func(io.Writer) error) (path string, _ error) {
 	if err == nil {
 		err = buffered.Flush()
 	}
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+	err = errors.Join(err, file.Sync(), file.Close())
+	if err != nil {
 		return "", errors.Join(err, os.Remove(file.Name()))
 	}
 	return file.Name(), nil

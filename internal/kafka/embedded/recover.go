@@ -102,7 +102,8 @@ func (r *recovery) readJournals() error {
 	if cut > 0 {
 		r.log.Warn("dropped an unfinished write of consumer groups or producers", "bytes", cut)
 	}
-	if r.commits, err = r.folder.commits(); err != nil {
+	r.commits, err = r.folder.commits()
+	if err != nil {
 		return err
 	}
 	r.producers, err = r.folder.producers()

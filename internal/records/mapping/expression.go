@@ -29,7 +29,8 @@ var (
 
 // compile takes a path into the record, such as user.id, or else CEL.
 func compile(text string) (expression, error) {
-	if text = strings.TrimSpace(text); path.MatchString(text) && !notPath.MatchString(text) {
+	text = strings.TrimSpace(text)
+	if path.MatchString(text) && !notPath.MatchString(text) {
 		return follow(strings.CutSuffix(text, "?")), nil
 	}
 	env, err := environment()

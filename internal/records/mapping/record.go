@@ -47,7 +47,8 @@ func Decode(ctx context.Context, decoder *schemaregistry.Decoder, r *kgo.Record)
 }
 
 func parseJSON(text []byte) (v any, err error) {
-	if text, err = validate.EventData("", text); err != nil { // It has the rules for any JSON.
+	text, err = validate.EventData("", text)
+	if err != nil { // It has the rules for any JSON.
 		return nil, err
 	}
 	decoder := json.NewDecoder(bytes.NewReader(text))

@@ -91,11 +91,13 @@ func parse(node *yaml.Node) (s *Source, err error) {
 		return nil, err
 	}
 	if written.Filter != "" {
-		if s.filter, err = compile(written.Filter); err != nil {
+		s.filter, err = compile(written.Filter)
+		if err != nil {
 			return nil, fmt.Errorf("filter: %w", err)
 		}
 	}
-	if s.fields, err = s.compileFields("fields", written.Fields); err != nil || written.Tombstone == nil {
+	s.fields, err = s.compileFields("fields", written.Fields)
+	if err != nil || written.Tombstone == nil {
 		return s, err
 	} else if s.Into == kafka.Features {
 		return nil, errors.New("tombstone: features can't be deleted by one")
@@ -115,7 +117,8 @@ func (s *Source) compileFields(key string, written map[string]string) (fields []
 			return nil, fmt.Errorf("%s: %s have no field %q, but %s; give attrs and values whole, or member by member as in attrs.text",
 				key, s.Into, name, strings.Join(all, ", "))
 		}
-		if f.expression, err = compile(written[name]); err != nil {
+		f.expression, err = compile(written[name])
+		if err != nil {
 			return nil, fmt.Errorf("%s.%s: %w", key, name, err)
 		}
 		fields = append(fields, f)
@@ -132,7 +135,8 @@ func (s *Source) compileFields(key string, written map[string]string) (fields []
 func (s *Source) Map(r *Record) ([]byte, error) {
 	fields := s.fields
 	if r.value == nil {
-		if fields = s.tombstone; fields == nil {
+		fields = s.tombstone
+		if fields == nil {
 			return nil, nil
 		}
 	} else if passes, err := s.passes(r); !passes {
@@ -140,7 +144,8 @@ func (s *Source) Map(r *Record) ([]byte, error) {
 	}
 	made := make(map[string]any)
 	for i := range fields {
-		f, into := &fields[i], made
+		f := &fields[i]
+		into := made
 		v, err := f.expression(r)
 		if err != nil {
 			return nil, validate.Refuse(f.String(), "%v", err)

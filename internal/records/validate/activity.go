@@ -80,7 +80,8 @@ func countries(v value) ([]string, error) {
 		return nil, err
 	}
 	for i := range codes {
-		if codes[i], err = Country("countries", codes[i]); err != nil {
+		codes[i], err = Country("countries", codes[i])
+		if err != nil {
 			return nil, err
 		}
 	}

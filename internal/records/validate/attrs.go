@@ -42,7 +42,8 @@ func (as attrs) encode(field string) ([]byte, error) {
 			return nil, Refuse(field, "%s is nested more than %d deep", quote(string(a.name)), MaxDepth)
 		}
 		var err error
-		if out, err = jsontext.AppendQuote(out, a.name); err == nil {
+		out, err = jsontext.AppendQuote(out, a.name)
+		if err == nil {
 			out, err = appendCompact(append(out, ':'), a.value)
 		}
 		if err != nil {
@@ -66,7 +67,8 @@ func depth(v value) (deepest int) {
 	if kind := v.Kind(); kind != '{' && kind != '[' {
 		return 0
 	}
-	level, quoted := 0, false
+	level := 0
+	quoted := false
 	for i := 0; i < len(v); i++ {
 		switch c := v[i]; {
 		case c == '\\':

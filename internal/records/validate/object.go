@@ -64,7 +64,8 @@ func each(field string, data []byte, open jsontext.Kind, visit func(name []byte,
 	for kind := d.PeekKind(); kind != '}' && kind != ']'; kind = d.PeekKind() {
 		var name value
 		if open == '{' {
-			if name, err = next(); err != nil {
+			name, err = next()
+			if err != nil {
 				return syntaxError(field, err)
 			}
 			name = unquote(name)

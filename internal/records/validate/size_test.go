@@ -16,7 +16,8 @@ func TestAnActivityThatWasTakenIsTakenAgainOnceItIsComplete(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	a.ID, a.Time = strings.Repeat("\x01", MaxNameBytes), now
+	a.ID = strings.Repeat("\x01", MaxNameBytes)
+	a.Time = now
 	exported, err := Marshal(a)
 	if err != nil {
 		t.Fatal(err)

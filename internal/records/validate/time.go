@@ -21,7 +21,8 @@ func ParseTime(s string) (time.Time, error) {
 	t, ok := parseUnix(s)
 	if !ok {
 		var err error
-		if t, err = time.Parse(time.RFC3339Nano, strings.ToUpper(s)); err != nil {
+		t, err = time.Parse(time.RFC3339Nano, strings.ToUpper(s))
+		if err != nil {
 			return time.Time{}, fmt.Errorf("%s is neither RFC 3339, such as 2026-01-02T15:04:05Z, nor a Unix time", quote(s))
 		}
 	}

@@ -46,7 +46,10 @@ func (a *arrivals) watch(ctx context.Context, site Site, topic string) (stop fun
 			}
 		}
 	})
-	return func() { cancel(); watching.Wait() }
+	return func() {
+		cancel()
+		watching.Wait()
+	}
 }
 
 func (a *arrivals) all() []look {

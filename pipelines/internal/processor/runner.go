@@ -53,7 +53,8 @@ func (r *Runner[P]) Run(ctx context.Context) (err error) {
 	if err := r.checkTopics(ctx); err != nil || ctx.Err() != nil {
 		return err
 	}
-	if r.producer, err = r.Kafka.Producer(r.Group, kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerLinger(0)); err != nil {
+	r.producer, err = r.Kafka.Producer(r.Group, kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerLinger(0))
+	if err != nil {
 		return err
 	}
 	defer r.producer.Close()
@@ -68,7 +69,8 @@ func (r *Runner[P]) Run(ctx context.Context) (err error) {
 	var sounding sync.WaitGroup
 	defer sounding.Wait()
 	defer cancel()
-	if r.sounder.Site, r.sounder.upstream, r.sounder.topic = r.Site, r.Upstream, r.Kafka.Name(r.Input); r.Upstream != nil {
+	r.sounder.Site, r.sounder.upstream, r.sounder.topic = r.Site, r.Upstream, r.Kafka.Name(r.Input)
+	if r.Upstream != nil {
 		sounding.Go(func() { r.sounder.run(ctx, r.Tick) })
 	}
 	r.Roster.Describe(r.describe)
@@ -163,7 +165,8 @@ func (r *Runner[P]) start(ctx context.Context, partitions []int32) {
 	r.stop(partitions)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.joined = true; r.tasks == nil {
+	r.joined = true
+	if r.tasks == nil {
 		r.tasks = make(map[int32]*task[P])
 	}
 	for _, p := range partitions {
@@ -231,7 +234,8 @@ func (r *Runner[P]) Ready() error {
 	r.mu.RLock()
 	ready := r.joined
 	r.mu.RUnlock()
-	if r.each(func(t *task[P]) { ready = ready && t.ready.Load() }); !ready {
+	r.each(func(t *task[P]) { ready = ready && t.ready.Load() })
+	if !ready {
 		return fmt.Errorf("the group %s is still restoring its state", r.Kafka.Name(r.Group))
 	}
 	return nil

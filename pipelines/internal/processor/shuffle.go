@@ -91,7 +91,8 @@ const maxPoll = 1 << 15
 func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 	if s.records == nil {
 		s.records = promauto.With(s.Metrics).NewCounterVec(prometheus.CounterOpts{
-			Name: "tideline_pipeline_records_total", Help: "Records that a pipeline has read, by whether they were accepted or refused.",
+			Name:        "tideline_pipeline_records_total",
+			Help:        "Records that a pipeline has read, by whether they were accepted or refused.",
 			ConstLabels: prometheus.Labels{"group": s.Group},
 		}, []string{"outcome"})
 	}

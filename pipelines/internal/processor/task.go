@@ -102,7 +102,9 @@ func (t *task[P]) live(ctx context.Context) error {
 		return err
 	}
 	t.mu.Lock()
-	t.processor, t.moment, t.awaited = t.New(start), Moment{Offset: start.From}, nil
+	t.processor = t.New(start)
+	t.moment = Moment{Offset: start.From}
+	t.awaited = nil
 	t.mu.Unlock()
 	t.trimmed = 0
 	if err := t.restore(ctx); err != nil {
@@ -183,9 +185,11 @@ func (t *task[P]) restore(ctx context.Context) error {
 	if t.Changelog == "" {
 		return nil
 	}
-	topic, p := t.Kafka.Name(t.Changelog), t.partition
+	topic := t.Kafka.Name(t.Changelog)
+	p := t.partition
 	starts, ends, err := t.Kafka.Bounds(ctx, topic)
-	if t.moment.ChangelogEnd = ends[p]; err != nil {
+	t.moment.ChangelogEnd = ends[p]
+	if err != nil {
 		return err
 	}
 	now := t.Now()
@@ -215,7 +219,9 @@ func (t *task[P]) step(ctx context.Context, follower *kafka.Follower, wait time.
 	t.moment.Now = now
 	for _, s := range []*sounding{t.awaited, t.sounder.latest.Load()} {
 		if s != nil && t.moment.Offset >= s.ends[t.partition] {
-			if t.awaited, t.moment.Horizon = nil, s.at; s.disrupted.After(t.moment.Disrupted) {
+			t.awaited = nil
+			t.moment.Horizon = s.at
+			if s.disrupted.After(t.moment.Disrupted) {
 				t.moment.Disrupted = s.disrupted
 			}
 		} else if t.awaited == nil {
@@ -247,7 +253,8 @@ const trimEvery = 10 * time.Second
 func (t *task[P]) write(ctx context.Context, out Output) error {
 	changelog := t.Kafka.Name(t.Changelog)
 	for _, r := range out.Changes {
-		r.Topic, r.Partition = changelog, t.partition
+		r.Topic = changelog
+		r.Partition = t.partition
 	}
 	if err := t.produce(ctx, out.Changes); err != nil {
 		return err
@@ -257,7 +264,11 @@ func (t *task[P]) write(ctx context.Context, out Output) error {
 		end := out.Changes[n-1].Offset + 1
 		if end < t.moment.ChangelogEnd {
 			loss := &kafka.Loss{
-				Topic: changelog, Partition: t.partition, From: end, To: t.moment.ChangelogEnd, Reused: true,
+				Topic:     changelog,
+				Partition: t.partition,
+				From:      end,
+				To:        t.moment.ChangelogEnd,
+				Reused:    true,
 			}
 			t.Kafka.ReportLoss(t.Group, loss)
 			return loss
@@ -270,7 +281,9 @@ func (t *task[P]) write(ctx context.Context, out Output) error {
 		return err
 	}
 	if out.Trim > t.trimmed && t.moment.Now.Sub(t.lastTrim) >= trimEvery {
-		if t.trimmed, t.lastTrim = out.Trim, t.moment.Now; t.Kafka.Trim(ctx, changelog, t.partition, out.Trim) != nil {
+		t.trimmed = out.Trim
+		t.lastTrim = t.moment.Now
+		if t.Kafka.Trim(ctx, changelog, t.partition, out.Trim) != nil {
 			t.Log.Warn("could not delete the start of a changelog, so it grows", "topic", changelog, "partition", t.partition)
 		}
 	}

@@ -51,7 +51,8 @@ func Live(ctx context.Context, c *client.Client, step time.Duration, log *slog.L
 	defer l.streams.Wait()
 	l.streams.Go(func() {
 		for m, err := range c.Stream(ctx, client.Subscription{Topics: []string{likeTopic}}) {
-			if report(err); err == nil && m.Kind == client.Event {
+			report(err)
+			if err == nil && m.Kind == client.Event {
 				report(l.count(ctx, m.Data))
 			}
 		}

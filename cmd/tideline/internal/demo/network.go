@@ -65,11 +65,14 @@ func Seed(ctx context.Context, c *client.Client, now time.Time) error {
 			follows = append(follows, schemas.Follow{Follower: Member(n), Entity: Member(other + 1)})
 		}
 	}
-	activities, features := make([]schemas.Activity, posts), make([]schemas.Features, posts)
+	activities := make([]schemas.Activity, posts)
+	features := make([]schemas.Features, posts)
 	for i := range activities {
 		a := newPost(random, Member(random.IntN(members)+1))
-		a.ID, a.Time = fmt.Sprintf("generated-%d", i+1), now.Add(-time.Duration(random.Int64N(int64(history)))).Truncate(time.Second)
-		activities[i], features[i] = a, likesOf(a.Actor, a.ID, math.Floor(random.ExpFloat64()*1.5))
+		a.ID = fmt.Sprintf("generated-%d", i+1)
+		a.Time = now.Add(-time.Duration(random.Int64N(int64(history)))).Truncate(time.Second)
+		activities[i] = a
+		features[i] = likesOf(a.Actor, a.ID, math.Floor(random.ExpFloat64()*1.5))
 	}
 	_, err := c.PostActivities(ctx, activities...)
 	return cmp.Or(err, c.PostFollows(ctx, follows...), c.PostFeatures(ctx, features...), c.Sync(ctx))

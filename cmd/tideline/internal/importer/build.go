@@ -46,11 +46,14 @@ func (f *file) records(source rows) iter.Seq2[made, error] {
 				}
 				continue
 			}
-			if held, size = append(held, r), size+r.size(); len(held) == 1 {
+			held = append(held, r)
+			size = size + r.size()
+			if len(held) == 1 {
 				first = m
 			}
 			for f.conventions != known && len(held) > 0 {
-				if first = f.make(held[0]); errors.As(first.fault, new(ambiguous)) {
+				first = f.make(held[0])
+				if errors.As(first.fault, new(ambiguous)) {
 					break
 				} else if !yield(first, nil) {
 					return

@@ -8,7 +8,8 @@ import (
 )
 
 func (f *file) containerRows(in io.Reader) (rows, error) {
-	f.traits, f.unit = append(f.traits, "an Avro container"), "record"
+	f.traits = append(f.traits, "an Avro container")
+	f.unit = "record"
 	container, err := avro.OpenContainer(in)
 	return func(yield func(row, error) bool) {
 		defer container.Close()
@@ -21,7 +22,8 @@ func (f *file) containerRows(in io.Reader) (rows, error) {
 				yield(r, err)
 				return
 			}
-			if record, r.fault = container.JSON(record); r.fault == nil {
+			record, r.fault = container.JSON(record)
+			if r.fault == nil {
 				r = f.objectRow(number, record, len(record))
 			}
 			if !yield(r, nil) {

@@ -45,7 +45,9 @@ func (c *conventions) number(text string) (string, error) {
 	for spacedGroups.MatchString(s) {
 		s = spacedGroups.ReplaceAllString(s, "$1$2")
 	}
-	mark, dot, comma := c.decimalMark, grouped["."].MatchString(s), grouped[","].MatchString(s)
+	mark := c.decimalMark
+	dot := grouped["."].MatchString(s)
+	comma := grouped[","].MatchString(s)
 	switch {
 	case !dot && !comma || !strings.ContainsAny(s, "0123456789"):
 		return "", fmt.Errorf("%.40q is not a number; --ignore leaves a column out", text)
@@ -57,14 +59,18 @@ func (c *conventions) number(text string) (string, error) {
 	case dot && comma && (c.semicolons || strings.Contains(s, ",")):
 		return "", ambiguous{fmt.Errorf("%q could be a fraction or thousands; pass --decimal-mark '.' or ','", text)}
 	case dot:
-		mark, c.decimalMark = ".", "."
+		mark = "."
+		c.decimalMark = "."
 	default:
-		mark, c.decimalMark = ",", ","
+		mark = ","
+		c.decimalMark = ","
 	}
 	s = strings.NewReplacer(mark, ".", ".", "", ",", "").Replace(s)
-	sign, digits := "", s
+	sign := ""
+	digits := s
 	if s[0] == '-' {
-		sign, digits = "-", s[1:]
+		sign = "-"
+		digits = s[1:]
 	}
 	return leading.ReplaceAllString(sign+"0"+digits, "$1$2"), nil
 }

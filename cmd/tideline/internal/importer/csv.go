@@ -38,7 +38,8 @@ func (f *file) tableRows(in *bufio.Reader) (rows, error) {
 		return nil, err
 	}
 	f.traits = append(f.traits, "a table with "+cmp.Or(delimiters[t.delimiter], fmt.Sprintf("%q", t.delimiter)))
-	if t.above, f.semicolons = t.line, t.delimiter == ';'; f.Columns != nil {
+	t.above, f.semicolons = t.line, t.delimiter == ';'
+	if f.Columns != nil {
 		t.header = f.Columns
 	} else {
 		t.above++
@@ -70,7 +71,8 @@ func (f *file) bind(t *table) error {
 		if slices.ContainsFunc(t.cells, func(other cell) bool { return squeeze(other.column) == squeeze(c.column) }) {
 			return fmt.Errorf("the header has the column %q twice; rename one", c.column)
 		}
-		t.cells, f.columns = append(t.cells, c), append(f.columns, fmt.Sprintf("%s → %s", trim(column), f.destination(c)))
+		t.cells = append(t.cells, c)
+		f.columns = append(f.columns, fmt.Sprintf("%s → %s", trim(column), f.destination(c)))
 	}
 	f.met = f.filled(t.header)
 	for i, field := range f.kind.fields {
@@ -92,12 +94,14 @@ func (t *table) rows(yield func(row, error) bool) {
 		values, err := t.reader.Read()
 		var r row
 		if malformed, ok := errors.AsType[*csv.ParseError](err); ok {
-			r, err = row{line: malformed.StartLine, fault: t.fault(malformed)}, nil
+			r = row{line: malformed.StartLine, fault: t.fault(malformed)}
+			err = nil
 		} else if err == nil {
 			r.line, _ = t.reader.FieldPos(0)
 			r.cells, r.fault = t.fill(values)
 		}
-		switch r.line += t.above; {
+		r.line += t.above
+		switch {
 		case t.budget.N == 0:
 			yield(r, fmt.Errorf("the row goes on for more than %d bytes; look for a quote that is never closed", maxRowBytes))
 			return
@@ -107,7 +111,8 @@ func (t *table) rows(yield func(row, error) bool) {
 			yield(row{line: line + 1}, err)
 			return
 		}
-		if line = r.line; (r.cells != nil || r.fault != nil) && !yield(r, nil) {
+		line = r.line
+		if (r.cells != nil || r.fault != nil) && !yield(r, nil) {
 			return
 		}
 	}
@@ -138,7 +143,8 @@ func (t *table) fill(values []string) (cells []cell, _ error) {
 	cells = make([]cell, 0, len(used))
 	for i, value := range used {
 		c := t.cells[i]
-		if c.value = trim(value); !utf8.ValidString(value) {
+		c.value = trim(value)
+		if !utf8.ValidString(value) {
 			return nil, validate.Refuse(c.column, "is not valid UTF-8, as the rest of the file is; mend it, or pass --encoding")
 		} else if c.value != "" {
 			cells = append(cells, c)

@@ -41,7 +41,8 @@ func (c *conventions) time(text string, inTable bool) (string, error) {
 	}
 	m := make([]string, clock.NumSubexp()+1)
 	if found := clock.FindStringSubmatch(s); found != nil {
-		m, s = found, strings.Replace(s, found[0], " ", 1)
+		m = found
+		s = strings.Replace(s, found[0], " ", 1)
 	}
 	date, err := c.date(s)
 	if err != nil {
@@ -71,8 +72,13 @@ func (c *conventions) count(text string, x float64, inTable bool) (string, error
 
 // at adds what the expression clock has matched to a date.
 func (c *conventions) at(date time.Time, m []string) (time.Time, error) {
-	n := func(s string) int { v, _ := strconv.Atoi(s); return v }
-	hour, half, abbreviation := n(m[1]), strings.ToLower(m[5]), strings.ToUpper(m[9])
+	n := func(s string) int {
+		v, _ := strconv.Atoi(s)
+		return v
+	}
+	hour := n(m[1])
+	half := strings.ToLower(m[5])
+	abbreviation := strings.ToUpper(m[9])
 	if hour > 23 || n(m[2]) > 59 || n(m[3]) > 60 || half != "" && hour > 12 {
 		return date, errNoTime
 	} else if half != "" {
@@ -112,7 +118,8 @@ func (c *conventions) date(s string) (time.Time, error) {
 	monthAt := -1
 	for word := range strings.FieldsFuncSeq(strings.ToLower(s), func(r rune) bool { return strings.ContainsRune(" ,./-", r) }) {
 		if month := named(word, time.January, time.December); month != 0 {
-			monthAt, parts = len(parts), append(parts, strconv.Itoa(month))
+			monthAt = len(parts)
+			parts = append(parts, strconv.Itoa(month))
 		} else if word != "of" && word != "at" && named(word, time.Sunday, time.Saturday) == 0 {
 			parts = append(parts, ordinal.ReplaceAllString(word, "$1"))
 		}
@@ -166,7 +173,9 @@ func (c *conventions) settleOrder(parts []string, orders ...string) (t time.Time
 
 // inOrder takes a year of two digits to lie from 1969 to 2068.
 func inOrder(parts []string, order string) (time.Time, bool) {
-	year, month, day := parts[strings.IndexByte(order, 'y')], parts[strings.IndexByte(order, 'm')], parts[strings.IndexByte(order, 'd')]
+	year := parts[strings.IndexByte(order, 'y')]
+	month := parts[strings.IndexByte(order, 'm')]
+	day := parts[strings.IndexByte(order, 'd')]
 	layout := "2006 1 2"
 	if len(year) == 2 {
 		layout = "06 1 2"

@@ -110,7 +110,9 @@ func load[T any](
 				}
 				err = nil
 			}
-			records, lines, size = records[:0], lines[:0], 0
+			records = records[:0]
+			lines = lines[:0]
+			size = 0
 			return err
 		}
 		for r, err := range f.records(source) {
@@ -119,7 +121,8 @@ func load[T any](
 			}
 			im.Counts.Read++
 			var record T
-			if err = r.fault; err == nil {
+			err = r.fault
+			if err == nil {
 				record, err = parse(r.json, im.Now())
 			}
 			if err != nil {
@@ -129,7 +132,9 @@ func load[T any](
 			if len(reading.Samples) < samples {
 				reading.Samples = append(reading.Samples, record)
 			}
-			records, lines, size = append(records, record), append(lines, r.line), size+len(r.json)
+			records = append(records, record)
+			lines = append(lines, r.line)
+			size = size + len(r.json)
 			if len(records) == batchRows || size >= batchBytes {
 				if err := flush(); err != nil {
 					return err

@@ -16,7 +16,8 @@ func read(kind int, mapping, text string) []string { return readWith(Options{}, 
 
 func readWith(o Options, kind int, mapping, text string) (got []string) {
 	var err error
-	if o.Mapping, err = Kinds[kind].ParseMapping(strings.Fields(mapping)); err != nil {
+	o.Mapping, err = Kinds[kind].ParseMapping(strings.Fields(mapping))
+	if err != nil {
 		return []string{err.Error()}
 	}
 	f := &file{Options: &o, kind: Kinds[kind]}

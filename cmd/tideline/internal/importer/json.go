@@ -32,7 +32,8 @@ func (f *file) readLines(in *bufio.Reader, above int, yield func(row, error) boo
 	for number := above + 1; ; number++ {
 		var size int
 		var err error
-		if line, size, err = readLine(in, line[:0]); err != nil && !errors.Is(err, io.EOF) {
+		line, size, err = readLine(in, line[:0])
+		if err != nil && !errors.Is(err, io.EOF) {
 			yield(row{line: number}, err)
 			return
 		}
@@ -95,7 +96,8 @@ func (f *file) readValues(in *bufio.Reader, above int, yield func(row, error) bo
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); lines.N == 0 {
 		err = fmt.Errorf("the value goes on for more than %d bytes; the file must be an array of records", maxRowBytes)
 	} else if ok {
-		offset, err = syntax.ByteOffset, fmt.Errorf("invalid JSON: %w", syntax.Err)
+		offset = syntax.ByteOffset
+		err = fmt.Errorf("invalid JSON: %w", syntax.Err)
 	}
 	if !errors.Is(err, io.EOF) {
 		yield(row{line: lines.at(offset)}, err)

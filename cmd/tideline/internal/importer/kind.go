@@ -28,27 +28,32 @@ type Kind struct {
 // Kinds lists what can be imported.
 var Kinds = []Kind{
 	{
-		Name:   "activities",
-		fields: []string{"actor", "id", "verb", "time", "object", "about", "visibility", "countries", "attrs", "deleted"}, required: 1,
+		Name:     "activities",
+		fields:   []string{"actor", "id", "verb", "time", "object", "about", "visibility", "countries", "attrs", "deleted"},
+		required: 1,
 		load: load(parseActivity, func(c *client.Client, ctx context.Context, list ...schemas.Activity) error {
 			_, err := c.PostActivities(ctx, list...)
 			return err
 		}),
 	},
 	{
-		Name:   "follows",
-		fields: []string{"follower", "entity", "relation", "deleted"}, required: 2,
-		load: load(timeless(validate.Follow), (*client.Client).PostFollows),
+		Name:     "follows",
+		fields:   []string{"follower", "entity", "relation", "deleted"},
+		required: 2,
+		load:     load(timeless(validate.Follow), (*client.Client).PostFollows),
 	},
 	{
-		Name:   "features",
-		fields: []string{"entity", "id", "values"}, required: 1, rest: "values",
-		load: load(timeless(validate.Features), (*client.Client).PostFeatures),
+		Name:     "features",
+		fields:   []string{"entity", "id", "values"},
+		required: 1,
+		rest:     "values",
+		load:     load(timeless(validate.Features), (*client.Client).PostFeatures),
 	},
 	{
-		Name:   "presence",
-		fields: []string{"member", "hidden"}, required: 2,
-		load: load(timeless(parseChoice), postChoices),
+		Name:     "presence",
+		fields:   []string{"member", "hidden"},
+		required: 2,
+		load:     load(timeless(parseChoice), postChoices),
 	},
 }
 
@@ -85,7 +90,8 @@ func (k Kind) ParseMapping(pairs []string) (Mapping, error) {
 	m := make(Mapping)
 	for _, pair := range pairs {
 		field, column, _ := strings.Cut(pair, "=")
-		field, column = fold(field), strings.TrimSpace(column)
+		field = fold(field)
+		column = strings.TrimSpace(column)
 		switch {
 		case column == "":
 			return nil, fmt.Errorf("--map %q: want field=column", pair)

@@ -27,7 +27,9 @@ const sniffLines, sampleRows = 100, 20
 func newCSV(in io.Reader, delimiter rune) *csv.Reader {
 	reader := csv.NewReader(in)
 	// To trim would swallow a tab's empty cell. With spaces, it makes a run of them one delimiter.
-	reader.Comma, reader.FieldsPerRecord, reader.TrimLeadingSpace = delimiter, -1, delimiter != '\t'
+	reader.Comma = delimiter
+	reader.FieldsPerRecord = -1
+	reader.TrimLeadingSpace = delimiter != '\t'
 	return reader
 }
 
@@ -61,11 +63,14 @@ func (f *file) findLayout(start string) (best layout) {
 			if cells, err := newCSV(strings.NewReader(strings.TrimLeft(line, "#%/")), delimiter).Read(); err == nil {
 				l.header = trimEmpty(cells)
 			}
-			if f.judge(&l, start, top && !isComment(line)); len(l.header) > 0 && l.beats(&best) {
+			f.judge(&l, start, top && !isComment(line))
+			if len(l.header) > 0 && l.beats(&best) {
 				best = l
 			}
 		}
-		if number, top = number+1, top && (isComment(line) || trim(line) == ""); number == sniffLines {
+		number = number + 1
+		top = top && (isComment(line) || trim(line) == "")
+		if number == sniffLines {
 			break
 		}
 	}
@@ -73,7 +78,8 @@ func (f *file) findLayout(start string) (best layout) {
 }
 
 func (f *file) judge(l *layout, below string, top bool) {
-	fitting, sampled := 0, 0
+	fitting := 0
+	sampled := 0
 	for reader := newCSV(strings.NewReader(below), l.delimiter); sampled < sampleRows; sampled++ {
 		cells, err := reader.Read()
 		if errors.Is(err, io.EOF) {

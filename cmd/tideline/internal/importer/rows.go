@@ -71,8 +71,12 @@ var (
 	startsJSON = regexp.MustCompile(`^((?:[ \t]*(?:(?:#|//).*)?\r?\n)*)\s*(\[\s*[]{]|\{)`) // After any comments.
 	// unreadable are the starts of other files that people have at hand.
 	unreadable = map[string]string{
-		"PK\x03\x04": "a spreadsheet or a zip archive", "\xd0\xcf\x11\xe0": "an old Excel file", "PAR1": "Parquet",
-		"\x28\xb5\x2f\xfd": "compressed with zstd", "BZh9": "compressed with bzip2", "\xfd7zX": "compressed with xz",
+		"PK\x03\x04":       "a spreadsheet or a zip archive",
+		"\xd0\xcf\x11\xe0": "an old Excel file",
+		"PAR1":             "Parquet",
+		"\x28\xb5\x2f\xfd": "compressed with zstd",
+		"BZh9":             "compressed with bzip2",
+		"\xfd7zX":          "compressed with xz",
 	}
 )
 
@@ -85,7 +89,8 @@ func (f *file) open(from io.Reader) (rows, error) {
 		if err != nil {
 			return nil, fmt.Errorf("gzip: %w", err)
 		}
-		in, f.traits = bufio.NewReaderSize(unzipped, sniffBytes), append(f.traits, "gzip")
+		in = bufio.NewReaderSize(unzipped, sniffBytes)
+		f.traits = append(f.traits, "gzip")
 	}
 	magic, _ := in.Peek(4) // Any error comes again when the rows are read.
 	if string(magic) == avro.ContainerMagic {
