@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/tideline-feed/tideline/internal/feed/entity"
@@ -31,12 +30,6 @@ func (n *Node) cannotWrite() bool { return n.diskFull.Load() || n.failure.active
 func (n *Node) announceStall() {
 	n.config.Roster.Refresh()
 	n.progress.Announce()
-}
-
-func freeBytes(dir string) (int64, error) {
-	var disk syscall.Statfs_t
-	err := syscall.Statfs(dir, &disk)
-	return int64(disk.Bavail * uint64(disk.Bsize)), err
 }
 
 // checkDisk stops ingestion while there is still room to flush what is in memory.

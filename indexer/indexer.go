@@ -23,6 +23,7 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/disk"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/health/trouble"
@@ -37,7 +38,9 @@ const Engine = store.Engine
 type Config struct {
 	Kafka  *kafka.Cluster
 	Roster *membership.Roster
-	Dir    string
+	// Dir is the folder of the index, on Disk. A nil Disk is the local one.
+	Dir  string
+	Disk disk.Disk
 
 	// Nodes of one ReplicaSet share the partitions, unless Partitions fixes this one's.
 	ReplicaSet string
@@ -113,11 +116,14 @@ func Open(ctx context.Context, config Config) (_ *Node, err error) {
 		compacting: semaphore.NewWeighted(1),
 	}
 	n.limit, n.metrics = query.NewLimit(config.MaxQueries, "indexer", config.Metrics), newMetrics(config.Metrics, n)
+	if config.Disk == nil {
+		n.config.Disk = disk.Local
+	}
 	if config.FreeBytes == nil {
-		n.config.FreeBytes = freeBytes
+		n.config.FreeBytes = n.config.Disk.FreeBytes
 	}
 	n.holdings.current.Store(new(holding))
-	n.store, err = store.Open(store.Config{Dir: config.Dir, Memory: config.StoreBytes, Log: config.Log})
+	n.store, err = store.Open(store.Config{Disk: n.config.Disk, Dir: config.Dir, Memory: config.StoreBytes, Log: config.Log})
 	if err != nil {
 		return nil, err
 	}

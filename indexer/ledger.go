@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -41,7 +40,7 @@ func (n *Node) ledgerPath() string { return filepath.Join(n.config.Dir, "ledger.
 // loadLedger takes the partitions that have anything in the store.
 func (n *Node) loadLedger(stored entity.PartitionSet) ledger {
 	var saved ledger
-	content, err := os.ReadFile(n.ledgerPath())
+	content, err := n.config.Disk.ReadFile(n.ledgerPath())
 	if err == nil {
 		err = json.Unmarshal(content, &saved)
 	}
@@ -71,7 +70,7 @@ func (n *Node) flush() error {
 	if bytes.Equal(content, n.ledger.written) {
 		return nil
 	}
-	if err := replaceFile(n.ledgerPath(), content); err != nil {
+	if err := n.config.Disk.ReplaceFile(n.ledgerPath(), content); err != nil {
 		return err
 	}
 	n.ledger.written = content
@@ -96,18 +95,4 @@ func (n *Node) currentLedger() ledger {
 		}
 	}
 	return current
-}
-
-// replaceFile leaves the old content or the new, whenever it is cut short.
-func replaceFile(path string, content []byte) error {
-	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(content)
-	err = errors.Join(err, file.Sync(), file.Close())
-	if err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
 }

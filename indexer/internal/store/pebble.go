@@ -21,11 +21,11 @@ type pebbleStore struct {
 	pebbleReader
 	db   *pebble.DB
 	mode mode
-	disk *disk
+	disk *patientFS
 }
 
 func openEngine(dir string, config Config, mode mode) (Store, error) {
-	disk := newDisk(mode)
+	disk := newPatientFS(config.Disk, mode)
 	options := &pebble.Options{
 		// Named, not FormatNewest: an update of the library must not change users' files by itself.
 		FormatMajorVersion: pebble.FormatValueSeparation,

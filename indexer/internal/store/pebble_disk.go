@@ -12,22 +12,24 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/tideline-feed/tideline/internal/disk"
 )
 
 // retryEvery is the pause before a disk that has failed is tried again.
 const retryEvery = 500 * time.Millisecond
 
-// A disk is the file system as Pebble sees it. It lets Pebble outlast a disk that takes no writes.
+// A patientFS is the file system as Pebble sees it. It lets Pebble outlast a disk that takes no writes.
 //
 // Left alone, Pebble does three things there. It retries a failed flush in a tight loop. It makes Flush, and in the
 // end Write, wait until that succeeds. And it ends the process if it can't write its manifest.
 //
 // So a new table waits a moment after a failure, which paces the loop. A write to the manifest is retried until it
-// succeeds, and Pebble only sees a slow disk. And the calls that can wait go through [disk.attempt], which gives up
+// succeeds, and Pebble only sees a slow disk. And the calls that can wait go through [patientFS.attempt], which gives up
 // on them at the next failure. Pebble holds no lock that readers need while it writes either kind of file.
 //
 // To retry the writes to tables too is tempting, but a compaction would then keep the very space that a flush needs.
-type disk struct {
+type patientFS struct {
 	vfs.FS
 	mode mode
 	// opened is set once the database is open. Until then errors reach Pebble, so that opening fails and doesn't hang.
@@ -43,13 +45,17 @@ type disk struct {
 	abandoned int
 }
 
-func newDisk(mode mode) *disk {
-	d := &disk{FS: vfs.Default, mode: mode}
+func newPatientFS(under disk.Disk, mode mode) *patientFS {
+	d := &patientFS{FS: vfs.Default, mode: mode}
+	// A disk other than the local one says how Pebble reaches it.
+	if other, ok := under.(interface{ FS() vfs.FS }); ok {
+		d.FS = other.FS()
+	}
 	d.next, d.failNext = context.WithCancelCause(context.Background())
 	return d
 }
 
-func (d *disk) fail(err error) {
+func (d *patientFS) fail(err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.failure = err
@@ -60,7 +66,7 @@ func (d *disk) fail(err error) {
 
 // attempt returns the outcome of a call, or the disk's error if that comes first. The call then goes on waiting,
 // and no other is started until it has ended.
-func (d *disk) attempt(call func() error) error {
+func (d *patientFS) attempt(call func() error) error {
 	d.mu.Lock()
 	next := d.next
 	failure := d.failure
@@ -88,14 +94,14 @@ func (d *disk) attempt(call func() error) error {
 	return context.Cause(next)
 }
 
-func (d *disk) countAbandoned(change int) {
+func (d *patientFS) countAbandoned(change int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.abandoned += change
 }
 
 // insist repeats a step until it succeeds.
-func (d *disk) insist(step func() error) error {
+func (d *patientFS) insist(step func() error) error {
 	for {
 		err := step()
 		if err == nil || !d.opened.Load() {
@@ -106,7 +112,7 @@ func (d *disk) insist(step func() error) error {
 	}
 }
 
-func (d *disk) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+func (d *patientFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	if strings.HasSuffix(name, ".sst") {
 		d.mu.Lock()
 		pause := retryEvery - time.Since(d.failedAt)
@@ -126,19 +132,19 @@ func (d *disk) Create(name string, category vfs.DiskWriteCategory) (vfs.File, er
 }
 
 // Lock takes no lock for reading only, so that the files can be opened for writing while they are being read.
-func (d *disk) Lock(name string) (io.Closer, error) {
+func (d *patientFS) Lock(name string) (io.Closer, error) {
 	if d.mode == readOnly {
 		return io.NopCloser(nil), nil
 	}
 	return d.FS.Lock(name)
 }
 
-func (d *disk) Unwrap() vfs.FS { return d.FS }
+func (d *patientFS) Unwrap() vfs.FS { return d.FS }
 
 // A manifestFile is the manifest, or a marker that names it.
 type manifestFile struct {
 	vfs.File
-	disk *disk
+	disk *patientFS
 }
 
 func (f *manifestFile) Write(b []byte) (int, error) {

@@ -14,9 +14,10 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"strings"
+
+	"github.com/tideline-feed/tideline/internal/disk"
 )
 
 // A Reader reads a store.
@@ -50,7 +51,9 @@ type Store interface {
 
 // Config says where a store is and what it may use.
 type Config struct {
-	Dir string
+	// Disk is the one that Dir is on. Nil means the local one, and RocksDB can use no other.
+	Disk disk.Disk
+	Dir  string
 	// Memory is the budget, in bytes, for write buffers and cached blocks.
 	Memory int64
 	Log    *slog.Logger
@@ -70,7 +73,10 @@ func (c Config) blockCacheBytes() int64  { return c.Memory - writeBuffers*c.writ
 
 // Open opens the store in config.Dir, or creates it.
 func Open(config Config) (Store, error) {
-	if err := claim(config.Dir); err != nil {
+	if config.Disk == nil {
+		config.Disk = disk.Local
+	}
+	if err := claim(config.Disk, config.Dir); err != nil {
 		return nil, err
 	}
 	dir := filepath.Join(config.Dir, "db")
@@ -91,8 +97,8 @@ const probeBytes = 4 << 20
 // openWritable tries the disk before the engine does, since either engine ends the process if it finds no room.
 func openWritable(dir string, config Config) (Store, error) {
 	probe := filepath.Join(config.Dir, "probe")
-	err := os.WriteFile(probe, make([]byte, probeBytes), 0o600)
-	_ = os.Remove(probe) // The next probe replaces one that stays.
+	err := config.Disk.WriteFile(probe, make([]byte, probeBytes))
+	_ = config.Disk.Remove(probe) // The next probe replaces one that stays.
 	if err != nil {
 		return nil, err
 	}
@@ -110,9 +116,9 @@ const (
 
 // claim marks dir as this engine's, or refuses it. The engines' files look
 // alike, and one that opened the other's could damage them.
-func claim(dir string) error {
+func claim(files disk.Disk, dir string) error {
 	marker := filepath.Join(dir, "engine")
-	content, err := os.ReadFile(marker)
+	content, err := files.ReadFile(marker)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -120,10 +126,10 @@ func claim(dir string) error {
 	case Engine:
 		return nil
 	case "":
-		if err := os.MkdirAll(dir, 0o750); err != nil {
+		if err := files.MkdirAll(dir); err != nil {
 			return err
 		}
-		return os.WriteFile(marker, []byte(Engine+"\n"), 0o600)
+		return files.WriteFile(marker, []byte(Engine+"\n"))
 	default:
 		return fmt.Errorf("the index in %s was made by %s and this build has %s; use a build with %[2]s, "+
 			"or move %[1]s aside, and keep it until the index that is rebuilt from Kafka proves whole",
