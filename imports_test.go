@@ -20,7 +20,8 @@ var owners = map[string][]string{
 	"github.com/twmb/franz-go/pkg/kadm":  {"internal/kafka", "internal/testbed"},
 	"github.com/twmb/franz-go/pkg/kfake": {"internal/kafka/embedded"},
 	"cel.dev/cel-go":                     {"internal/feed/expr", "internal/records/mapping"},
-	"github.com/spf13":                   {"cmd/tideline"},
+	"github.com/spf13/cobra":             {"cmd/tideline"},
+	"github.com/spf13/pflag":             {"cmd/tideline", "internal/server"},
 	"gocloud.dev":                        {"indexer/internal/backup"},
 	module + "client":                    {"cmd/tideline", "cmd/tideline/internal/demo", "cmd/tideline/internal/importer", "internal/testbed"},
 	module + "internal/testbed":          nil,
@@ -37,8 +38,8 @@ func forbids(from, path string) string {
 		}
 	}
 	for _, role := range roles {
-		if own && within(to, role) && !within(from, role) && from != "cmd/tideline" {
-			return "only the command wires roles together"
+		if own && within(to, role) && !within(from, role) && from != "internal/server" {
+			return "only the server wires roles together"
 		}
 	}
 	if own && (from == "schemas" || from == "client" && to != "schemas") {

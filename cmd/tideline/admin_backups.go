@@ -9,6 +9,7 @@ import (
 	"slices"
 	"text/tabwriter"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/internal/api/admin"
@@ -40,7 +41,7 @@ func (o *operator) backupCommand() *cobra.Command {
 			if err := o.client.Do(cmd.Context(), http.MethodPost, operationPath(n.Name, "backup", nil), nil, &b); err != nil {
 				return fmt.Errorf("%s: %w", n.Name, err)
 			}
-			if err := o.say(cmd, b, "%s: %d partitions, %v written", b.ID, b.Partitions, new(size(b.NewBytes))); err != nil {
+			if err := o.say(cmd, b, "%s: %d partitions, %v written", b.ID, b.Partitions, humanize.IBytes(uint64(b.NewBytes))); err != nil {
 				return err
 			}
 			left = left.Without(own)
@@ -78,7 +79,7 @@ func (o *operator) listBackups(cmd *cobra.Command, values url.Values, sound stri
 	err = fetchAndPrint(cmd, &o.client, o.asJSON, http.MethodPost, operationPath(nodes[0].Name, "backups", values), &backups, func(table *tabwriter.Writer) {
 		fmt.Fprintln(table, "BACKUP\tPARTITIONS\tSIZE\tWRITTEN\t")
 		for _, b := range backups {
-			fmt.Fprintf(table, "%s\t%d\t%v\t%v\t%s\n", printable(b.ID), b.Partitions, new(size(b.Bytes)), new(size(b.NewBytes)), printable(cmp.Or(b.Fault, sound)))
+			fmt.Fprintf(table, "%s\t%d\t%v\t%v\t%s\n", printable(b.ID), b.Partitions, humanize.IBytes(uint64(b.Bytes)), humanize.IBytes(uint64(b.NewBytes)), printable(cmp.Or(b.Fault, sound)))
 		}
 	})
 	if err == nil && slices.ContainsFunc(backups, func(b admin.Backup) bool { return b.Fault != "" }) {

@@ -18,11 +18,12 @@ import (
 	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/records/mapping"
+	"github.com/tideline-feed/tideline/internal/server"
 )
 
 // A trial runs sources on a few records, and writes nothing.
 type trial struct {
-	kafkaSettings
+	kafka  server.KafkaSettings
 	limit  int
 	file   string
 	asJSON bool
@@ -41,7 +42,7 @@ func checkCommand() *cobra.Command {
 		Example: "  tideline check --config tideline.yaml\n  tideline check ratings --config tideline.yaml --file samples.jsonl",
 		RunE:    t.run,
 	}
-	t.addKafkaFlags(cmd.Flags())
+	t.kafka.AddFlags(cmd.Flags())
 	cmd.Flags().IntVar(&t.limit, "limit", 5, "records to try from each topic")
 	cmd.Flags().StringVar(&t.file, "file", "", "a `file` of JSON Lines to try, in place of Kafka")
 	cmd.Flags().BoolVar(&t.asJSON, "json", false, "print JSON, for scripts")
@@ -50,11 +51,11 @@ func checkCommand() *cobra.Command {
 
 func (t *trial) run(cmd *cobra.Command, names []string) error {
 	for _, name := range names {
-		if !slices.ContainsFunc(t.sources, func(s *mapping.Source) bool { return s.Name == name }) {
+		if !slices.ContainsFunc(t.kafka.Sources, func(s *mapping.Source) bool { return s.Name == name }) {
 			return usageError("the config has no source called %s", name)
 		}
 	}
-	if len(t.sources) == 0 || t.limit < 1 {
+	if len(t.kafka.Sources) == 0 || t.limit < 1 {
 		return usageError("pass a --config that has sources, and a --limit above 0")
 	}
 	if t.file == "" {
@@ -64,7 +65,7 @@ func (t *trial) run(cmd *cobra.Command, names []string) error {
 		}
 		defer disconnect()
 	}
-	for _, s := range t.sources {
+	for _, s := range t.kafka.Sources {
 		if len(names) == 0 || slices.Contains(names, s.Name) {
 			if err := t.try(cmd, s); err != nil {
 				return fmt.Errorf("the source %s: %w", s.Name, err)
@@ -78,25 +79,25 @@ func (t *trial) run(cmd *cobra.Command, names []string) error {
 }
 
 func (t *trial) connect(ctx context.Context) (disconnect func(), err error) {
-	t.kafka.Log = slog.New(slog.NewTextHandler(os.Stderr, nil))
-	if len(t.kafka.Brokers) == 0 {
-		t.kafka.Brokers = []string{defaultKafkaListen}
+	t.kafka.Cluster.Log = slog.New(slog.NewTextHandler(os.Stderr, nil))
+	if len(t.kafka.Cluster.Brokers) == 0 {
+		t.kafka.Cluster.Brokers = []string{server.DefaultKafkaListen}
 	}
-	if err := t.checkKafka(); err != nil {
+	if err := t.kafka.Check(); err != nil {
 		return nil, err
 	}
-	t.cluster, err = kafka.Connect(ctx, t.kafka)
+	t.cluster, err = kafka.Connect(ctx, t.kafka.Cluster)
 	if err != nil {
 		return nil, err
 	}
-	if len(t.registry.URLs) > 0 {
-		t.decoder, err = t.registry.Decoder(t.kafka.Log, nil)
+	if len(t.kafka.Registry.URLs) > 0 {
+		t.decoder, err = t.kafka.Registry.Decoder(t.kafka.Cluster.Log, nil)
 		return t.cluster.Close, err
 	}
 	if _, err := t.cluster.Ends(ctx, t.cluster.Name(kafka.Schemas)); err != nil {
 		return t.cluster.Close, nil //nolint:nilerr // Tideline has never run here, so nothing is registered with it.
 	}
-	own, err := schemaregistry.Open(ctx, t.cluster, t.kafka.Log)
+	own, err := schemaregistry.Open(ctx, t.cluster, t.kafka.Cluster.Log)
 	if err != nil {
 		return nil, err
 	}

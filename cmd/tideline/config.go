@@ -1,14 +1,12 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"os"
 	"slices"
 	"strings"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 	"go.yaml.in/yaml/v3"
@@ -17,10 +15,8 @@ import (
 // onlyAsFlag marks a flag such as --yes, which must not be left switched on in a variable or a file.
 const onlyAsFlag = "only-as-flag"
 
-// structured marks a flag that takes YAML, which in the config file needs no quotes.
-const structured = "structured"
-
-func settled(f *pflag.Flag) bool {
+// isFixed reports whether neither a variable nor the file may set a flag.
+func isFixed(f *pflag.Flag) bool {
 	_, only := f.Annotations[onlyAsFlag]
 	return f.Changed || only
 }
@@ -30,7 +26,7 @@ func configure(cmd *cobra.Command) (err error) {
 	flags := cmd.Flags()
 	flags.VisitAll(func(f *pflag.Flag) {
 		name := "TIDELINE_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
-		if value := os.Getenv(name); value != "" && !settled(f) && err == nil {
+		if value := os.Getenv(name); value != "" && !isFixed(f) && err == nil {
 			err = flags.Set(f.Name, value)
 			if err != nil {
 				err = fmt.Errorf("%s: %w", name, err)
@@ -64,10 +60,11 @@ func configureFromFile(cmd *cobra.Command, path string) error {
 			return fmt.Errorf("line %d: there is no setting %q%s", node.Line, key, suggest(name, known))
 		}
 		f := cmd.Flags().Lookup(name)
-		if f == nil || settled(f) {
+		if f == nil || isFixed(f) {
 			continue
 		}
-		if _, ok := f.Annotations[structured]; ok {
+		// A flag that takes YAML needs no quotes in the file.
+		if _, takesYAML := f.Value.(yaml.Unmarshaler); takesYAML {
 			if err := node.Decode(f.Value); err != nil {
 				return err
 			}
@@ -107,19 +104,4 @@ func suggest(typed string, known []string) string {
 		return fmt.Sprintf(", did you mean %q", near[0])
 	}
 	return ""
-}
-
-// A size is a flag for a number of bytes, such as 512MiB.
-type size int64
-
-func (s *size) Type() string   { return "size" }
-func (s *size) String() string { return humanize.IBytes(uint64(*s)) }
-
-func (s *size) Set(text string) error {
-	n, err := humanize.ParseBytes(text)
-	if err != nil || n > 1<<50 {
-		return errors.New("want a size such as 512MiB")
-	}
-	*s = size(n)
-	return nil
 }

@@ -10,14 +10,13 @@ import (
 	"net/url"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/indexer"
 	"github.com/tideline-feed/tideline/internal/cluster/tlsconfig"
+	"github.com/tideline-feed/tideline/internal/server"
 )
 
 // The exit codes besides 0.
@@ -45,7 +44,7 @@ func run() int {
 	root := &cobra.Command{
 		Use:           "tideline",
 		Long:          "Tideline turns Kafka topics into ranked activity feeds, live updates, presence and latency figures.\n\nEvery flag is also a TIDELINE_* variable and a key in the --config file.",
-		Version:       version(),
+		Version:       server.Version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
@@ -74,13 +73,14 @@ func run() int {
 	if exit, ok := errors.AsType[exitError](err); ok {
 		return exit.code
 	}
+	if errors.As(err, new(server.SettingsError)) {
+		return exitUsage
+	}
 	return exitFailed
 }
 
-// errInterrupted is why a context ends on SIGINT, which unlike SIGTERM asks for no drain.
-var errInterrupted = errors.New("interrupted")
-
 // untilSignal returns a context that the first signal ends. The second ends the process.
+// SIGINT, unlike SIGTERM, asks for no drain.
 func untilSignal() context.Context {
 	ctx, cancel := context.WithCancelCause(context.Background())
 	signals := make(chan os.Signal, 1)
@@ -88,7 +88,7 @@ func untilSignal() context.Context {
 	go func() {
 		cause := context.Canceled
 		if <-signals == os.Interrupt {
-			cause = errInterrupted
+			cause = server.ErrInterrupted
 		}
 		signal.Stop(signals)
 		cancel(cause)
@@ -110,23 +110,15 @@ func explain(err error) error {
 	return err
 }
 
-func version() string {
-	v := "(devel)"
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		v = info.Main.Version
-	}
-	return v + " with " + indexer.Engine
-}
-
 // addClientFlags adds the flags of a command that talks to a server.
 func addClientFlags(cmd *cobra.Command, c *client.Client, asJSON *bool) {
 	c.HTTP = &http.Client{Transport: patientTransport{http.DefaultTransport}}
-	cmd.Flags().StringVar(&c.URL, "url", "http://"+defaultListen, "address of a Tideline server")
+	cmd.Flags().StringVar(&c.URL, "url", "http://"+server.DefaultListen, "address of a Tideline server")
 	cmd.Flags().StringVar(&c.Token, "token", "", "an API `key`, or a viewer's token")
 	cmd.Flags().Func("tls-ca", "PEM `file` of an authority to trust", func(path string) error {
 		trust, err := tlsconfig.Files{CA: path}.Load()
 		if err == nil {
-			c.HTTP = &http.Client{Transport: patientTransport{transportWith(trust)}}
+			c.HTTP = &http.Client{Transport: patientTransport{trust.Transport()}}
 		}
 		return err
 	})

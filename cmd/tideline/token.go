@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/internal/api/auth"
+	"github.com/tideline-feed/tideline/internal/server"
 )
 
 func tokenCommand() *cobra.Command {
@@ -45,7 +46,7 @@ func tokenCommand() *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
-	addTokenFlags(flags, &config)
+	server.AddTokenFlags(flags, &config)
 	flags.StringSliceVar(&claims.Topics, "topics", nil, "topics that they may hear besides their own feed; presence:NAME shows that member's presence")
 	flags.StringSliceVar(&claims.Publish, "publish", nil, "topics that they may publish to")
 	flags.StringSliceVar(&claims.About, "about", nil, "entities that their activities may be about")

@@ -35,7 +35,11 @@ func (l *droppingListener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := l.limit(conn.(*net.TCPConn)); err != nil {
+	socket, isTCP := conn.(*net.TCPConn)
+	if !isTCP {
+		return conn, nil
+	}
+	if err := l.limit(socket); err != nil {
 		l.warning.Do(func() {
 			l.log.Warn("could not set a TCP timeout, so a client that vanishes may stay online", "err", err)
 		})

@@ -10,15 +10,21 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"time"
+
+	"github.com/tideline-feed/tideline/internal/cluster/tlsconfig"
 )
 
 // NewPeerClient returns what one node calls others with. It presents the key, unless that is empty.
+// A nil dial uses the operating system's network.
 //
 // It speaks HTTP/2, where abandoning a call doesn't cost the connection, and a
 // node that has frozen doesn't collect a new one for every call.
-func NewPeerClient(dialTLS func(ctx context.Context, network, address string) (net.Conn, error), key string) *http.Client {
+func NewPeerClient(dial, dialTLS tlsconfig.Dial, key string) *http.Client {
+	if dial == nil {
+		dial = (&net.Dialer{Timeout: 3 * time.Second}).DialContext
+	}
 	t := &http.Transport{
-		DialContext:        (&net.Dialer{Timeout: 3 * time.Second}).DialContext,
+		DialContext:        dial,
 		DialTLSContext:     dialTLS,
 		Protocols:          new(http.Protocols),
 		HTTP2:              &http.HTTP2Config{SendPingTimeout: 5 * time.Second, PingTimeout: 5 * time.Second, WriteByteTimeout: 10 * time.Second},

@@ -28,7 +28,9 @@ type Config struct {
 	Prefix string
 	// Replication is that of the topics we create. Zero leaves it to the brokers.
 	Replication int
-	// Dial, if not nil, connects over TLS.
+	// Topics are those of the pipelines. They are created and watched like the others.
+	Topics []Topic
+	// Dial, if not nil, opens the connections, as it must for TLS.
 	Dial  tlsconfig.Dial
 	Login Login
 	Log   *slog.Logger
@@ -41,6 +43,8 @@ type Config struct {
 // A Cluster is a Kafka that has answered.
 type Cluster struct {
 	config Config
+	// topics are all that Tideline creates.
+	topics []Topic
 	client *kgo.Client
 	admin  *kadm.Client
 	// decompressor refuses a batch of more than maxBatchBytes.
@@ -59,7 +63,7 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 		config.Troubles = trouble.NewBoard(config.Log, time.Now, nil)
 	}
 	config.FetchBytes = cmp.Or(config.FetchBytes, defaultFetchBytes)
-	c := &Cluster{config: config, lost: newLossCounter()}
+	c := &Cluster{config: config, topics: slices.Concat(coreTopics, config.Topics), lost: newLossCounter()}
 	client, err := c.newClient("admin", kgo.MaxDecompressBatchBytes(maxBatchBytes))
 	if err != nil {
 		return nil, err

@@ -192,7 +192,7 @@ func TestANewLeaderTellsExactlyWhereToGoOn(t *testing.T) {
 func TestCompactionAndRestartsAreNoLoss(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	r.must(r.create(r.context(), topicSpec{"t", 1, compacted}))
+	r.must(r.create(r.context(), Topic{"t", 1, Compacted()}))
 	r.send("t", "a", "a", "b")
 	member := r.join(readsT)
 	member.expect("t", "a", "a", "b")

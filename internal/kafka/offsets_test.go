@@ -20,7 +20,7 @@ func TestSkipHoleStopsAtTheNextRecord(t *testing.T) {
 	c, err := Connect(t.Context(), Config{Brokers: broker.ListenAddrs(), Log: slog.New(slog.DiscardHandler)})
 	must(err)
 	defer c.Close()
-	must(c.create(t.Context(), topicSpec{"t", 1, map[string]*string{"cleanup.policy": new("compact")}}))
+	must(c.create(t.Context(), Topic{"t", 1, TopicConfigs{"cleanup.policy": "compact"}}))
 	for _, key := range []string{"a", "b", "c", "c", "c", "a", "d"} {
 		must(c.client.ProduceSync(t.Context(), &kgo.Record{Topic: "t", Key: []byte(key), Value: []byte("v")}).FirstErr())
 	}

@@ -66,5 +66,5 @@ func (c *Cluster) Matching(ctx context.Context, patterns []string) ([]string, er
 
 // Owns reports whether a topic is one that Tideline creates.
 func (c *Cluster) Owns(topic string) bool {
-	return slices.ContainsFunc(topicSpecs, func(spec topicSpec) bool { return c.Name(spec.name) == topic })
+	return slices.ContainsFunc(c.topics, func(spec Topic) bool { return c.Name(spec.Name) == topic })
 }

@@ -47,8 +47,8 @@ func (w *TopicWatch) Look(ctx context.Context, now time.Time) error {
 		return fmt.Errorf("list topics: %w", err)
 	}
 	var faults []string
-	for _, spec := range topicSpecs {
-		name := c.Name(spec.name)
+	for _, spec := range c.topics {
+		name := c.Name(spec.Name)
 		if !errors.Is(details[name].Err, kerr.UnknownTopicOrPartition) {
 			delete(w.missing, name)
 			continue
@@ -57,7 +57,7 @@ func (w *TopicWatch) Look(ctx context.Context, now time.Time) error {
 			w.missing[name] = now
 		}
 		switch {
-		case spec.name == Timelines:
+		case spec.Name == Timelines:
 			faults = append(faults, fmt.Sprintf(
 				"topic %s has been deleted; keep the index nodes' data folders, and restart a node to create it", name))
 		case now.Sub(w.missing[name]) >= recreateAfter:

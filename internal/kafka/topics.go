@@ -46,58 +46,56 @@ var FeedInputs = []string{Activities, Follows, Features}
 // MaxDeadLetterBytes leaves room for records that were refused for their size.
 const MaxDeadLetterBytes = 16 << 20
 
-// inputPartitions is how many nodes can share a topic that we create. An operator
+// InputPartitions is how many nodes can share a topic that we create. An operator
 // can add to those that producers write, at any time: nothing depends on them.
-const inputPartitions = 12
+const InputPartitions = 12
 
-type topicSpec struct {
-	name       string
-	partitions int32
-	configs    map[string]*string
+// A Topic is one that Tideline creates, and creates again if it is deleted.
+type Topic struct {
+	// Name is without the prefix.
+	Name       string
+	Partitions int32
+	Configs    TopicConfigs
 }
 
-// compacted is for a small topic that nodes read from its start.
-var compacted = map[string]*string{"cleanup.policy": new("compact"), "retention.ms": new("-1"), "segment.ms": millis(time.Hour)}
+// TopicConfigs are a topic's settings, by Kafka's names for them.
+type TopicConfigs map[string]string
 
-// brief is for a topic whose records are soon of no use.
-var brief = map[string]*string{"retention.ms": millis(time.Hour), "segment.ms": millis(time.Hour)}
+// Compacted returns the settings of a small topic that nodes read from its start.
+func Compacted() TopicConfigs {
+	return TopicConfigs{"cleanup.policy": "compact", "retention.ms": "-1", "segment.ms": millis(time.Hour)}
+}
 
-var aDay = map[string]*string{"retention.ms": millis(24 * time.Hour), "segment.ms": millis(time.Hour)}
+// RetainedFor returns the settings of a topic whose records are of no use after a time.
+func RetainedFor(d time.Duration) TopicConfigs {
+	return TopicConfigs{"retention.ms": millis(d), "segment.ms": millis(time.Hour)}
+}
 
-var topicSpecs = []topicSpec{
-	{Activities, inputPartitions, nil},
-	{Follows, inputPartitions, nil},
-	{Features, inputPartitions, nil},
-	{Timelines, entity.Partitions, map[string]*string{
-		"cleanup.policy": new("compact"),
+func millis(d time.Duration) string { return strconv.FormatInt(d.Milliseconds(), 10) }
+
+// coreTopics are those of the feeds and of the cluster itself. The pipelines bring theirs in [Config].
+var coreTopics = []Topic{
+	{Activities, InputPartitions, nil},
+	{Follows, InputPartitions, nil},
+	{Features, InputPartitions, nil},
+	{Timelines, entity.Partitions, TopicConfigs{
+		"cleanup.policy": "compact",
 		// The embedded broker applies retention to compacted topics too.
-		"retention.ms": new("-1"),
+		"retention.ms": "-1",
 		// Kafka would otherwise leave a quiet partition, and the deleted text in it, as it is.
 		"max.compaction.lag.ms": millis(UsualCompactionLag),
 		// Kafka maps two index files for each partition, of 10 MiB each by default.
-		"segment.index.bytes": new(strconv.Itoa(1 << 20)),
+		"segment.index.bytes": strconv.Itoa(1 << 20),
 	}},
-	{Catalog, 1, compacted},
-	{Schemas, 1, compacted},
-	{Nodes, 1, brief},
-	{Exposures, inputPartitions, nil},
-	{Events, inputPartitions, brief},
-	{EventsByTopic, inputPartitions, brief},
-	{Heartbeats, inputPartitions, brief},
-	{HeartbeatsByMember, inputPartitions, brief},
-	{Presence, inputPartitions, compacted},
-	{Tracking, inputPartitions, aDay},
-	{TrackingByKey, inputPartitions, aDay},
-	{LatencyJoins, inputPartitions, map[string]*string{"retention.ms": new("-1"), "segment.bytes": new(strconv.Itoa(32 << 20))}},
-	{LatencyDeltas, 1, aDay},
-	{Latency, 1, map[string]*string{"cleanup.policy": new("compact,delete"), "retention.ms": millis(7 * 24 * time.Hour), "segment.ms": millis(time.Hour)}},
-	{DeadLetters, 1, map[string]*string{
+	{Catalog, 1, Compacted()},
+	{Schemas, 1, Compacted()},
+	{Nodes, 1, RetainedFor(time.Hour)},
+	{Exposures, InputPartitions, nil},
+	{DeadLetters, 1, TopicConfigs{
 		"retention.ms":      millis(30 * 24 * time.Hour),
-		"max.message.bytes": new(strconv.Itoa(MaxDeadLetterBytes)),
+		"max.message.bytes": strconv.Itoa(MaxDeadLetterBytes),
 	}},
 }
-
-func millis(d time.Duration) *string { return new(strconv.FormatInt(d.Milliseconds(), 10)) }
 
 // EnsureTopics creates the topics that are missing, waits until all can be
 // read, and refuses a timelines topic that has too few partitions.
@@ -108,20 +106,20 @@ func (c *Cluster) EnsureTopics(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("list topics: %w", err)
 	}
-	for _, spec := range topicSpecs {
-		if !existing.Has(c.Name(spec.name)) {
+	for _, spec := range c.topics {
+		if !existing.Has(c.Name(spec.Name)) {
 			if err := c.create(ctx, spec); err != nil {
 				return err
 			}
 		}
 	}
-	for _, spec := range topicSpecs {
-		name := c.Name(spec.name)
+	for _, spec := range c.topics {
+		name := c.Name(spec.Name)
 		ends, err := c.AwaitEnds(ctx, name)
 		if err != nil {
 			return err
 		}
-		if spec.name == Timelines && len(ends) < entity.Partitions {
+		if spec.Name == Timelines && len(ends) < entity.Partitions {
 			return c.errTooFewPartitions(len(ends))
 		}
 	}
@@ -129,10 +127,14 @@ func (c *Cluster) EnsureTopics(ctx context.Context) error {
 	return nil
 }
 
-func (c *Cluster) create(ctx context.Context, spec topicSpec) error {
-	name := c.Name(spec.name)
+func (c *Cluster) create(ctx context.Context, spec Topic) error {
+	name := c.Name(spec.Name)
 	replication := int16(cmp.Or(c.config.Replication, -1))
-	created, err := c.admin.CreateTopic(ctx, spec.partitions, replication, spec.configs, name)
+	configs := make(map[string]*string)
+	for key, value := range spec.Configs {
+		configs[key] = &value
+	}
+	created, err := c.admin.CreateTopic(ctx, spec.Partitions, replication, configs, name)
 	switch {
 	case errors.Is(err, kerr.TopicAlreadyExists): // Another node was quicker.
 	case errors.Is(err, kerr.RequestTimedOut):
@@ -140,24 +142,24 @@ func (c *Cluster) create(ctx context.Context, spec topicSpec) error {
 	case err != nil:
 		return fmt.Errorf("create topic %s: %w %s", name, err, created.ErrMessage)
 	default:
-		c.config.Log.Debug("created topic", "topic", name, "partitions", spec.partitions)
+		c.config.Log.Debug("created topic", "topic", name, "partitions", spec.Partitions)
 	}
 	return nil
 }
 
 func (c *Cluster) ownTopics() []string {
-	names := make([]string, len(topicSpecs))
-	for i, spec := range topicSpecs {
-		names[i] = c.Name(spec.name)
+	names := make([]string, len(c.topics))
+	for i, spec := range c.topics {
+		names[i] = c.Name(spec.Name)
 	}
 	return names
 }
 
 // compacts reports whether a topic is one of ours from which Kafka removes only what has been replaced.
 func (c *Cluster) compacts(topic string) bool {
-	for _, spec := range topicSpecs {
-		if policy := spec.configs["cleanup.policy"]; policy != nil && c.Name(spec.name) == topic {
-			return *policy == "compact"
+	for _, spec := range c.topics {
+		if c.Name(spec.Name) == topic {
+			return spec.Configs["cleanup.policy"] == "compact"
 		}
 	}
 	return false

@@ -1,7 +1,7 @@
 // Package auth says who is calling, and what they may do.
 //
 // Back ends and operators present an API key, which has scopes. Viewers present
-// a JWT, and act only as its member. Every route has a rule in routes.go, and a
+// a JWT, and act only as its member. Every route has a [Rule], and a
 // node does not start with a route that has none.
 package auth
 

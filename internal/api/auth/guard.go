@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"net/url"
@@ -30,9 +31,11 @@ type Config struct {
 	Issuer, Audience string
 	// ViewerRate is how many requests one viewer may make in a second.
 	ViewerRate int
-	Now        func() time.Time
-	Log        *slog.Logger
-	Troubles   *trouble.Board
+	// Rules are those of the pipelines' routes.
+	Rules    Rules
+	Now      func() time.Time
+	Log      *slog.Logger
+	Troubles *trouble.Board
 }
 
 // On reports whether callers need a credential.
@@ -41,6 +44,7 @@ func (c *Config) On() bool { return len(c.Keys) > 0 || cmp.Or(c.ClusterKey, c.Se
 // A Guard holds each route to its rule.
 type Guard struct {
 	on     bool
+	rules  Rules
 	keys   keys
 	tokens *verifier
 	limits *limits
@@ -48,7 +52,8 @@ type Guard struct {
 
 // NewGuard returns a guard, which keeps the published keys fresh until the context ends.
 func NewGuard(ctx context.Context, config *Config) (_ *Guard, err error) {
-	g := &Guard{on: config.On(), keys: make(keys), limits: newLimits(config.ViewerRate, config.Now)}
+	g := &Guard{on: config.On(), rules: ownRules(), keys: make(keys), limits: newLimits(config.ViewerRate, config.Now)}
+	maps.Copy(g.rules, config.Rules)
 	for i, entry := range config.Keys {
 		if err := g.keys.add(entry, config.KeyRate); err != nil {
 			return nil, fmt.Errorf("--api-keys: entry %d: %w", i+1, err)
@@ -66,20 +71,20 @@ func NewGuard(ctx context.Context, config *Config) (_ *Guard, err error) {
 
 // Protect returns a handler that only those whom the route's rule names can reach.
 func (g *Guard) Protect(route string, handler api.Handler) api.Handler {
-	rule, ok := rules[route]
+	rule, ok := g.rules[route]
 	if !ok {
 		panic("no rule says who may call " + route)
 	}
-	if !g.on || rule.scope == public {
+	if !g.on || rule.Scope == ScopePublic {
 		return handler
 	}
 	return func(w http.ResponseWriter, r *http.Request) error {
 		credential := credentialOf(r, route == streamRoute)
 		if key := g.keys.find(credential); key != nil {
-			if err := key.admit(rule.scope, g.limits.now()); err != nil {
+			if err := key.admit(rule.Scope, g.limits.now()); err != nil {
 				return err
 			}
-			return handler(w, onBehalf(r, key.has(node)))
+			return handler(w, onBehalf(r, key.has(ScopeNode)))
 		}
 		v, err := g.identify(w, r, credential)
 		if errors.Is(err, errUndecided) {
@@ -127,12 +132,12 @@ func postpone(w http.ResponseWriter, route string, reason error) error {
 	return nil
 }
 
-func (r rule) admit(v *Viewer, request *http.Request) error {
+func (r Rule) admit(v *Viewer, request *http.Request) error {
 	switch {
-	case !r.viewers:
-		return Forbid("", "this route is not for viewers; it needs a key with the scope %s", r.scope)
-	case r.self != "":
-		return v.CheckSelf(r.self, request.PathValue(r.self))
+	case !r.Viewers:
+		return Forbid("", "this route is not for viewers; it needs a key with the scope %s", r.Scope)
+	case r.Self != "":
+		return v.CheckSelf(r.Self, request.PathValue(r.Self))
 	}
 	return nil
 }

@@ -42,6 +42,10 @@ func guard(t *testing.T, config Config) *Guard {
 	}
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	config.Troubles = cmp.Or(config.Troubles, trouble.NewBoard(config.Log, config.Now, nil))
+	config.Rules = Rules{
+		"GET /v1/presence": {Scope: ScopeRead, Viewers: true},
+		streamRoute:        {Scope: ScopeRead, Viewers: true},
+	}
 	g, err := NewGuard(t.Context(), &config)
 	if err != nil {
 		t.Fatal(err)

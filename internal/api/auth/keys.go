@@ -15,24 +15,25 @@ import (
 	"github.com/tideline-feed/tideline/internal/api"
 )
 
-// A scope is a set of routes.
-type scope string
+// A Scope is a set of routes.
+type Scope string
 
+// The scopes. A public route needs none.
 const (
-	public  scope = ""
-	read    scope = "read"
-	write   scope = "write"
-	publish scope = "publish"
-	schemas scope = "schemas"
-	monitor scope = "monitor"
-	admin   scope = "admin"
-	peer    scope = "peer"
-	// node is the cluster key's alone.
-	node scope = "node"
+	ScopePublic  Scope = ""
+	ScopeRead    Scope = "read"
+	ScopeWrite   Scope = "write"
+	ScopePublish Scope = "publish"
+	ScopeSchemas Scope = "schemas"
+	ScopeMonitor Scope = "monitor"
+	ScopeAdmin   Scope = "admin"
+	ScopePeer    Scope = "peer"
+	// ScopeNode is the cluster key's alone.
+	ScopeNode Scope = "node"
 )
 
 // grantable are the scopes that an API key can have. admin includes them all.
-var grantable = []scope{read, write, publish, schemas, monitor, peer, admin}
+var grantable = []Scope{ScopeRead, ScopeWrite, ScopePublish, ScopeSchemas, ScopeMonitor, ScopePeer, ScopeAdmin}
 
 // MinKeyLength leaves a random key out of the reach of guessing.
 const MinKeyLength = 16
@@ -42,7 +43,7 @@ type keys map[[sha256.Size]byte]*apiKey
 
 // An apiKey is what one key may do.
 type apiKey struct {
-	scopes []scope
+	scopes []Scope
 	// limiter is nil for a key with no rate limit.
 	limiter *rate.Limiter
 }
@@ -72,8 +73,8 @@ func (ks keys) add(entry string, defaultRate int) error {
 		key.limiter = newLimiter(perSecond)
 	}
 	for name := range strings.SplitSeq(list, "+") {
-		switch s := scope(name); {
-		case s == admin:
+		switch s := Scope(name); {
+		case s == ScopeAdmin:
 			key.scopes = append(key.scopes, grantable...)
 		case slices.Contains(grantable, s):
 			key.scopes = append(key.scopes, s)
@@ -86,7 +87,7 @@ func (ks keys) add(entry string, defaultRate int) error {
 
 // addClusterKey allows everything at any rate, since one request to a node can be many calls between nodes.
 func (ks keys) addClusterKey(secret string) {
-	*ks.ensure(secret) = apiKey{scopes: slices.Concat(grantable, []scope{node})}
+	*ks.ensure(secret) = apiKey{scopes: slices.Concat(grantable, []Scope{ScopeNode})}
 }
 
 func (ks keys) ensure(secret string) *apiKey {
@@ -100,7 +101,7 @@ func (ks keys) ensure(secret string) *apiKey {
 // find returns nil for a credential that is not a key.
 func (ks keys) find(credential string) *apiKey { return ks[sha256.Sum256([]byte(credential))] }
 
-func (k *apiKey) has(s scope) bool { return slices.Contains(k.scopes, s) }
+func (k *apiKey) has(s Scope) bool { return slices.Contains(k.scopes, s) }
 
 func (k *apiKey) perSecond() int {
 	if k.limiter == nil {
@@ -110,7 +111,7 @@ func (k *apiKey) perSecond() int {
 }
 
 // admit counts a request against the key's rate, unless the key lacks the route's scope.
-func (k *apiKey) admit(needed scope, now time.Time) error {
+func (k *apiKey) admit(needed Scope, now time.Time) error {
 	if !k.has(needed) {
 		return Forbid("", "this route needs a key with the scope %s", needed)
 	}

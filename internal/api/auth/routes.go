@@ -1,54 +1,87 @@
 package auth
 
-// A rule says who may call a route.
-type rule struct {
-	scope scope
-	// viewers may call it too. If self is set, that path parameter must be their member; else the handler bounds them.
-	viewers bool
-	self    string
+// A Rule says who may call a route.
+type Rule struct {
+	// Scope is what an API key needs.
+	Scope Scope
+	// Viewers may call it too. If Self is set, that path parameter must be their member; else the handler bounds them.
+	Viewers bool
+	Self    string
+}
+
+// Rules has a rule for each route, by the pattern under which the route is added to the mux.
+type Rules map[string]Rule
+
+func (rules Rules) set(rule Rule, routes ...string) {
+	for _, route := range routes {
+		rules[route] = rule
+	}
 }
 
 const streamRoute = "GET /v1/stream"
 
-var rules = func() map[string]rule {
-	all := make(map[string]rule)
-	set := func(r rule, routes ...string) {
-		for _, route := range routes {
-			all[route] = r
-		}
-	}
-	set(rule{scope: public}, "GET /healthz", "GET /readyz", "GET /openapi.yaml", "GET /{$}", "GET /ui/{file}", "GET /demo")
+// ownRules returns the rules of all routes but those of the pipelines, which bring theirs in [Config].
+func ownRules() Rules {
+	rules := make(Rules)
+	rules.addFeeds()
+	rules.addSchemaRegistry()
+	rules.addOperations()
+	return rules
+}
 
-	set(rule{read, true, "viewer"}, "GET /v1/feeds/{viewer}")
-	set(rule{read, true, ""}, "POST /v1/feeds/query", "GET /v1/timelines/{entity}", "GET /v1/presence",
-		streamRoute, "PUT /v1/connections/{id}/topics/{topic}", "DELETE /v1/connections/{id}/topics/{topic}")
+func (rules Rules) addFeeds() {
+	rules.set(Rule{Scope: ScopeRead, Viewers: true, Self: "viewer"}, "GET /v1/feeds/{viewer}")
+	rules.set(Rule{Scope: ScopeRead, Viewers: true}, "POST /v1/feeds/query", "GET /v1/timelines/{entity}")
 
-	set(rule{write, true, ""}, "POST /v1/activities", "POST /v1/follows", "POST /v1/heartbeats")
-	set(rule{write, true, "actor"}, "DELETE /v1/activities/{actor}/{id}")
-	set(rule{write, true, "member"}, "PUT /v1/presence/{member}/hidden", "DELETE /v1/presence/{member}/hidden")
+	rules.set(Rule{Scope: ScopeWrite, Viewers: true}, "POST /v1/activities", "POST /v1/follows")
+	rules.set(Rule{Scope: ScopeWrite, Viewers: true, Self: "actor"}, "DELETE /v1/activities/{actor}/{id}")
 	for _, relation := range []string{"follows", "mutes", "blocks"} {
-		set(rule{write, true, "follower"}, "PUT /v1/"+relation+"/{follower}/{entity}", "DELETE /v1/"+relation+"/{follower}/{entity}")
+		path := "/v1/" + relation + "/{follower}/{entity}"
+		rules.set(Rule{Scope: ScopeWrite, Viewers: true, Self: "follower"}, "PUT "+path, "DELETE "+path)
 	}
-	set(rule{scope: write}, "POST /v1/features", "POST /v1/tracking", "POST /v1/sync")
-	set(rule{publish, true, ""}, "POST /v1/topics/{topic}/events")
+	rules.set(Rule{Scope: ScopeWrite}, "POST /v1/features", "POST /v1/sync")
 
-	set(rule{scope: schemas}, "GET /schemas/ids/{id}", "GET /subjects", "POST /subjects/{subject}",
-		"GET /subjects/{subject}/versions", "POST /subjects/{subject}/versions", "GET /subjects/{subject}/versions/{version}",
-		"POST /compatibility/subjects/{subject}/versions/{version}", "GET /config", "GET /config/{subject}")
+	rules.set(Rule{Scope: ScopeNode}, "POST /internal/v1/relations", "POST /internal/v1/search", "POST /internal/v1/await")
+}
 
-	set(rule{scope: monitor}, "GET /metrics", "GET /v1/status", "GET /v1/latency", "GET /v1/latency/{flow}",
-		"GET /internal/v1/pipeline", "POST /internal/v1/chart")
-	for kind, reading := range map[string]scope{"models": monitor, "experiments": monitor, "flows": monitor, "traces": admin} {
-		set(rule{scope: reading}, "GET /v1/"+kind, "GET /v1/"+kind+"/{name}")
-		set(rule{scope: admin}, "PUT /v1/"+kind+"/{name}", "DELETE /v1/"+kind+"/{name}")
+func (rules Rules) addSchemaRegistry() {
+	rules.set(Rule{Scope: ScopeSchemas},
+		"GET /schemas/ids/{id}",
+		"GET /subjects",
+		"POST /subjects/{subject}",
+		"GET /subjects/{subject}/versions",
+		"POST /subjects/{subject}/versions",
+		"GET /subjects/{subject}/versions/{version}",
+		"POST /compatibility/subjects/{subject}/versions/{version}",
+		"GET /config",
+		"GET /config/{subject}")
+	rules.set(Rule{Scope: ScopeAdmin}, "PUT /config", "PUT /config/{subject}")
+}
+
+func (rules Rules) addOperations() {
+	rules.set(Rule{Scope: ScopePublic},
+		"GET /healthz",
+		"GET /readyz",
+		"GET /openapi.yaml",
+		"GET /{$}",
+		"GET /ui/{file}",
+		"GET /demo")
+	rules.set(Rule{Scope: ScopeMonitor},
+		"GET /metrics",
+		"GET /v1/status",
+		"GET /internal/v1/lanes",
+		"GET /internal/v1/pipeline",
+		"POST /internal/v1/chart")
+	rules.set(Rule{Scope: ScopeAdmin},
+		"POST /v1/admin/nodes/{node}/{operation}",
+		"GET /v1/admin/deadletters",
+		"POST /v1/admin/deadletters/replay",
+		"POST /v1/admin/feeds/query",
+		"GET /debug/pprof/{profile}")
+
+	documents := map[string]Scope{"models": ScopeMonitor, "experiments": ScopeMonitor, "traces": ScopeAdmin}
+	for kind, toRead := range documents {
+		rules.set(Rule{Scope: toRead}, "GET /v1/"+kind, "GET /v1/"+kind+"/{name}")
+		rules.set(Rule{Scope: ScopeAdmin}, "PUT /v1/"+kind+"/{name}", "DELETE /v1/"+kind+"/{name}")
 	}
-	set(rule{scope: admin}, "POST /v1/admin/nodes/{node}/{operation}", "GET /v1/admin/deadletters", "POST /v1/admin/deadletters/replay",
-		"PUT /config", "PUT /config/{subject}", "GET /debug/pprof/{profile}")
-	set(rule{scope: admin}, "POST /v1/admin/feeds/query", "GET /v1/admin/hidden")
-
-	set(rule{scope: peer}, "POST /internal/v1/peer-events")
-	for _, call := range []string{"relations", "search", "await", "stream", "history", "presence"} {
-		set(rule{scope: node}, "POST /internal/v1/"+call)
-	}
-	return all
-}()
+}

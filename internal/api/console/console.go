@@ -21,12 +21,17 @@ var files embed.FS
 const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; connect-src 'self'; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
 
-// Register adds the console's routes.
-func Register(mux *api.Mux, cluster *kafka.Cluster, nodes *membership.Roster) {
+// Register adds the console's routes. Its diagram shows the feeds, and then the lanes of the pipelines.
+func Register(mux *api.Mux, cluster *kafka.Cluster, nodes *membership.Roster, pipelines []Lane) {
+	d := diagram{cluster: cluster, lanes: append([]Lane{feedLane}, pipelines...)}
 	mux.Handle("GET /{$}", page("console.html"))
 	mux.Handle("GET /ui/{file}", func(w http.ResponseWriter, r *http.Request) error { return page(r.PathValue("file"))(w, r) })
+	mux.Handle("GET /internal/v1/lanes", func(w http.ResponseWriter, _ *http.Request) error {
+		api.WriteJSON(w, http.StatusOK, d.lanes)
+		return nil
+	})
 	mux.Handle("GET /internal/v1/pipeline", func(w http.ResponseWriter, r *http.Request) error {
-		api.WriteJSON(w, http.StatusOK, arrows(r.Context(), cluster, nodes.Nodes()))
+		api.WriteJSON(w, http.StatusOK, d.measure(r.Context(), nodes.Nodes()))
 		return nil
 	})
 	mux.Handle("POST /internal/v1/chart", drawChart)

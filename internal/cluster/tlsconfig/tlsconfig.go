@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"sync"
 	"time"
@@ -92,6 +93,13 @@ func (t *TLS) Server() *tls.Config {
 // Client returns the config of a client, which shows its certificate if it has one and is asked.
 func (t *TLS) Client() *tls.Config {
 	return &tls.Config{RootCAs: t.roots, GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return t.own() }}
+}
+
+// Transport returns an HTTP transport that uses [TLS.Client].
+func (t *TLS) Transport() *http.Transport {
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport.TLSClientConfig = t.Client()
+	return transport
 }
 
 // A Dial opens a connection.

@@ -32,6 +32,8 @@ const (
 // Config is what a monitor needs.
 type Config struct {
 	Kafka *kafka.Cluster
+	// Shuffles are the topics that the pipelines read first. The consumer group of each has the topic's name.
+	Shuffles []string
 	// Nodes returns the roster's view.
 	Nodes   func() []membership.Node
 	Now     func() time.Time
@@ -120,9 +122,6 @@ func (m *Monitor) countReplicaSets(nodes []membership.Node, now time.Time) {
 	}
 }
 
-// shuffles are the topics that each pipeline reads first. Its consumer group has the topic's name.
-var shuffles = []string{kafka.Events, kafka.Heartbeats, kafka.Tracking}
-
 func (m *Monitor) measureLag(ctx context.Context, nodes []membership.Node) error {
 	cluster := m.config.Kafka
 	errs := []error{m.measure(ctx, kafka.PartitionerGroup, func(committed []string) []string {
@@ -134,7 +133,7 @@ func (m *Monitor) measureLag(ctx context.Context, nodes []membership.Node) error
 		slices.Sort(inputs)
 		return slices.Compact(inputs)
 	})}
-	for _, name := range shuffles {
+	for _, name := range m.config.Shuffles {
 		errs = append(errs, m.measure(ctx, name, func(committed []string) []string {
 			if len(committed) == 0 {
 				return nil // The cluster does without this role.

@@ -23,7 +23,7 @@ func TestTheLivingMeasureTheDead(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	broker := kfake.MustCluster(kfake.NumBrokers(1), kfake.SeedTopics(1, "orders"))
+	broker := kfake.MustCluster(kfake.NumBrokers(1), kfake.SeedTopics(1, "orders", kafka.Tracking))
 	defer broker.Close()
 	config := kafka.Config{Brokers: broker.ListenAddrs(), Log: slog.New(slog.DiscardHandler)}
 	cluster, err := kafka.Connect(t.Context(), config)
@@ -47,10 +47,11 @@ func TestTheLivingMeasureTheDead(t *testing.T) {
 		{Index: &membership.Index{ReplicaSet: "b", Serving: entity.Everywhere}, Inputs: []string{"ord*"}},
 	}
 	m := New(Config{
-		Kafka:   cluster,
-		Nodes:   func() []membership.Node { return nodes },
-		Now:     func() time.Time { return now },
-		Metrics: registry,
+		Kafka:    cluster,
+		Shuffles: []string{kafka.Tracking},
+		Nodes:    func() []membership.Node { return nodes },
+		Now:      func() time.Time { return now },
+		Metrics:  registry,
 	})
 	expect := func(metric string, want map[string]float64) {
 		t.Helper()

@@ -28,9 +28,13 @@ export function clusterView() {
   return {
     element: h("div", "stack", diagram.element, grid.element, h("section", "card stack", h("h2", "", "Nodes"), list)),
     async refresh() {
-      /** @type {[import("./api.js").Status, import("./pipeline.js").Arrows]} */
-      const [status, arrows] = await Promise.all([get("v1/status"), get("internal/v1/pipeline")]);
-      diagram.show(status.nodes, arrows);
+      /** @type {[import("./api.js").Status, import("./pipeline.js").Lane[], import("./pipeline.js").Arrows]} */
+      const [status, lanes, arrows] = await Promise.all([
+        get("v1/status"),
+        get("internal/v1/lanes"),
+        get("internal/v1/pipeline"),
+      ]);
+      diagram.show(status.nodes, lanes, arrows);
       grid.show(status);
       showNodes(status.nodes.map(({ name, url, roles, silent, leaving, index, troubles }) => ({ name, url, roles, silent, leaving, index, troubles })));
     },

@@ -2,16 +2,12 @@ import { fill, h, number } from "./dom.js";
 
 /** @typedef {Record<string, {total: number, lag: number | null} | undefined>} Arrows */
 
-/** Boxes and arrows take turns. A box that starts with a capital is outside Tideline. */
-const lanes = [
-  ["Producers", "inputs", "partitioner", "timelines", "indexer", "pages", "broker"],
-  ["Publishers", "events", "dispatcher", "dispatched", "frontend", "messages", "Browsers"],
-  ["Members", "heartbeats", "presence", "presence", "dispatcher"],
-  ["Trackers", "tracking", "latency", "latency", "Summaries"],
-];
+/** @typedef {{name: string, unit: string}} Arrow */
 
-/** @type {Record<string, string | undefined>} */
-const units = { inputs: "records", timelines: "changes", dispatched: "events", presence: "changes", tracking: "events", latency: "summaries" };
+/**
+ * Each arrow leads from the box of the same index to the next. A box that starts with a capital is outside Tideline.
+ * @typedef {{boxes: string[], arrows: Arrow[]}} Lane
+ */
 
 /**
  * @param {string} role
@@ -28,8 +24,8 @@ export function pipelineDiagram() {
   /** The last few readings, over which a rate is taken. @type {{at: number, arrows: Arrows}[]} */
   let readings = [];
 
-  /** @param {string} name */
-  function arrow(name) {
+  /** @param {Arrow} arrow */
+  function arrow({ name, unit }) {
     const [first, last] = [readings[0], readings[readings.length - 1]];
     const [before, now] = [first.arrows[name], last.arrows[name]];
     // A total falls when a node goes.
@@ -38,22 +34,32 @@ export function pipelineDiagram() {
     return h(
       "li",
       rate ? "arrow flowing" : "arrow",
-      h("span", "", `${rate === null ? "–" : number(Math.round(rate * 10) / 10)} ${units[name] ?? name}/s`),
+      h("span", "", `${rate === null ? "–" : number(Math.round(rate * 10) / 10)} ${unit}/s`),
       h("span", "shaft"),
       h("span", lag && lag > 1000 ? "warn" : "quiet", lag === null ? "\u00a0" : `lag ${number(lag)}`),
     );
+  }
+
+  /**
+   * @param {Lane} lane
+   * @param {import("./api.js").ClusterNode[]} nodes
+   */
+  function row({ boxes, arrows }, nodes) {
+    const onwards = arrows.flatMap((each, i) => [arrow(each), box(boxes[i + 1], nodes)]);
+    return h("ol", "lane", box(boxes[0], nodes), ...onwards);
   }
 
   return {
     element: h("section", "card stack", h("h2", "", "Pipeline"), body),
     /**
      * @param {import("./api.js").ClusterNode[]} nodes
+     * @param {Lane[]} lanes
      * @param {Arrows} arrows
      */
-    show(nodes, arrows) {
+    show(nodes, lanes, arrows) {
       const at = performance.now();
       readings = [...readings.filter((reading) => at - reading.at < 11_000), { at, arrows }];
-      fill(body, ...lanes.map((lane) => h("ol", "lane", ...lane.map((name, i) => (i % 2 ? arrow(name) : box(name, nodes))))));
+      fill(body, ...lanes.map((lane) => row(lane, nodes)));
     },
   };
 }
