@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -12,13 +13,11 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/records/kinds"
 )
 
 // The topics and consumer groups, without their prefix.
 const (
-	Activities  = "activities"
-	Follows     = "follows"
-	Features    = "features"
 	Timelines   = "timelines"
 	DeadLetters = "deadletters"
 	Catalog     = "catalog"
@@ -40,8 +39,15 @@ const (
 	PartitionerGroup = "partitioner"
 )
 
-// FeedInputs are the topics that the partitioner reads.
-var FeedInputs = []string{Activities, Follows, Features}
+// FeedInputs are the topics that the partitioner always reads: one for each kind of record.
+var FeedInputs = kinds.Names()
+
+// These are short for [kinds.Kind.Topic], where code means one kind in particular. A new kind needs none.
+const (
+	Activities = string(kinds.Activities)
+	Follows    = string(kinds.Follows)
+	Features   = string(kinds.Features)
+)
 
 // MaxDeadLetterBytes leaves room for records that were refused for their size.
 const MaxDeadLetterBytes = 16 << 20
@@ -74,11 +80,8 @@ func RetainedFor(d time.Duration) TopicConfigs {
 func millis(d time.Duration) string { return strconv.FormatInt(d.Milliseconds(), 10) }
 
 // coreTopics are those of the feeds and of the cluster itself. The pipelines bring theirs in [Config].
-var coreTopics = []Topic{
-	{Activities, InputPartitions, nil},
-	{Follows, InputPartitions, nil},
-	{Features, InputPartitions, nil},
-	{Timelines, entity.Partitions, TopicConfigs{
+var coreTopics = slices.Concat(feedInputTopics(), []Topic{
+	{Name: Timelines, Partitions: entity.Partitions, Configs: TopicConfigs{
 		"cleanup.policy": "compact",
 		// The embedded broker applies retention to compacted topics too.
 		"retention.ms": "-1",
@@ -87,14 +90,23 @@ var coreTopics = []Topic{
 		// Kafka maps two index files for each partition, of 10 MiB each by default.
 		"segment.index.bytes": strconv.Itoa(1 << 20),
 	}},
-	{Catalog, 1, Compacted()},
-	{Schemas, 1, Compacted()},
-	{Nodes, 1, RetainedFor(time.Hour)},
-	{Exposures, InputPartitions, nil},
-	{DeadLetters, 1, TopicConfigs{
+	{Name: Catalog, Partitions: 1, Configs: Compacted()},
+	{Name: Schemas, Partitions: 1, Configs: Compacted()},
+	{Name: Nodes, Partitions: 1, Configs: RetainedFor(time.Hour)},
+	{Name: Exposures, Partitions: InputPartitions},
+	{Name: DeadLetters, Partitions: 1, Configs: TopicConfigs{
 		"retention.ms":      millis(30 * 24 * time.Hour),
 		"max.message.bytes": strconv.Itoa(MaxDeadLetterBytes),
 	}},
+})
+
+// feedInputTopics returns the topic of each kind of record. They have Kafka's default settings.
+func feedInputTopics() []Topic {
+	var topics []Topic
+	for _, kind := range kinds.All() {
+		topics = append(topics, Topic{Name: kind.Topic(), Partitions: InputPartitions})
+	}
+	return topics
 }
 
 // EnsureTopics creates the topics that are missing, waits until all can be
@@ -107,10 +119,11 @@ func (c *Cluster) EnsureTopics(ctx context.Context) error {
 		return fmt.Errorf("list topics: %w", err)
 	}
 	for _, spec := range c.topics {
-		if !existing.Has(c.Name(spec.Name)) {
-			if err := c.create(ctx, spec); err != nil {
-				return err
-			}
+		if existing.Has(c.Name(spec.Name)) {
+			continue
+		}
+		if err := c.create(ctx, spec); err != nil {
+			return err
 		}
 	}
 	for _, spec := range c.topics {
@@ -129,7 +142,8 @@ func (c *Cluster) EnsureTopics(ctx context.Context) error {
 
 func (c *Cluster) create(ctx context.Context, spec Topic) error {
 	name := c.Name(spec.Name)
-	replication := int16(cmp.Or(c.config.Replication, -1))
+	const brokersDefault = -1
+	replication := int16(cmp.Or(c.config.Replication, brokersDefault))
 	configs := make(map[string]*string)
 	for key, value := range spec.Configs {
 		configs[key] = &value
@@ -168,10 +182,10 @@ func (c *Cluster) compacts(topic string) bool {
 // TopicID returns the id of a topic, which tells it from an earlier one of the same name.
 func (c *Cluster) TopicID(ctx context.Context, topic string) ([16]byte, error) {
 	details, err := c.admin.ListTopics(ctx, topic)
-	if err == nil {
-		err = details.Error()
-	}
 	if err != nil {
+		return kadm.TopicID{}, fmt.Errorf("describe topic %s: %w", topic, err)
+	}
+	if err := details.Error(); err != nil {
 		return kadm.TopicID{}, fmt.Errorf("describe topic %s: %w", topic, err)
 	}
 	return details[topic].ID, nil

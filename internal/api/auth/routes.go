@@ -1,12 +1,16 @@
 package auth
 
+import "github.com/tideline-feed/tideline/internal/records/kinds"
+
 // A Rule says who may call a route.
 type Rule struct {
 	// Scope is what an API key needs.
 	Scope Scope
-	// Viewers may call it too. If Self is set, that path parameter must be their member; else the handler bounds them.
+	// Viewers says that a viewer's token may call it too.
 	Viewers bool
-	Self    string
+	// Self names the path parameter that must be the viewer's own member. If it is empty, it is up to the handler to
+	// limit what a viewer does.
+	Self string
 }
 
 // Rules has a rule for each route, by the pattern under which the route is added to the mux.
@@ -24,6 +28,7 @@ const streamRoute = "GET /v1/stream"
 func ownRules() Rules {
 	rules := make(Rules)
 	rules.addFeeds()
+	rules.addWrites()
 	rules.addSchemaRegistry()
 	rules.addOperations()
 	return rules
@@ -33,15 +38,22 @@ func (rules Rules) addFeeds() {
 	rules.set(Rule{Scope: ScopeRead, Viewers: true, Self: "viewer"}, "GET /v1/feeds/{viewer}")
 	rules.set(Rule{Scope: ScopeRead, Viewers: true}, "POST /v1/feeds/query", "GET /v1/timelines/{entity}")
 
-	rules.set(Rule{Scope: ScopeWrite, Viewers: true}, "POST /v1/activities", "POST /v1/follows")
+	rules.set(Rule{Scope: ScopeNode},
+		"POST /internal/v1/relations",
+		"POST /internal/v1/search",
+		"POST /internal/v1/await")
+}
+
+func (rules Rules) addWrites() {
+	for _, kind := range kinds.All() {
+		rules.set(Rule{Scope: ScopeWrite, Viewers: kind.Describe().ViewersMayWrite}, kind.Route())
+	}
 	rules.set(Rule{Scope: ScopeWrite, Viewers: true, Self: "actor"}, "DELETE /v1/activities/{actor}/{id}")
 	for _, relation := range []string{"follows", "mutes", "blocks"} {
 		path := "/v1/" + relation + "/{follower}/{entity}"
 		rules.set(Rule{Scope: ScopeWrite, Viewers: true, Self: "follower"}, "PUT "+path, "DELETE "+path)
 	}
-	rules.set(Rule{Scope: ScopeWrite}, "POST /v1/features", "POST /v1/sync")
-
-	rules.set(Rule{Scope: ScopeNode}, "POST /internal/v1/relations", "POST /internal/v1/search", "POST /internal/v1/await")
+	rules.set(Rule{Scope: ScopeWrite}, "POST /v1/sync")
 }
 
 func (rules Rules) addSchemaRegistry() {
@@ -79,9 +91,13 @@ func (rules Rules) addOperations() {
 		"POST /v1/admin/feeds/query",
 		"GET /debug/pprof/{profile}")
 
-	documents := map[string]Scope{"models": ScopeMonitor, "experiments": ScopeMonitor, "traces": ScopeAdmin}
-	for kind, toRead := range documents {
-		rules.set(Rule{Scope: toRead}, "GET /v1/"+kind, "GET /v1/"+kind+"/{name}")
-		rules.set(Rule{Scope: ScopeAdmin}, "PUT /v1/"+kind+"/{name}", "DELETE /v1/"+kind+"/{name}")
+	scopeToRead := map[string]Scope{
+		"/v1/models":      ScopeMonitor,
+		"/v1/experiments": ScopeMonitor,
+		"/v1/traces":      ScopeAdmin,
+	}
+	for path, scope := range scopeToRead {
+		rules.set(Rule{Scope: scope}, "GET "+path, "GET "+path+"/{name}")
+		rules.set(Rule{Scope: ScopeAdmin}, "PUT "+path+"/{name}", "DELETE "+path+"/{name}")
 	}
 }
