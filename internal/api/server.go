@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"net/http/pprof"
-	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -20,21 +19,26 @@ import (
 // drainTimeout is how long requests get to finish when the server stops.
 const drainTimeout = 2 * time.Second
 
-// Serve answers requests until the context ends, over TLS unless secure is nil. Each must arrive
-// whole within the timeout, whether its handler reads it or not, and its client has as long to read an answer that is
-// not a stream. No handler is running when it returns.
-func Serve(ctx context.Context, listener net.Listener, secure *tls.Config, timeout time.Duration, handler http.Handler, log *slog.Logger) error {
+// Serve answers requests until the context ends, over TLS unless secure is nil.
+//
+// Each request must arrive whole within the timeout, whether its handler reads it or not. Its client has as long to
+// read an answer that is not a stream.
+//
+// No handler is running when Serve returns, so the caller may then close what the handlers use.
+func Serve(
+	ctx context.Context,
+	listener net.Listener,
+	secure *tls.Config,
+	timeout time.Duration,
+	handler http.Handler,
+	log *slog.Logger,
+) error {
+	// Requests don't end with ctx, since they get some time to finish.
 	requests, cancelRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancelRequests()
-	var handling sync.RWMutex // Each handler holds it for reading.
+	gate := newGate(handler)
 	server := &http.Server{
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if !handling.TryRLock() {
-				panic(http.ErrAbortHandler)
-			}
-			defer handling.RUnlock()
-			handler.ServeHTTP(w, r)
-		}),
+		Handler:           gate,
 		Protocols:         new(http.Protocols),
 		BaseContext:       func(net.Listener) context.Context { return requests },
 		TLSConfig:         secure,
@@ -47,6 +51,7 @@ func Serve(ctx context.Context, listener net.Listener, secure *tls.Config, timeo
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetHTTP2(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
+
 	ended := make(chan error, 1)
 	go func() {
 		if secure != nil {
@@ -59,16 +64,22 @@ func Serve(ctx context.Context, listener net.Listener, secure *tls.Config, timeo
 	select {
 	case err = <-ended:
 	case <-ctx.Done():
-		// Requests that wait are told halfway, so that they can still answer.
-		defer time.AfterFunc(drainTimeout/2, cancelRequests).Stop()
-		draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
-		defer cancel()
-		_ = server.Shutdown(draining) // What has not finished is closed below.
+		drain(server, cancelRequests)
 	}
 	cancelRequests()
 	_ = server.Close() // Its only error is from the listener, which is closed already.
-	handling.Lock()
+	gate.close()
 	return err
+}
+
+// drain takes no more connections, and waits up to drainTimeout for the requests under way. It cancels them halfway,
+// so that those which wait for something still have the time to answer.
+func drain(server *http.Server, cancelRequests func()) {
+	halfway := time.AfterFunc(drainTimeout/2, cancelRequests)
+	defer halfway.Stop()
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	defer cancel()
+	_ = server.Shutdown(ctx) // The caller closes what has not finished.
 }
 
 // RegisterOperations adds the routes that every node has, whatever its roles.
@@ -84,7 +95,7 @@ func RegisterOperations(mux *Mux, metrics prometheus.Gatherer) {
 		return nil
 	})
 	mux.Handle("GET /debug/pprof/{profile}", func(w http.ResponseWriter, r *http.Request) error {
-		if name := r.PathValue("profile"); name == "profile" {
+		if name := r.PathValue("profile"); name == "profile" { // The CPU's profile has a handler of its own.
 			pprof.Profile(w, r)
 		} else {
 			pprof.Handler(name).ServeHTTP(w, r)
