@@ -14,9 +14,11 @@ import (
 // An answerWriter notes an answer's status, and sets its deadline.
 type answerWriter struct {
 	http.ResponseWriter
-	request          *http.Request
-	status           int
-	started, limited bool
+	request *http.Request
+	status  int
+	// started is set by the first write, and hasDeadline once the deadline has been set.
+	started     bool
+	hasDeadline bool
 }
 
 func (w *answerWriter) WriteHeader(status int) {
@@ -35,18 +37,18 @@ func (w *answerWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 func (w *answerWriter) start() {
 	if !w.started && w.Header()["Content-Length"] != nil {
-		w.limit()
+		w.setDeadline()
 	}
 	w.started = true
 }
 
-// limit gives the client as long to read the answer as it had to send the request.
-func (w *answerWriter) limit() {
+// setDeadline gives the client as long to read the answer as it had to send the request.
+func (w *answerWriter) setDeadline() {
 	server, _ := w.request.Context().Value(http.ServerContextKey).(*http.Server)
-	if w.limited || server == nil || server.ReadTimeout == 0 {
+	if w.hasDeadline || server == nil || server.ReadTimeout == 0 {
 		return
 	}
-	w.limited = true
+	w.hasDeadline = true
 	// It only fails on a connection that is closed, and so does the write.
 	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(server.ReadTimeout))
 }
@@ -54,6 +56,6 @@ func (w *answerWriter) limit() {
 // limitWriting sets the deadline of an answer that is about to be written in full, but does not state its length.
 func limitWriting(w http.ResponseWriter) {
 	if answer, ok := w.(*answerWriter); ok {
-		answer.limit()
+		answer.setDeadline()
 	}
 }

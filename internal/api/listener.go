@@ -39,7 +39,7 @@ func (l *droppingListener) Accept() (net.Conn, error) {
 	if !isTCP {
 		return conn, nil
 	}
-	if err := l.limit(socket); err != nil {
+	if err := l.setTimeout(socket); err != nil {
 		l.warning.Do(func() {
 			l.log.Warn("could not set a TCP timeout, so a client that vanishes may stay online", "err", err)
 		})
@@ -47,7 +47,7 @@ func (l *droppingListener) Accept() (net.Conn, error) {
 	return conn, nil
 }
 
-func (l *droppingListener) limit(conn *net.TCPConn) error {
+func (l *droppingListener) setTimeout(conn *net.TCPConn) error {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return err

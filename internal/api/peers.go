@@ -23,34 +23,49 @@ func NewPeerClient(dial, dialTLS tlsconfig.Dial, key string) *http.Client {
 	if dial == nil {
 		dial = (&net.Dialer{Timeout: 3 * time.Second}).DialContext
 	}
-	t := &http.Transport{
-		DialContext:        dial,
-		DialTLSContext:     dialTLS,
-		Protocols:          new(http.Protocols),
-		HTTP2:              &http.HTTP2Config{SendPingTimeout: 5 * time.Second, PingTimeout: 5 * time.Second, WriteByteTimeout: 10 * time.Second},
+	transport := &http.Transport{
+		DialContext:    dial,
+		DialTLSContext: dialTLS,
+		Protocols:      new(http.Protocols),
+		HTTP2: &http.HTTP2Config{
+			SendPingTimeout:  5 * time.Second,
+			PingTimeout:      5 * time.Second,
+			WriteByteTimeout: 10 * time.Second,
+		},
 		IdleConnTimeout:    time.Minute,
 		DisableCompression: true,
 	}
-	t.Protocols.SetHTTP2(true)
-	t.Protocols.SetUnencryptedHTTP2(true)
-	// A redirect would take the key wherever it points.
-	return &http.Client{Transport: keyed{t, key}, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
-}
-
-type keyed struct {
-	*http.Transport
-	key string
-}
-
-func (k keyed) RoundTrip(r *http.Request) (*http.Response, error) {
-	if k.key != "" {
-		r = r.Clone(r.Context())
-		r.Header.Set("Authorization", "Bearer "+k.key)
+	transport.Protocols.SetHTTP2(true)
+	transport.Protocols.SetUnencryptedHTTP2(true)
+	return &http.Client{
+		Transport: bearerTransport{next: transport, key: key},
+		// A redirect would take the key wherever it points.
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
-	return k.Transport.RoundTrip(r)
 }
 
-// Call posts to another node, and has read take a successful answer unless it is nil. Any other is a [*Problem].
+// A bearerTransport presents a key with every request.
+type bearerTransport struct {
+	next *http.Transport
+	key  string
+}
+
+func (t bearerTransport) RoundTrip(r *http.Request) (*http.Response, error) {
+	if t.key != "" {
+		r = r.Clone(r.Context())
+		r.Header.Set("Authorization", "Bearer "+t.key)
+	}
+	return t.next.RoundTrip(r)
+}
+
+// CloseIdleConnections is what [http.Client.CloseIdleConnections] looks for.
+func (t bearerTransport) CloseIdleConnections() { t.next.CloseIdleConnections() }
+
+// maxProblemBytes is how much of another node's problem document is read.
+const maxProblemBytes = 64 << 10
+
+// Call posts to another node. If that answers 200, read gets the body, unless read is nil. Any other status is
+// returned as a [*Problem].
 func Call(ctx context.Context, client *http.Client, url string, body io.Reader, read func(io.Reader) error) error {
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, body)
 	if err != nil {
@@ -62,10 +77,12 @@ func Call(ctx context.Context, client *http.Client, url string, body io.Reader, 
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		p := NewProblem(response.StatusCode, "%s answered %s", request.URL.Host, response.Status)
-		_ = json.NewDecoder(io.LimitReader(response.Body, 1<<16)).Decode(p) // Without a document, the status will do.
-		return p
-	} else if read == nil {
+		problem := NewProblem(response.StatusCode, "%s answered %s", request.URL.Host, response.Status)
+		// Without a document, the status will do.
+		_ = json.NewDecoder(io.LimitReader(response.Body, maxProblemBytes)).Decode(problem)
+		return problem
+	}
+	if read == nil {
 		return nil
 	}
 	return read(response.Body)
@@ -83,19 +100,24 @@ func CallJSON(ctx context.Context, client *http.Client, url string, request any,
 // ReadJSON decodes the body of another node's request.
 func ReadJSON(w http.ResponseWriter, r *http.Request, into any) error {
 	body, err := ReadBody(w, r)
-	if err == nil && json.Unmarshal(body, into) != nil {
-		err = NewProblem(http.StatusBadRequest, "the body is not what this route takes")
+	if err != nil {
+		return err
 	}
-	return err
+	if err := json.Unmarshal(body, into); err != nil {
+		return NewProblem(http.StatusBadRequest, "the body is not what this route takes")
+	}
+	return nil
 }
 
-// forwardedHeader keeps a request from going round, as it would if a node had taken the address of one that died.
+// forwardedHeader marks a request that has been forwarded once, so that it is not forwarded again. It could otherwise
+// go round for ever, when a node has taken the address of one that died.
 const forwardedHeader = "Tideline-Forwarded"
 
 // MemberHeader names the viewer for whom a request is forwarded.
 const MemberHeader = "Tideline-Member"
 
-// Forward has another node answer a request.
+// Forward has the node at a URL answer a request. Of the caller's headers it passes on only [MemberHeader], so the
+// other node sees the cluster key and not the caller's credential.
 func Forward(w http.ResponseWriter, r *http.Request, client *http.Client, node string) error {
 	target, err := url.Parse(node)
 	if err != nil || r.Header.Get(forwardedHeader) != "" {

@@ -1,4 +1,13 @@
-// Package api holds what all HTTP routes share: errors, bodies and metrics.
+// Package api owns what all HTTP routes share: the server, the mux, errors, request bodies, and calls between nodes.
+//
+// A request passes these steps in order:
+//
+//  1. [Serve] bounds the time in which it must arrive.
+//  2. The [Mux] finds its route, and [Sites] refuses it if it comes from a page that may not call this node.
+//  3. The route's [Protector], from package auth, checks its credential.
+//  4. The route's [Handler] answers, or returns an error, which the mux turns into a [Problem].
+//
+// So every failure reaches the client as a problem document, and no route can be added without being protected.
 package api
 
 import (
@@ -41,13 +50,13 @@ const statusClientGone = 499
 
 // problemOf says what a handler's error means to the client. It is nil for an error that is our fault.
 func problemOf(err error) *Problem {
-	if p, ok := errors.AsType[*Problem](err); ok {
-		return p
+	if problem, ok := errors.AsType[*Problem](err); ok {
+		return problem
 	}
 	if refused, ok := errors.AsType[*validate.Error](err); ok {
-		p := NewProblem(http.StatusBadRequest, "%v", refused)
-		p.Field = refused.Field
-		return p
+		problem := NewProblem(http.StatusBadRequest, "%v", refused)
+		problem.Field = refused.Field
+		return problem
 	}
 	if errors.Is(err, context.Canceled) {
 		return NewProblem(statusClientGone, "the request was canceled")
@@ -60,13 +69,15 @@ func WriteProblem(w http.ResponseWriter, status int, document any) {
 	if status == http.StatusServiceUnavailable || status == http.StatusTooManyRequests {
 		w.Header().Set("Retry-After", "1")
 	}
-	write(w, status, "application/problem+json", document)
+	writeDocument(w, status, "application/problem+json", document)
 }
 
 // WriteJSON answers with v as JSON.
-func WriteJSON(w http.ResponseWriter, status int, v any) { write(w, status, "application/json", v) }
+func WriteJSON(w http.ResponseWriter, status int, v any) {
+	writeDocument(w, status, "application/json", v)
+}
 
-func write(w http.ResponseWriter, status int, contentType string, v any) {
+func writeDocument(w http.ResponseWriter, status int, contentType string, v any) {
 	limitWriting(w)
 	w.Header().Set("Content-Type", contentType)
 	w.WriteHeader(status)

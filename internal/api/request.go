@@ -16,23 +16,35 @@ import (
 const maxBodyBytes = 32 << 20
 
 // ReadBody returns a request's body, which must be within the limits of size and time.
-func ReadBody(w http.ResponseWriter, r *http.Request) (body []byte, err error) {
+func ReadBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	if encoding := r.Header.Get("Content-Encoding"); encoding != "" && encoding != "identity" {
-		return nil, NewProblem(http.StatusUnsupportedMediaType, "Content-Encoding %q is not supported; send the body as it is", encoding)
+		return nil, NewProblem(http.StatusUnsupportedMediaType,
+			"Content-Encoding %q is not supported; send the body as it is", encoding)
 	}
-	err = (&http.MaxBytesError{Limit: maxBodyBytes})
-	if r.ContentLength <= maxBodyBytes {
-		body, err = io.ReadAll(http.MaxBytesReader(w, r.Body, maxBodyBytes))
+	if r.ContentLength > maxBodyBytes {
+		return nil, bodyTooLarge(maxBodyBytes)
 	}
-	switch large, isLarge := errors.AsType[*http.MaxBytesError](err); {
-	case isLarge:
-		return nil, NewProblem(http.StatusRequestEntityTooLarge, "the body has more than %d bytes; send it in parts", large.Limit)
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return nil, NewProblem(http.StatusRequestTimeout, "the body did not arrive within the server's --request-timeout")
-	case err != nil:
-		return nil, NewProblem(http.StatusBadRequest, "the body is cut short: %v", err)
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBodyBytes))
+	if err != nil {
+		return nil, bodyProblem(err)
 	}
 	return body, nil
+}
+
+// bodyProblem tells the client why its body could not be read.
+func bodyProblem(err error) error {
+	// The limit that was met may be a viewer's, which is lower than maxBodyBytes.
+	if tooLarge, ok := errors.AsType[*http.MaxBytesError](err); ok {
+		return bodyTooLarge(tooLarge.Limit)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return NewProblem(http.StatusRequestTimeout, "the body did not arrive within the server's --request-timeout")
+	}
+	return NewProblem(http.StatusBadRequest, "the body is cut short: %v", err)
+}
+
+func bodyTooLarge(limit int64) error {
+	return NewProblem(http.StatusRequestEntityTooLarge, "the body has more than %d bytes; send it in parts", limit)
 }
 
 // Query returns a request's parameters. Unlike [url.URL.Query] it refuses a

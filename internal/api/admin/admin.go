@@ -1,5 +1,7 @@
-// Package admin serves the operator's routes. Any node answers them, and passes
-// on what another node must do.
+// Package admin serves the operator's routes: the cluster's status, operations on one node, dead letters and traces.
+//
+// Any node answers them, and forwards what another node must do. The package has no state of its own. Its answers are
+// exported types, which the command line decodes.
 package admin
 
 import (
@@ -44,11 +46,12 @@ func Answer(answer func(context.Context, url.Values) (any, error)) api.Handler {
 		if err != nil {
 			return err
 		}
-		v, err := answer(r.Context(), values)
-		if err == nil {
-			api.WriteJSON(w, http.StatusOK, v)
+		result, err := answer(r.Context(), values)
+		if err != nil {
+			return err
 		}
-		return err
+		api.WriteJSON(w, http.StatusOK, result)
+		return nil
 	}
 }
 
@@ -57,48 +60,88 @@ func Do(do func() error) api.Handler {
 	return Answer(func(context.Context, url.Values) (any, error) { return Done, do() })
 }
 
-type routes struct{ Config }
+// lagTimeout is how long the status waits for Kafka. The rest of it needs no Kafka, and matters most when that is away.
+const lagTimeout = 2 * time.Second
+
+type routes struct {
+	cluster    *kafka.Cluster
+	roster     *membership.Roster
+	peers      *http.Client
+	operations Operations
+	now        func() time.Time
+}
 
 // Register adds the routes.
 func Register(mux *api.Mux, config Config) {
-	a := routes{config}
-	a.Operations = Operations{"trace": Answer(func(context.Context, url.Values) (any, error) { return a.Journal.Events(), nil })}
-	maps.Copy(a.Operations, config.Operations)
+	operations := Operations{
+		"trace": Answer(func(context.Context, url.Values) (any, error) { return config.Journal.Events(), nil }),
+	}
+	maps.Copy(operations, config.Operations)
+	a := &routes{
+		cluster:    config.Kafka,
+		roster:     config.Roster,
+		peers:      config.Peers,
+		operations: operations,
+		now:        config.Now,
+	}
 	mux.Handle("GET /v1/status", Answer(a.status))
 	mux.Handle("POST /v1/admin/nodes/{node}/{operation}", a.operate)
 	mux.Handle("GET /v1/admin/deadletters", Answer(a.listDeadLetters))
 	mux.Handle("POST /v1/admin/deadletters/replay", Answer(a.replayDeadLetters))
-	a.Watches.Register(mux, catalog.Guards[viewertrace.Watch]{})
+	config.Watches.Register(mux, catalog.Guards[viewertrace.Watch]{})
 }
 
-func (a routes) status(ctx context.Context, _ url.Values) (any, error) {
-	s := Status{Nodes: a.Roster.Nodes(), Replicas: make([]int, entity.Partitions)}
-	for _, n := range s.Nodes {
-		for p := range n.Serves().All() {
-			if !n.Silent {
-				s.Replicas[p]++
-			}
+func (a *routes) status(ctx context.Context, _ url.Values) (any, error) {
+	nodes := a.roster.Nodes()
+	return Status{
+		Nodes:    nodes,
+		Replicas: countReplicas(nodes),
+		Unserved: entity.Everywhere.Without(membership.Served(nodes, nil)),
+		InputLag: a.inputLag(ctx, nodes),
+	}, nil
+}
+
+// countReplicas returns, for each partition, how many live nodes serve it.
+func countReplicas(nodes []membership.Node) []int {
+	replicas := make([]int, entity.Partitions)
+	for _, node := range nodes {
+		if node.Silent {
+			continue
+		}
+		for partition := range node.Serves().All() {
+			replicas[partition]++
 		}
 	}
-	s.Unserved = entity.Everywhere.Without(membership.Served(s.Nodes, nil))
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
-	defer cancel()
-	if _, lag, err := a.Kafka.Progress(ctx, a.Kafka.Name(kafka.PartitionerGroup), membership.Inputs(s.Nodes, a.Kafka)); err == nil {
-		s.InputLag = &lag
-	}
-	return s, nil
+	return replicas
 }
 
-func (a routes) operate(w http.ResponseWriter, r *http.Request) error {
+// inputLag returns the partitioners' lag, or nil if Kafka does not tell it in time.
+func (a *routes) inputLag(ctx context.Context, nodes []membership.Node) *int64 {
+	ctx, cancel := context.WithTimeout(ctx, lagTimeout)
+	defer cancel()
+	group := a.cluster.Name(kafka.PartitionerGroup)
+	_, lag, err := a.cluster.Progress(ctx, group, membership.Inputs(nodes, a.cluster))
+	if err != nil {
+		return nil
+	}
+	return &lag
+}
+
+// operate does an operation if it is for this node, and else forwards it.
+func (a *routes) operate(w http.ResponseWriter, r *http.Request) error {
 	name := r.PathValue("node")
-	operation := r.PathValue("operation")
-	if node := a.Roster.Find(name); node == nil {
+	node := a.roster.Find(name)
+	if node == nil {
 		return api.NewProblem(http.StatusNotFound, "there is no node %.70q; GET /v1/status lists them", name)
-	} else if name != a.Roster.Name() {
-		return api.Forward(w, r, a.Peers, node.URL)
 	}
-	if a.Operations[operation] == nil {
-		return api.NewProblem(http.StatusNotFound, "this node has no operation %.40q; it has %q", operation, slices.Sorted(maps.Keys(a.Operations)))
+	if name != a.roster.Name() {
+		return api.Forward(w, r, a.peers, node.URL)
 	}
-	return a.Operations[operation](w, r)
+	operation := r.PathValue("operation")
+	handler := a.operations[operation]
+	if handler == nil {
+		known := slices.Sorted(maps.Keys(a.operations))
+		return api.NewProblem(http.StatusNotFound, "this node has no operation %.40q; it has %q", operation, known)
+	}
+	return handler(w, r)
 }

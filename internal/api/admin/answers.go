@@ -35,7 +35,7 @@ type Blob struct {
 	IDs    []string  `json:"ids"`
 }
 
-// A Backup sums one up. Of its Bytes, it wrote NewBytes and shares the rest with earlier ones.
+// A Backup describes one backup. Of its Bytes, it wrote NewBytes and shares the rest with earlier ones.
 type Backup struct {
 	ID         string    `json:"id"`
 	Time       time.Time `json:"time"`
@@ -45,7 +45,7 @@ type Backup struct {
 	Fault      string    `json:"fault,omitempty"`
 }
 
-// DeadLetters are some of them, newest first.
+// DeadLetters is a page of the dead letters, newest first.
 type DeadLetters struct {
 	// Total counts all that the topic holds.
 	Total   int64        `json:"total"`

@@ -1,7 +1,6 @@
 package auth
 
 import (
-	"cmp"
 	"encoding/json"
 	"fmt"
 	"strings"
@@ -27,21 +26,38 @@ func (c *Claims) Sign(secret string) (string, error) {
 	return jwt.NewWithClaims(jwt.SigningMethodHS256, c).SignedString([]byte(secret))
 }
 
+// viewer returns the viewer that the claims describe, or says which claim is not valid.
 func (c *Claims) viewer() (*Viewer, error) {
-	v := &Viewer{Member: c.Subject, Expires: c.ExpiresAt.Time, grants: c.Grants}
-	err := cmp.Or(validate.CheckName("sub", c.Subject), validate.CheckMember(c.Subject))
-	if err == nil && c.Viewer != nil {
-		var data []byte
-		_, v.Country, data, err = validate.Viewer(c.Viewer)
-		v.Data = string(data)
+	if err := checkSubject(c.Subject); err != nil {
+		return nil, fmt.Errorf("the claim %w", err)
 	}
-	if err == nil && v.Country != "" {
-		v.Country, err = validate.Country("viewer.country", v.Country)
-	}
+	country, data, err := parseViewerData(c.Viewer)
 	if err != nil {
 		return nil, fmt.Errorf("the claim %w", err)
 	}
-	return v, nil
+	return &Viewer{Member: c.Subject, Country: country, Data: data, Expires: c.ExpiresAt.Time, grants: c.Grants}, nil
+}
+
+func checkSubject(subject string) error {
+	if err := validate.CheckName("sub", subject); err != nil {
+		return err
+	}
+	return validate.CheckMember(subject)
+}
+
+// parseViewerData splits the claim "viewer", which may be absent, into the country and the rest.
+func parseViewerData(claim json.RawMessage) (country, data string, _ error) {
+	if claim == nil {
+		return "", "", nil
+	}
+	_, country, compact, err := validate.Viewer(claim)
+	if err != nil {
+		return "", "", err
+	}
+	if country != "" {
+		country, err = validate.Country("viewer.country", country)
+	}
+	return country, string(compact), err
 }
 
 // A payload is a token's claims by name, not yet decoded.
@@ -58,8 +74,9 @@ func (p *payload) UnmarshalJSON(data []byte) error { return json.Unmarshal(data,
 
 // knownClaims are those that mean something here. A token may have any others.
 var knownClaims = []struct {
-	name, want string
-	field      func(*Claims) any
+	name  string
+	want  string
+	field func(*Claims) any
 }{
 	{"sub", "a string", func(c *Claims) any { return &c.Subject }},
 	{"exp", "a Unix time in seconds", func(c *Claims) any { return &c.ExpiresAt }},

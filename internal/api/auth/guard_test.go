@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"crypto/ed25519"
 	"encoding/base64"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -25,12 +24,7 @@ var now = time.Unix(1.8e9, 0)
 
 // status returns what a guard answers a credential with, on a route that viewers may call.
 func status(g *Guard, credential string, handler api.Handler) int {
-	r := httptest.NewRequest(http.MethodGet, "/", nil)
-	r.Header.Set("Authorization", "Bearer "+credential)
-	if p, ok := errors.AsType[*api.Problem](g.Protect("GET /v1/presence", handler)(httptest.NewRecorder(), r)); ok {
-		return p.Status
-	}
-	return http.StatusOK
+	return call(g, presenceRoute, credential, handler).Code
 }
 
 func nothing(http.ResponseWriter, *http.Request) error { return nil }
@@ -77,7 +71,8 @@ func TestOnlyATokenThatIsSignedCurrentAndForUsIsTaken(t *testing.T) {
 	var kid atomic.Value
 	kid.Store("old")
 	issuer := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		fmt.Fprintf(w, `{"keys":[{"kty":"OKP","crv":"Ed25519","kid":%q,"x":%q}]}`, kid.Load(), base64.RawURLEncoding.EncodeToString(public))
+		x := base64.RawURLEncoding.EncodeToString(public)
+		fmt.Fprintf(w, `{"keys":[{"kty":"OKP","crv":"Ed25519","kid":%q,"x":%q}]}`, kid.Load(), x)
 	}))
 	defer issuer.Close()
 	shared := guard(t, Config{Secret: secret, Issuer: "us", Audience: "feeds"})
@@ -87,6 +82,7 @@ func TestOnlyATokenThatIsSignedCurrentAndForUsIsTaken(t *testing.T) {
 	hs := jwt.SigningMethodHS256
 	ed := jwt.SigningMethodEdDSA
 	key := []byte(secret)
+	badData := map[string]string{"country": "Germany"}
 	for name, c := range map[string]struct {
 		guard *Guard
 		token string
@@ -107,11 +103,15 @@ func TestOnlyATokenThatIsSignedCurrentAndForUsIsTaken(t *testing.T) {
 		"another issuer":              {shared, sign(hs, key, "iss", "them"), false},
 		"another audience":            {shared, sign(hs, key, "aud", "mail"), false},
 		"nobody":                      {shared, sign(hs, key, "sub", ""), false},
-		"bad viewer data":             {shared, sign(hs, key, "viewer", map[string]string{"country": "Germany"}), false},
+		"bad viewer data":             {shared, sign(hs, key, "viewer", badData), false},
 		"nothing":                     {shared, "", false},
 	} {
-		if got := status(c.guard, c.token, nothing); got != map[bool]int{true: http.StatusOK, false: http.StatusUnauthorized}[c.taken] {
-			t.Errorf("%s: got %d", name, got)
+		want := http.StatusUnauthorized
+		if c.taken {
+			want = http.StatusOK
+		}
+		if got := status(c.guard, c.token, nothing); got != want {
+			t.Errorf("%s: got %d, want %d", name, got, want)
 		}
 	}
 }
@@ -129,8 +129,9 @@ func TestEachViewerHasARateAndALimitOnOpenRequests(t *testing.T) {
 	}
 	burst := allowed()
 	clock = clock.Add(time.Second)
-	if burst != 50 || allowed() != 10 {
-		t.Errorf("the burst is %d", burst)
+	refill := allowed()
+	if burst != 50 || refill != 10 {
+		t.Errorf("%d requests were allowed at once and %d a second later, want 50 and 10", burst, refill)
 	}
 	open := 0
 	var nest api.Handler

@@ -28,10 +28,10 @@ const (
 	// After a burst of fetchBurst, fetches are fetchGap apart, however many tokens ask for one.
 	fetchGap   = 5 * time.Second
 	fetchBurst = 3
-	// fetchTimeout bounds one fetch, and fetchPatience a request's wait for the next.
-	fetchTimeout  = 10 * time.Second
-	fetchPatience = fetchGap + 3*time.Second
-	maxJWKSBytes  = 4 << 20
+	// fetchTimeout bounds one fetch, and maxFetchWait a request's wait for the next.
+	fetchTimeout = 10 * time.Second
+	maxFetchWait = fetchGap + 3*time.Second
+	maxJWKSBytes = 4 << 20
 
 	jwksTrouble = "jwks"
 )
@@ -52,6 +52,8 @@ var (
 // it, together with all others that do. Only a fetch that has succeeded can refuse a token; without one, the request
 // gets an answer that is tried again. A fetch that was already under way can let a token in, but must not refuse it:
 // the issuer may have answered that one before it published the key.
+//
+// There is no lock. Only that goroutine writes begun and latest, and a keySet never changes once it is stored.
 type jwks struct {
 	url      string
 	client   *http.Client
@@ -68,19 +70,21 @@ type jwks struct {
 
 // A keySet is what is known after a fetch. If that failed, the keys are those from before.
 type keySet struct {
-	keys   []publishedKey
+	keys []publishedKey
+	// fetch is the number of the fetch, counted from 1.
 	fetch  int64
 	failed bool
 }
 
 type publishedKey struct {
-	// Either may be empty.
-	id, algorithm string
+	// The id and the algorithm may each be empty.
+	id        string
+	algorithm string
 	// public is nil for a key that is malformed.
 	public crypto.PublicKey
 }
 
-// followJWKS keeps the keys fresh until the context ends. It does not wait for the first of them.
+// followJWKS refreshes the keys until the context ends. It does not wait for the first fetch.
 func followJWKS(ctx context.Context, config *Config) (*jwks, error) {
 	if _, err := url.ParseRequestURI(config.JWKS); err != nil {
 		return nil, err
@@ -102,14 +106,16 @@ func (j *jwks) find(id, algorithm string) (jwt.VerificationKeySet, error) {
 	var found jwt.VerificationKeySet
 	malformed := false
 	for _, key := range j.latest.Load().keys {
-		switch {
-		case id != "" && key.id != id:
-		case key.algorithm != "" && key.algorithm != algorithm:
-		case key.public == nil:
-			malformed = true
-		default:
-			found.Keys = append(found.Keys, key.public)
+		otherID := id != "" && key.id != id
+		otherAlgorithm := key.algorithm != "" && key.algorithm != algorithm
+		if otherID || otherAlgorithm {
+			continue
 		}
+		if key.public == nil {
+			malformed = true
+			continue
+		}
+		found.Keys = append(found.Keys, key.public)
 	}
 	switch {
 	case len(found.Keys) > 0:
@@ -133,7 +139,7 @@ func (malformedKeyError) Unwrap() []error { return []error{errUndecided, errUnkn
 // refresh asks for a fetch, and calls check after each that ends. It returns what check does, once that is not
 // [errUnknownKey] or a fetch that began after the call has succeeded.
 func (j *jwks) refresh(ctx context.Context, check func() error) error {
-	ctx, cancel := context.WithTimeout(ctx, fetchPatience)
+	ctx, cancel := context.WithTimeout(ctx, maxFetchWait)
 	defer cancel()
 	before := j.begun.Load()
 	select {
@@ -168,18 +174,12 @@ func (j *jwks) run(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
+		j.publish(number, keys, err)
 
 		pause := refreshEvery
 		if err != nil {
-			keys = j.latest.Load().keys
 			pause = fetchGap
-			j.troubles.Raise(jwksTrouble, fmt.Errorf(
-				"could not fetch --jwks (%w); tokens whose key is not yet known get 503 until the issuer answers", err))
-		} else {
-			j.troubles.Clear(jwksTrouble)
 		}
-		j.latest.Store(&keySet{keys: keys, fetch: number, failed: err != nil})
-		j.ended.Announce()
 
 		select {
 		case <-ctx.Done():
@@ -187,6 +187,19 @@ func (j *jwks) run(ctx context.Context) {
 		case <-time.After(pause):
 		}
 	}
+}
+
+// publish makes the outcome of a fetch known to the requests and to the operator.
+func (j *jwks) publish(number int64, keys []publishedKey, err error) {
+	if err != nil {
+		keys = j.latest.Load().keys
+		j.troubles.Raise(jwksTrouble, fmt.Errorf(
+			"could not fetch --jwks (%w); tokens whose key is not yet known get 503 until the issuer answers", err))
+	} else {
+		j.troubles.Clear(jwksTrouble)
+	}
+	j.latest.Store(&keySet{keys: keys, fetch: number, failed: err != nil})
+	j.ended.Announce()
 }
 
 func (j *jwks) fetch(ctx context.Context) ([]publishedKey, error) {
@@ -202,11 +215,15 @@ func (j *jwks) fetch(ctx context.Context) ([]publishedKey, error) {
 	if response.StatusCode != http.StatusOK {
 		return nil, fmt.Errorf("it answered %s", response.Status)
 	}
+	return j.parseSet(io.LimitReader(response.Body, maxJWKSBytes))
+}
 
+// parseSet reads a set of keys. A malformed key is logged, and costs the others nothing.
+func (j *jwks) parseSet(body io.Reader) ([]publishedKey, error) {
 	var document struct {
 		Keys []json.RawMessage `json:"keys"`
 	}
-	if err := json.NewDecoder(io.LimitReader(response.Body, maxJWKSBytes)).Decode(&document); err != nil {
+	if err := json.NewDecoder(body).Decode(&document); err != nil {
 		return nil, fmt.Errorf("its answer is not a set of keys: %w", err)
 	}
 	if document.Keys == nil {
@@ -214,15 +231,16 @@ func (j *jwks) fetch(ctx context.Context) ([]publishedKey, error) {
 	}
 	keys := make([]publishedKey, len(document.Keys))
 	for i, text := range document.Keys {
-		keys[i], err = parseKey(text)
-		if err != nil && !j.knowsMalformed(keys[i]) {
-			j.log.Warn("a key of --jwks can't be used", "position", i+1, "kid", keys[i].id, "err", err)
+		key, err := parseKey(text)
+		if err != nil && !j.knowsMalformed(key) {
+			j.log.Warn("a key of --jwks can't be used", "position", i+1, "kid", key.id, "err", err)
 		}
+		keys[i] = key
 	}
 	return keys, nil
 }
 
-// knowsMalformed keeps each fetch from repeating the warnings of the last.
+// knowsMalformed reports whether the last fetch had this malformed key too, and so has warned of it.
 func (j *jwks) knowsMalformed(key publishedKey) bool {
 	return slices.ContainsFunc(j.latest.Load().keys, func(known publishedKey) bool {
 		return known.public == nil && known.id == key.id

@@ -182,7 +182,7 @@ func TestAnIssuerThatComesBackIsFoundWithoutARequest(t *testing.T) {
 	})
 }
 
-func TestKnownKeysOutlastABadAnswerAndNotTheirWithdrawal(t *testing.T) {
+func TestKnownKeysSurviveABadAnswerButNotTheirWithdrawal(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		is := new(issuer)
 		is.publish(jwk("a"))

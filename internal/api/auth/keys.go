@@ -73,11 +73,11 @@ func (ks keys) add(entry string, defaultRate int) error {
 		key.limiter = newLimiter(perSecond)
 	}
 	for name := range strings.SplitSeq(list, "+") {
-		switch s := Scope(name); {
-		case s == ScopeAdmin:
+		switch scope := Scope(name); {
+		case scope == ScopeAdmin:
 			key.scopes = append(key.scopes, grantable...)
-		case slices.Contains(grantable, s):
-			key.scopes = append(key.scopes, s)
+		case slices.Contains(grantable, scope):
+			key.scopes = append(key.scopes, scope)
 		default:
 			return fmt.Errorf("the scopes are %q", grantable)
 		}

@@ -24,42 +24,56 @@ func newLimiter(perSecond int) *rate.Limiter {
 	return rate.NewLimiter(rate.Limit(perSecond), burstSeconds*perSecond)
 }
 
-// limits keeps the allowance of the viewers who have called lately.
-type limits struct {
-	rate    int
-	now     func() time.Time
-	viewers *lru.Cache[string, *allowance]
+// maxTrackedViewers is how many viewers' allowances a node remembers. One who is forgotten starts with a full burst.
+const maxTrackedViewers = 50_000
+
+// viewerLimits has the allowances of the viewers who have called lately. The cache and each allowance are safe for
+// concurrent use, so it needs no lock of its own.
+type viewerLimits struct {
+	perSecond  int
+	now        func() time.Time
+	allowances *lru.Cache[string, *allowance]
 }
 
+// An allowance is what one viewer has used of the limits.
 type allowance struct {
-	*rate.Limiter
-	open atomic.Int32
+	limiter *rate.Limiter
+	open    atomic.Int32
 }
 
-func newLimits(perSecond int, now func() time.Time) *limits {
-	viewers, _ := lru.New[string, *allowance](50_000) // It fails only for a size below 1.
-	return &limits{perSecond, now, viewers}
+func newViewerLimits(perSecond int, now func() time.Time) *viewerLimits {
+	allowances, _ := lru.New[string, *allowance](maxTrackedViewers) // It fails only for a size below 1.
+	return &viewerLimits{perSecond: perSecond, now: now, allowances: allowances}
 }
 
-// enter counts a request until done is called. A stream is not counted as open: its frontend bounds those.
-func (l *limits) enter(w http.ResponseWriter, r *http.Request, member string, stream bool) (done func(), _ error) {
-	a, known := l.viewers.Get(member)
-	if !known {
-		a = &allowance{Limiter: newLimiter(l.rate)}
-		if earlier, raced, _ := l.viewers.PeekOrAdd(member, a); raced {
-			a = earlier
-		}
+func (l *viewerLimits) allowanceOf(member string) *allowance {
+	if known, ok := l.allowances.Get(member); ok {
+		return known
 	}
-	if !a.AllowN(l.now(), 1) {
-		return nil, api.NewProblem(http.StatusTooManyRequests, "a viewer may make %d requests a second", l.rate)
+	fresh := &allowance{limiter: newLimiter(l.perSecond)}
+	if earlier, raced, _ := l.allowances.PeekOrAdd(member, fresh); raced {
+		return earlier
 	}
-	if stream {
+	return fresh
+}
+
+// enter counts a request against the viewer's rate, limits its body, and counts it as open until done is called.
+// A stream is not counted as open, since its frontend bounds those.
+func (l *viewerLimits) enter(
+	w http.ResponseWriter, r *http.Request, member string, isStream bool,
+) (done func(), _ error) {
+	used := l.allowanceOf(member)
+	if !used.limiter.AllowN(l.now(), 1) {
+		return nil, api.NewProblem(http.StatusTooManyRequests, "a viewer may make %d requests a second", l.perSecond)
+	}
+	if isStream {
 		return func() {}, nil
 	}
-	if a.open.Add(1) > maxOpenRequests {
-		a.open.Add(-1)
-		return nil, api.NewProblem(http.StatusTooManyRequests, "a viewer may have %d requests open at once", maxOpenRequests)
+	if open := used.open.Add(1); open > maxOpenRequests {
+		used.open.Add(-1)
+		return nil, api.NewProblem(http.StatusTooManyRequests,
+			"a viewer may have %d requests open at once", maxOpenRequests)
 	}
 	r.Body = http.MaxBytesReader(w, r.Body, maxViewerBody)
-	return func() { a.open.Add(-1) }, nil
+	return func() { used.open.Add(-1) }, nil
 }

@@ -17,7 +17,7 @@ const MinSecretLength = 32
 // clockSkew is how far an issuer's clock may be ahead of ours, so that a token that it has just made is good.
 const clockSkew = 15 * time.Second
 
-// A verifier checks tokens against a shared secret, a published set of keys, or both.
+// A verifier checks tokens against a shared secret, a published set of keys, or both. All requests share it.
 type verifier struct {
 	parser    *jwt.Parser
 	validator *jwt.Validator
@@ -79,13 +79,14 @@ func (v *verifier) verify(ctx context.Context, token string) (*Viewer, error) {
 	if err := v.validator.Validate(claims); err != nil {
 		return nil, err
 	}
-	// The validator's leeway covers exp too, but a token must not outlast the time that its issuer gave it.
+	// The validator's leeway covers exp too, but a token must not be good for longer than its issuer said.
 	if !v.now().Before(claims.ExpiresAt.Time) {
 		return nil, jwt.ErrTokenExpired
 	}
 	return claims.viewer()
 }
 
+// checkSignature returns the payload of a token that one of the known keys has signed. It fetches nothing.
 func (v *verifier) checkSignature(token string) (*payload, error) {
 	var (
 		signed  payload

@@ -24,8 +24,11 @@ const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src
 // Register adds the console's routes. Its diagram shows the feeds, and then the lanes of the pipelines.
 func Register(mux *api.Mux, cluster *kafka.Cluster, nodes *membership.Roster, pipelines []Lane) {
 	d := diagram{cluster: cluster, lanes: append([]Lane{feedLane}, pipelines...)}
-	mux.Handle("GET /{$}", page("console.html"))
-	mux.Handle("GET /ui/{file}", func(w http.ResponseWriter, r *http.Request) error { return page(r.PathValue("file"))(w, r) })
+	mux.Handle("GET /{$}", serveFile("console.html"))
+	mux.Handle("GET /ui/{file}", func(w http.ResponseWriter, r *http.Request) error {
+		handler := serveFile(r.PathValue("file"))
+		return handler(w, r)
+	})
 	mux.Handle("GET /internal/v1/lanes", func(w http.ResponseWriter, _ *http.Request) error {
 		api.WriteJSON(w, http.StatusOK, d.lanes)
 		return nil
@@ -38,9 +41,10 @@ func Register(mux *api.Mux, cluster *kafka.Cluster, nodes *membership.Roster, pi
 }
 
 // RegisterDemo adds the demo's page.
-func RegisterDemo(mux *api.Mux) { mux.Handle("GET /demo", page("demo.html")) }
+func RegisterDemo(mux *api.Mux) { mux.Handle("GET /demo", serveFile("demo.html")) }
 
-func page(name string) api.Handler {
+// serveFile returns the handler of one of the embedded files.
+func serveFile(name string) api.Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		if _, err := fs.Stat(files, "ui/"+name); err != nil {
 			return api.NewProblem(http.StatusNotFound, "the console has no such file")

@@ -50,7 +50,7 @@ type diagram struct {
 	lanes   []Lane
 }
 
-// measure leaves out the arrows of which Kafka did not tell.
+// measure reads the figures of all arrows. It leaves out those for which Kafka did not answer.
 func (d diagram) measure(ctx context.Context, nodes []membership.Node) readings {
 	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 	defer cancel()

@@ -1,7 +1,7 @@
 // Package viewertrace follows the requests of chosen viewers from node to node.
 //
-// A broker starts a trace if an operator has published one for the viewer. It
-// then travels in the context, and each node logs its part and keeps the latest.
+// A broker starts a trace if an operator has published a [Watch] for the viewer. The trace then travels in the context,
+// and each node logs its own part and stores the latest events in its [Journal]. Nothing is recorded for other viewers.
 package viewertrace
 
 import (
@@ -53,22 +53,25 @@ type Event struct {
 	Message string    `json:"message"`
 }
 
-// kept is how many events a node keeps.
-const kept = 1000
+// journalLength is how many events a node remembers.
+const journalLength = 1000
 
-// A Journal holds a node's latest events.
+// A Journal has a node's latest events. All requests of the node share it.
 type Journal struct {
 	Log *slog.Logger
 
+	// mu guards the fields below.
 	mu     sync.Mutex
 	events []Event
-	count  int
+	// count is the number of the last event.
+	count int
 }
 
 type contextKey struct{}
 
-type active struct {
-	Trace
+// An activeTrace is what a context carries: a trace, and where this node records its events.
+type activeTrace struct {
+	trace   Trace
 	journal *Journal
 }
 
@@ -82,10 +85,10 @@ func (j *Journal) Start(ctx context.Context, watches []Watch, viewer string, now
 
 // Continue returns a context that carries on another node's trace.
 func (j *Journal) Continue(ctx context.Context, t Trace) context.Context {
-	return context.WithValue(ctx, contextKey{}, active{t, j})
+	return context.WithValue(ctx, contextKey{}, activeTrace{trace: t, journal: j})
 }
 
-// Events returns the events that have been kept, oldest first.
+// Events returns the latest events, oldest first.
 func (j *Journal) Events() []Event {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -94,21 +97,24 @@ func (j *Journal) Events() []Event {
 
 // Of returns the trace that a context carries.
 func Of(ctx context.Context) (_ Trace, ok bool) {
-	a, ok := ctx.Value(contextKey{}).(active)
-	return a.Trace, ok
+	active, ok := ctx.Value(contextKey{}).(activeTrace)
+	return active.trace, ok
 }
 
 // Note records an event if the context carries a trace.
 func Note(ctx context.Context, format string, args ...any) {
-	a, ok := ctx.Value(contextKey{}).(active)
-	if !ok {
-		return
+	if active, ok := ctx.Value(contextKey{}).(activeTrace); ok {
+		active.journal.record(active.trace, fmt.Sprintf(format, args...))
 	}
-	j := a.journal
-	message := fmt.Sprintf(format, args...)
-	j.Log.Info("trace", "id", a.ID, "viewer", a.Viewer, "event", message)
+}
+
+func (j *Journal) record(trace Trace, message string) {
+	j.Log.Info("trace", "id", trace.ID, "viewer", trace.Viewer, "event", message)
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	if len(j.events) == journalLength {
+		j.events = j.events[1:]
+	}
 	j.count++
-	j.events = append(j.events[max(len(j.events)+1-kept, 0):], Event{a.Trace, j.count, time.Now().UTC(), message})
+	j.events = append(j.events, Event{Trace: trace, Number: j.count, Time: time.Now().UTC(), Message: message})
 }

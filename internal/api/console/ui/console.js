@@ -3,7 +3,7 @@ import { clusterView } from "./cluster.js";
 import { fill, messageOf } from "./dom.js";
 import { inspectorView } from "./inspector.js";
 import { latencyView } from "./latency.js";
-import { lettersView } from "./letters.js";
+import { deadLettersView } from "./deadletters.js";
 import { modelsView } from "./models.js";
 
 /** @param {string} id */
@@ -15,7 +15,7 @@ const key = /** @type {HTMLInputElement} */ (byId("key"));
 const views = new Map([
   ["#cluster", clusterView()],
   ["#latency", latencyView()],
-  ["#letters", lettersView()],
+  ["#letters", deadLettersView()],
   ["#inspector", inspectorView()],
   ["#models", modelsView()],
 ]);

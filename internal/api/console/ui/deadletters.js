@@ -1,12 +1,12 @@
 import { get, send } from "./api.js";
 import { fill, h, messageOf, number, renderer, table } from "./dom.js";
 
-/** @typedef {{offset: number, time: string, reason: string, topic: string, partition: number, origin_offset: number, value: string}} Letter */
+/** @typedef {{offset: number, time: string, reason: string, topic: string, partition: number, origin_offset: number, value: string}} DeadLetter */
 
 const pageSize = 25;
 
 /** @returns {import("./api.js").View} */
-export function lettersView() {
+export function deadLettersView() {
   const list = h("div");
   const total = h("p", "quiet grow");
   const outcome = h("p", { role: "status" });
@@ -25,23 +25,23 @@ export function lettersView() {
     fill(outcome, replayed ? `Letter ${offset} was sent again. If it is refused once more, it comes back as a new letter.` : `Letter ${offset} can't be replayed.`);
   }
 
-  const show = renderer(list, (/** @type {Letter[]} */ letters) => [
+  const show = renderer(list, (/** @type {DeadLetter[]} */ deadLetters) => [
     table(
       ["Letter", "Time", "Reason", "From", "Value", "Action"],
-      letters.map((letter) => [
-        letter.offset,
-        new Date(letter.time).toLocaleString(),
-        letter.reason,
-        h("code", "", `${letter.topic}/${letter.partition}@${letter.origin_offset}`),
-        h("code", "", letter.value),
-        h("button", { onclick: () => attempt(() => replay(letter.offset)), ariaLabel: `Replay letter ${letter.offset}` }, "Replay"),
+      deadLetters.map((deadLetter) => [
+        deadLetter.offset,
+        new Date(deadLetter.time).toLocaleString(),
+        deadLetter.reason,
+        h("code", "", `${deadLetter.topic}/${deadLetter.partition}@${deadLetter.origin_offset}`),
+        h("code", "", deadLetter.value),
+        h("button", { onclick: () => attempt(() => replay(deadLetter.offset)), ariaLabel: `Replay letter ${deadLetter.offset}` }, "Replay"),
       ]),
       "No record has been refused.",
     ),
   ]);
 
   async function refresh() {
-    /** @type {{total: number, letters: Letter[]}} */
+    /** @type {{total: number, letters: DeadLetter[]}} */
     const page = await get("v1/admin/deadletters", { limit: String(pageSize), before: String(pages.at(-1) ?? "") });
     show(page.letters);
     fill(total, `${number(page.total)} in all`);
