@@ -21,10 +21,12 @@ import (
 )
 
 const (
-	// lookEvery is the time between two looks, and how long each may take.
-	lookEvery = 5 * time.Second
-	// patience is how many looks in a row may fail before that is a trouble.
-	patience = 3
+	// measureEvery is the time between two measurements, and how long each may take.
+	measureEvery = 5 * time.Second
+	// troubleAfter is how many measurements in a row must fail for that to be a trouble.
+	troubleAfter = 3
+	// unreadableTrouble is the cause of that trouble.
+	unreadableTrouble = "kafka_unreadable"
 	// rememberFor is how long a replica set that has no node left counts as missing.
 	rememberFor = 24 * time.Hour
 )
@@ -40,17 +42,22 @@ type Config struct {
 	Metrics prometheus.Registerer
 }
 
-// A Monitor keeps one node's measures of the cluster.
+// A Monitor measures the cluster from one node. Only the goroutine of [Monitor.Run] uses its state, so it has no lock.
 type Monitor struct {
-	config             Config
-	topics             *kafka.TopicWatch
-	lag, read, serving *prometheus.GaugeVec
+	config Config
+	topics *kafka.TopicWatch
+
+	lag      *prometheus.GaugeVec
+	position *prometheus.GaugeVec
+	serving  *prometheus.GaugeVec
+
 	// seen has when each replica set last had a live node.
-	seen     map[string]time.Time
+	seen map[string]time.Time
+	// failures counts the measurements in a row that have failed.
 	failures int
 }
 
-// New returns a monitor that has not looked yet.
+// New returns a monitor that has measured nothing yet.
 func New(config Config) *Monitor {
 	gauge := func(name, help, label string) *prometheus.GaugeVec {
 		return promauto.With(config.Metrics).NewGaugeVec(prometheus.GaugeOpts{Name: name, Help: help}, []string{label})
@@ -62,7 +69,7 @@ func New(config Config) *Monitor {
 		seen:   make(map[string]time.Time),
 		lag: gauge("tideline_group_lag",
 			"Offsets that a consumer group has yet to commit, whether or not it has a member.", "group"),
-		read: gauge("tideline_group_position",
+		position: gauge("tideline_group_position",
 			"The sum of a consumer group's offsets, which stands still while it makes no progress.", "group"),
 		serving: gauge("tideline_replica_set_partitions",
 			"Partitions that the live nodes of a replica set serve. A set with none is remembered for a day.",
@@ -70,96 +77,118 @@ func New(config Config) *Monitor {
 	}
 }
 
-// Run looks at the cluster until the context ends.
+// Run measures the cluster until the context ends.
 func (m *Monitor) Run(ctx context.Context) error {
-	for ticker := time.Tick(lookEvery); ; {
-		m.look(ctx)
+	ticker := time.NewTicker(measureEvery)
+	defer ticker.Stop()
+	for {
+		m.measure(ctx)
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-ticker:
+		case <-ticker.C:
 		}
 	}
 }
 
-func (m *Monitor) look(ctx context.Context) {
+func (m *Monitor) measure(ctx context.Context) {
 	nodes := m.config.Nodes()
 	now := m.config.Now()
-	m.countReplicaSets(nodes, now)
+	m.measureReplicaSets(nodes, now)
 
-	brief, cancel := context.WithTimeout(ctx, lookEvery)
-	defer cancel()
-	errLag := m.measureLag(brief, nodes)
-	err := errors.Join(errLag, m.topics.Look(brief, now))
-	const cause = "kafka_unreadable"
+	troubles := m.config.Kafka.Troubles()
+	err := m.measureKafka(ctx, nodes, now)
 	if err == nil {
 		m.failures = 0
-		m.config.Kafka.Troubles().Clear(cause)
+		troubles.Clear(unreadableTrouble)
 		return
 	}
 	m.failures++
-	if m.failures >= patience && ctx.Err() == nil {
-		m.config.Kafka.Troubles().Raise(cause, fmt.Errorf(
+	if m.failures >= troubleAfter && ctx.Err() == nil {
+		troubles.Raise(unreadableTrouble, fmt.Errorf(
 			"this node can't read offsets from Kafka, so lag is not measured; check the brokers and its ACLs: %w", err))
 	}
 }
 
-func (m *Monitor) countReplicaSets(nodes []membership.Node, now time.Time) {
+func (m *Monitor) measureReplicaSets(nodes []membership.Node, now time.Time) {
 	served := make(map[string]entity.PartitionSet)
-	for _, n := range nodes {
-		if n.Index != nil && !n.Silent {
-			served[n.Index.ReplicaSet] = served[n.Index.ReplicaSet].With(n.Index.Serving)
-			m.seen[n.Index.ReplicaSet] = now
+	for _, node := range nodes {
+		if node.Index == nil || node.Silent {
+			continue
 		}
+		set := node.Index.ReplicaSet
+		served[set] = served[set].With(node.Index.Serving)
+		m.seen[set] = now
 	}
-	for name, seen := range m.seen {
-		partitions := served[name]
-		m.serving.WithLabelValues(name).Set(float64(partitions.Len()))
+	for set, seen := range m.seen {
 		if now.Sub(seen) > rememberFor {
-			delete(m.seen, name)
-			m.serving.DeleteLabelValues(name)
+			delete(m.seen, set)
+			m.serving.DeleteLabelValues(set)
+			continue
 		}
+		partitions := served[set]
+		m.serving.WithLabelValues(set).Set(float64(partitions.Len()))
 	}
 }
 
-func (m *Monitor) measureLag(ctx context.Context, nodes []membership.Node) error {
-	cluster := m.config.Kafka
-	errs := []error{m.measure(ctx, kafka.PartitionerGroup, func(committed []string) []string {
-		inputs := membership.Inputs(nodes, cluster)
-		// The partitioners say which topics they read. When none is left to say it, their commits do.
-		if !slices.ContainsFunc(nodes, func(n membership.Node) bool { return !n.Silent && len(n.Inputs) > 0 }) {
-			inputs = append(inputs, committed...)
-		}
-		slices.Sort(inputs)
-		return slices.Compact(inputs)
-	})}
-	for _, name := range m.config.Shuffles {
-		errs = append(errs, m.measure(ctx, name, func(committed []string) []string {
-			if len(committed) == 0 {
-				return nil // The cluster does without this role.
-			}
-			return []string{cluster.Name(name)}
-		}))
+// measureKafka measures the lag of each group, and checks the topics. One that fails does not stop the others.
+func (m *Monitor) measureKafka(ctx context.Context, nodes []membership.Node, now time.Time) error {
+	ctx, cancel := context.WithTimeout(ctx, measureEvery)
+	defer cancel()
+	errs := []error{m.measurePartitioners(ctx, nodes)}
+	for _, topic := range m.config.Shuffles {
+		errs = append(errs, m.measureShuffle(ctx, topic))
 	}
+	errs = append(errs, m.topics.Look(ctx, now))
 	return errors.Join(errs...)
 }
 
-// measure sets a group's metrics, or removes them if they can't be known.
-// The function topics chooses the patterns to measure, given the topics in which the group has commits.
-func (m *Monitor) measure(ctx context.Context, group string, topics func(committed []string) []string) error {
+func (m *Monitor) measurePartitioners(ctx context.Context, nodes []membership.Node) error {
+	const group = kafka.PartitionerGroup
 	cluster := m.config.Kafka
 	committed, err := cluster.CommittedTopics(ctx, cluster.Name(group))
-	patterns := topics(committed)
-	var total, lag int64
-	if err == nil && len(patterns) > 0 {
-		total, lag, err = cluster.Progress(ctx, cluster.Name(group), patterns)
+	if err != nil {
+		m.forgetGroup(group)
+		return err
 	}
-	if err != nil || len(patterns) == 0 {
-		m.lag.DeleteLabelValues(group)
-		m.read.DeleteLabelValues(group)
+	inputs := membership.Inputs(nodes, cluster)
+	// The partitioners say which topics they read. When none is left to say it, their commits do.
+	if !slices.ContainsFunc(nodes, isLivePartitioner) {
+		inputs = append(inputs, committed...)
+	}
+	slices.Sort(inputs)
+	return m.measureGroup(ctx, group, slices.Compact(inputs))
+}
+
+func isLivePartitioner(node membership.Node) bool { return !node.Silent && len(node.Inputs) > 0 }
+
+// measureShuffle measures the group that reads a topic, and has the topic's name.
+func (m *Monitor) measureShuffle(ctx context.Context, name string) error {
+	cluster := m.config.Kafka
+	committed, err := cluster.CommittedTopics(ctx, cluster.Name(name))
+	// A group that has never committed is that of a role which the cluster does without.
+	if err != nil || len(committed) == 0 {
+		m.forgetGroup(name)
+		return err
+	}
+	return m.measureGroup(ctx, name, []string{cluster.Name(name)})
+}
+
+// measureGroup sets a group's metrics from the topics that match the patterns.
+func (m *Monitor) measureGroup(ctx context.Context, group string, patterns []string) error {
+	cluster := m.config.Kafka
+	total, lag, err := cluster.Progress(ctx, cluster.Name(group), patterns)
+	if err != nil {
+		m.forgetGroup(group)
 		return err
 	}
 	m.lag.WithLabelValues(group).Set(float64(lag))
-	m.read.WithLabelValues(group).Set(float64(total - lag))
+	m.position.WithLabelValues(group).Set(float64(total - lag))
 	return nil
+}
+
+// forgetGroup removes the metrics of a group whose lag can't be known. Its last figures would pass for current ones.
+func (m *Monitor) forgetGroup(group string) {
+	m.lag.DeleteLabelValues(group)
+	m.position.DeleteLabelValues(group)
 }

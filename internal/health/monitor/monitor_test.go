@@ -16,7 +16,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-func TestTheLivingMeasureTheDead(t *testing.T) {
+func TestLagAndReplicaSetsAreMeasuredWhenTheirNodesAreGone(t *testing.T) {
 	must := func(err error) {
 		t.Helper()
 		if err != nil {
@@ -55,7 +55,7 @@ func TestTheLivingMeasureTheDead(t *testing.T) {
 	})
 	expect := func(metric string, want map[string]float64) {
 		t.Helper()
-		m.look(t.Context())
+		m.measure(t.Context())
 		families, err := registry.Gather()
 		must(err)
 		got := make(map[string]float64)

@@ -31,15 +31,17 @@ const (
 
 // An outage is what a node knows of the last time that Kafka was away.
 type outage struct {
+	// beats is the last count of heartbeats, and heard is when it last rose.
 	beats int64
-	// heard is when beats last rose.
 	heard time.Time
 	// began is when Kafka was last heard before it went, and lastAway when it was last seen to be away. Both are zero
-	// until the first outage. One that starts during the recovery from another continues it.
-	began, lastAway time.Time
-	// missed counts the times in a row that other nodes have had Kafka without this one, up to the time asked.
+	// until the first outage. An outage that starts during the recovery from another continues that one.
+	began    time.Time
+	lastAway time.Time
+	// missed counts the times in a row that other nodes have had Kafka while this one had not.
 	missed int
-	asked  time.Time
+	// asked is when the other nodes were last asked.
+	asked time.Time
 }
 
 // note takes the count of heartbeats, and reports whether Kafka is away.
@@ -59,8 +61,10 @@ func (o *outage) note(beats int64, now time.Time) (away bool) {
 	return true
 }
 
+// lasts reports whether Kafka is away, or the roles are still given time to recover.
 func (o *outage) lasts(now time.Time) bool { return now.Sub(o.lastAway) < recovery }
 
+// excuses reports whether the failure of a check is put down to Kafka's outage.
 func (c *Checks) excuses(check *check) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -87,6 +91,7 @@ func (c *Checks) Run(ctx context.Context) error {
 	}
 }
 
+// observe notes which checks pass and whether Kafka is away. It runs once a second.
 func (c *Checks) observe(ctx context.Context) {
 	now := c.config.Now()
 	for _, check := range c.checks {
@@ -97,8 +102,9 @@ func (c *Checks) observe(ctx context.Context) {
 		}
 	}
 
+	beats := c.config.Beats()
 	c.mu.Lock()
-	away := c.outage.note(c.config.Beats(), now)
+	away := c.outage.note(beats, now)
 	due := now.Sub(c.outage.asked) >= askEvery
 	c.mu.Unlock()
 	if away && due {

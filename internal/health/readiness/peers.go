@@ -12,8 +12,8 @@ import (
 	"github.com/tideline-feed/tideline/internal/cluster/membership"
 )
 
-// witnesses is how many other nodes are asked at a time.
-const witnesses = 3
+// maxAsked is how many other nodes are asked at a time.
+const maxAsked = 3
 
 // CutOff asks some of the other nodes whether Kafka has worked for them while it has not for the node self.
 //
@@ -27,7 +27,7 @@ func CutOff(ctx context.Context, client *http.Client, self string, nodes []membe
 		asking sync.WaitGroup
 		cutOff atomic.Bool
 	)
-	for _, other := range others[:min(len(others), witnesses)] {
+	for _, other := range others[:min(len(others), maxAsked)] {
 		asking.Go(func() {
 			if misses(ctx, client, other.URL, self) {
 				cutOff.Store(true)
@@ -52,7 +52,10 @@ func misses(ctx context.Context, client *http.Client, url, name string) bool {
 	var status struct {
 		Nodes []membership.Node `json:"nodes"`
 	}
-	if response.StatusCode != http.StatusOK || json.NewDecoder(response.Body).Decode(&status) != nil {
+	if response.StatusCode != http.StatusOK {
+		return false
+	}
+	if err := json.NewDecoder(response.Body).Decode(&status); err != nil {
 		return false
 	}
 	return !slices.ContainsFunc(status.Nodes, func(n membership.Node) bool { return n.Name == name && !n.Silent })

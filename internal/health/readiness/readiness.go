@@ -20,7 +20,8 @@ import (
 // Config says what a node runs, and how it can tell that Kafka is away.
 type Config struct {
 	// Roles are the node's own, and AllRoles those that there are.
-	Roles, AllRoles []string
+	Roles    []string
+	AllRoles []string
 	// ServesFeeds is set on a node that is of use without Kafka.
 	ServesFeeds bool
 	// Beats counts the node's heartbeats that have come back from Kafka. There is one each second.
@@ -31,12 +32,14 @@ type Config struct {
 	Log    *slog.Logger
 }
 
-// Checks are those of one node's roles.
+// Checks are those of one node's roles. Requests read them, and the goroutine of [Checks.Run] tracks outages.
 type Checks struct {
 	config Config
+	// checks is complete before either starts.
+	checks []*check
 
+	// mu guards the fields below, and each check's passed. It is not held while a check runs or a node is asked.
 	mu       sync.Mutex
-	checks   []*check
 	stopping bool
 	outage   outage
 }
@@ -44,7 +47,7 @@ type Checks struct {
 type check struct {
 	role  string
 	ready func() error
-	// passed is when it was last seen to pass. The lock guards it.
+	// passed is when it was last seen to pass.
 	passed time.Time
 }
 
@@ -77,15 +80,14 @@ func (c *Checks) answer(w http.ResponseWriter, r *http.Request) error {
 	for _, list := range r.URL.Query()["role"] {
 		roles = append(roles, strings.Split(list, ",")...)
 	}
-	var (
-		excused map[string]string
-		err     error
-	)
 	if len(roles) > 0 {
-		err = c.checkRoles(roles)
-	} else {
-		excused, err = c.checkNode()
+		if err := c.checkRoles(roles); err != nil {
+			return err
+		}
+		api.WriteJSON(w, http.StatusOK, report{Status: "ok"})
+		return nil
 	}
+	excused, err := c.checkNode()
 	if err != nil {
 		return err
 	}
@@ -97,6 +99,7 @@ func notReady(format string, args ...any) error {
 	return api.NewProblem(http.StatusServiceUnavailable, format, args...)
 }
 
+// checkRoles runs the checks of some roles, and excuses no failure.
 func (c *Checks) checkRoles(roles []string) error {
 	for _, role := range roles {
 		if !slices.Contains(c.config.AllRoles, role) {
@@ -122,6 +125,7 @@ func (c *Checks) checkRoles(roles []string) error {
 	return nil
 }
 
+// checkNode runs all checks, and returns by role the failures that an outage excuses.
 func (c *Checks) checkNode() (excused map[string]string, _ error) {
 	excused = make(map[string]string)
 	for _, check := range c.checks {

@@ -1,4 +1,4 @@
-// Package trouble shows what a node is outlasting.
+// Package trouble shows the errors that a node is waiting out.
 //
 // A role that meets an error which may pass, such as a full disk or a write that Kafka denies, does not exit. It
 // serves what it has and tries again. That must not look like health, so the role raises a trouble for as long as
@@ -24,10 +24,12 @@ type Board struct {
 	now   func() time.Time
 	gauge *prometheus.GaugeVec
 
+	// mu guards raised, and orders the changes of the gauge.
 	mu     sync.Mutex
 	raised map[string]report // By cause.
 }
 
+// A report is the latest message of a trouble, and when the trouble was last logged.
 type report struct {
 	message string
 	logged  time.Time
@@ -48,13 +50,13 @@ func (b *Board) Raise(cause string, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now := b.now()
-	r, known := b.raised[cause]
-	r.message = err.Error()
-	if !known || now.Sub(r.logged) >= remindEvery {
-		r.logged = now
-		b.log.Error(r.message, "trouble", cause)
+	latest, known := b.raised[cause]
+	latest.message = err.Error()
+	if !known || now.Sub(latest.logged) >= remindEvery {
+		latest.logged = now
+		b.log.Error(latest.message, "trouble", cause)
 	}
-	b.raised[cause] = r
+	b.raised[cause] = latest
 	b.gauge.WithLabelValues(cause).Set(1)
 }
 
