@@ -25,28 +25,37 @@ type Authority struct {
 }
 
 // NewAuthority writes its files into dir.
-func NewAuthority(dir string) (a *Authority, err error) {
-	a = &Authority{File: filepath.Join(dir, "ca.pem"), dir: dir}
-	a.key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+func NewAuthority(dir string) (*Authority, error) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, err
 	}
-	template := certificate("test authority")
+	template := certificateTemplate("test authority")
 	template.IsCA = true
 	template.BasicConstraintsValid = true
 	template.KeyUsage = x509.KeyUsageCertSign
-	der, err := x509.CreateCertificate(rand.Reader, template, template, a.key.Public(), a.key)
-	if err == nil {
-		a.certificate, err = x509.ParseCertificate(der)
-	}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	if err != nil {
 		return nil, err
 	}
-	return a, os.WriteFile(a.File, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), 0o600)
+	certificate, err := x509.ParseCertificate(der)
+	if err != nil {
+		return nil, err
+	}
+	a := &Authority{File: filepath.Join(dir, "ca.pem"), dir: dir, certificate: certificate, key: key}
+	return a, os.WriteFile(a.File, encodePEM("CERTIFICATE", der), 0o600)
 }
 
-func certificate(name string) *x509.Certificate {
-	return &x509.Certificate{Subject: pkix.Name{CommonName: name}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour)}
+func certificateTemplate(name string) *x509.Certificate {
+	return &x509.Certificate{
+		Subject:   pkix.Name{CommonName: name},
+		NotBefore: time.Now().Add(-time.Hour),
+		NotAfter:  time.Now().Add(24 * time.Hour),
+	}
+}
+
+func encodePEM(blockType string, der []byte) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: blockType, Bytes: der})
 }
 
 // Issue returns the file of a new certificate, which is valid for 127.0.0.1 if loopback is set.
@@ -55,7 +64,7 @@ func (a *Authority) Issue(name string, loopback bool) (file string, _ error) {
 	if err != nil {
 		return "", err
 	}
-	template := certificate(name)
+	template := certificateTemplate(name)
 	template.DNSNames = []string{name}
 	if loopback {
 		template.IPAddresses = []net.IP{net.IPv4(127, 0, 0, 1)}
@@ -69,7 +78,7 @@ func (a *Authority) Issue(name string, loopback bool) (file string, _ error) {
 		return "", err
 	}
 	file = filepath.Join(a.dir, name+".pem")
-	text := append(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private}), pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})...)
+	text := append(encodePEM("PRIVATE KEY", private), encodePEM("CERTIFICATE", der)...)
 	return file, os.WriteFile(file, text, 0o600)
 }
 
@@ -80,7 +89,7 @@ func (a *Authority) Trust() *tls.Config {
 	return &tls.Config{RootCAs: roots}
 }
 
-// Client returns one that trusts the authority, and speaks HTTP/2.
+// Client returns an HTTP client that trusts the authority, and speaks HTTP/2.
 func (a *Authority) Client() *http.Client {
 	return &http.Client{Transport: &http.Transport{TLSClientConfig: a.Trust(), ForceAttemptHTTP2: true}}
 }

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"time"
 
@@ -17,66 +18,94 @@ import (
 type Kafka struct {
 	Addresses []string
 	// Brokers has each broker's process, by its id.
-	Brokers   []*Process
-	jars, dir string
+	Brokers []*Process
+
+	// controllers has the address of each one's controller.
+	controllers []string
+	jars        string
+	dir         string
 }
 
 // StartKafka starts n brokers from the jars in a folder, with their data in dir.
 // Settings are added to each one's server.properties. In them, $LISTENERS stands for those that it has anyway.
 func StartKafka(jars, dir string, n int, settings ...string) (*Kafka, error) {
-	k := &Kafka{jars: jars, dir: dir, Addresses: make([]string, n), Brokers: make([]*Process, n)}
-	controllers := make([]string, n)
-	voters := make([]string, n)
-	for id := range n {
-		var err error
-		k.Addresses[id], err = FreeAddress()
-		if err == nil {
-			controllers[id], err = FreeAddress()
-		}
+	k := &Kafka{jars: jars, dir: dir, Brokers: make([]*Process, n)}
+	for range n {
+		broker, err := FreeAddress()
 		if err != nil {
 			return nil, err
 		}
-		voters[id] = fmt.Sprintf("%d@%s", id, controllers[id])
-	}
-	for id := range n {
-		properties := fmt.Sprintf(serverProperties, id, k.Addresses[id], controllers[id], strings.Join(voters, ","),
-			filepath.Join(dir, fmt.Sprint("kafka-", id)), n, n/2+1)
-		properties += strings.ReplaceAll(strings.Join(settings, "\n"), "$LISTENERS", fmt.Sprintf("PLAINTEXT://%s,CONTROLLER://%s", k.Addresses[id], controllers[id]))
-		if err := os.WriteFile(k.properties(id), []byte(properties), 0o600); err != nil {
+		controller, err := FreeAddress()
+		if err != nil {
 			return nil, err
 		}
-		format := k.java("kafka.tools.StorageTool", "format", "--cluster-id", "dGlkZWxpbmUtdGVzdGJlZA", "--config", k.properties(id))
-		if out, err := format.CombinedOutput(); err != nil {
-			return nil, fmt.Errorf("format Kafka's folder: %w\n%s", err, out)
+		k.Addresses = append(k.Addresses, broker)
+		k.controllers = append(k.controllers, controller)
+	}
+	for id := range n {
+		if err := k.prepareBroker(id, settings); err != nil {
+			return nil, err
 		}
 	}
-	var err error
-	for id := 0; id < n && err == nil; id++ {
-		err = k.StartBroker(id)
-	}
-	if err == nil {
-		err = k.Brokers[0].Await(k.allJoined)
-	}
-	if err != nil {
+	if err := k.startAll(); err != nil {
 		k.Stop()
+		return k, err
 	}
-	return k, err
+	return k, nil
 }
 
+// prepareBroker writes a broker's properties and formats its folder.
+func (k *Kafka) prepareBroker(id int, settings []string) error {
+	var voters []string
+	for voter, address := range k.controllers {
+		voters = append(voters, fmt.Sprintf("%d@%s", voter, address))
+	}
+	listeners := fmt.Sprintf("PLAINTEXT://%s,CONTROLLER://%s", k.Addresses[id], k.controllers[id])
+	replicas := len(k.Addresses)
+	properties := strings.NewReplacer(
+		"$ID", strconv.Itoa(id),
+		"$LISTENERS", listeners,
+		"$VOTERS", strings.Join(voters, ","),
+		"$DATA", filepath.Join(k.dir, fmt.Sprint("kafka-", id)),
+		"$REPLICAS", strconv.Itoa(replicas),
+		"$MAJORITY", strconv.Itoa(replicas/2+1),
+	).Replace(serverProperties + strings.Join(settings, "\n"))
+	if err := os.WriteFile(k.properties(id), []byte(properties), 0o600); err != nil {
+		return err
+	}
+	format := k.java("kafka.tools.StorageTool", "format", "--cluster-id", clusterID, "--config", k.properties(id))
+	if out, err := format.CombinedOutput(); err != nil {
+		return fmt.Errorf("format Kafka's folder: %w\n%s", err, out)
+	}
+	return nil
+}
+
+func (k *Kafka) startAll() error {
+	for id := range k.Brokers {
+		if err := k.StartBroker(id); err != nil {
+			return err
+		}
+	}
+	return k.Brokers[0].Await(k.allJoined)
+}
+
+// clusterID is "tideline-testbed" in base64.
+const clusterID = "dGlkZWxpbmUtdGVzdGJlZA"
+
 const serverProperties = `process.roles=broker,controller
-node.id=%d
-listeners=PLAINTEXT://%s,CONTROLLER://%s
+node.id=$ID
+listeners=$LISTENERS
 controller.listener.names=CONTROLLER
-controller.quorum.voters=%s
-log.dirs=%s
+controller.quorum.voters=$VOTERS
+log.dirs=$DATA
 auto.create.topics.enable=false
-default.replication.factor=%[6]d
-offsets.topic.replication.factor=%[6]d
+default.replication.factor=$REPLICAS
+offsets.topic.replication.factor=$REPLICAS
 offsets.topic.num.partitions=3
-transaction.state.log.replication.factor=%[6]d
+transaction.state.log.replication.factor=$REPLICAS
 transaction.state.log.num.partitions=3
-min.insync.replicas=%[7]d
-transaction.state.log.min.isr=%[7]d
+min.insync.replicas=$MAJORITY
+transaction.state.log.min.isr=$MAJORITY
 group.initial.rebalance.delay.ms=0
 log.cleaner.backoff.ms=200
 log.cleaner.dedupe.buffer.size=4194304
@@ -109,10 +138,13 @@ func (k *Kafka) allJoined() error {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()
 	brokers, err := kadm.NewClient(client).ListBrokers(ctx)
-	if err == nil && len(brokers) < len(k.Addresses) {
-		err = fmt.Errorf("%d of %d brokers have joined", len(brokers), len(k.Addresses))
+	if err != nil {
+		return err
 	}
-	return err
+	if len(brokers) < len(k.Addresses) {
+		return fmt.Errorf("%d of %d brokers have joined", len(brokers), len(k.Addresses))
+	}
+	return nil
 }
 
 // Stop kills the brokers.

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -18,12 +19,14 @@ import (
 // Patience is how long anything is waited for. It is never how long something should take.
 const Patience = 3 * time.Minute
 
-// A Process is a running program, and what it has printed.
+// A Process is a running program, and what it has printed. Any number of goroutines may use it.
 type Process struct {
-	cmd    *exec.Cmd
+	cmd *exec.Cmd
+	// exited is closed when the program has ended. Only then may err be read.
 	exited chan struct{}
 	err    error
 
+	// mu guards output.
 	mu     sync.Mutex
 	output bytes.Buffer
 }
@@ -74,14 +77,15 @@ func (p *Process) Exited() bool {
 // Signal sends a signal. A process that has ended needs none.
 func (p *Process) Signal(signal os.Signal) { _ = p.cmd.Process.Signal(signal) }
 
-// Wait returns how the process ended. One that outlasts our patience is killed.
+// Wait returns how the process ended. If it does not end within [Patience], it is killed.
 func (p *Process) Wait() error {
 	select {
 	case <-p.exited:
 		return p.err
 	case <-time.After(Patience):
 		p.Signal(syscall.SIGQUIT) // Go and Java both print their stacks.
-		defer time.AfterFunc(5*time.Second, func() { p.Signal(os.Kill) }).Stop()
+		kill := time.AfterFunc(5*time.Second, func() { p.Signal(os.Kill) })
+		defer kill.Stop()
 		<-p.exited
 		return errors.New("the process did not end")
 	}
@@ -123,18 +127,39 @@ func (p *Process) Await(check func() error) error {
 func Eventually(check func() error) error {
 	deadline := time.Now().Add(Patience)
 	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
-		if err := check(); err == nil || time.Now().After(deadline) {
+		err := check()
+		if err == nil || time.Now().After(deadline) {
 			return err
 		}
 		time.Sleep(pause)
 	}
 }
 
-// FreeAddress returns a loopback address that nothing listens on just now.
+// The ports that [FreeAddress] chooses from. Linux and macOS hand out none below 32768 by themselves.
+const (
+	firstPort = 12000
+	portCount = 20000
+)
+
+// portsTried counts the ports that this process has tried, so that it gives none out twice.
+var portsTried atomic.Int64
+
+// FreeAddress returns a loopback address that nothing listens on, for a program that must be told its port.
+//
+// Listening on port 0 and closing the listener is tempting. But the kernel may give that port to any other listener or
+// outgoing connection before the program has started, or while it restarts. So the port comes from a range that the
+// kernel leaves alone. Each process starts at a place of its own in that range.
 func FreeAddress() (string, error) {
-	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", "127.0.0.1:0")
-	if err != nil {
-		return "", err
+	start := int64(os.Getpid()) * 101
+	var lastErr error
+	for range 100 {
+		port := firstPort + (start+portsTried.Add(1))%portCount
+		listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", fmt.Sprint("127.0.0.1:", port))
+		if err != nil {
+			lastErr = err
+			continue
+		}
+		return listener.Addr().String(), listener.Close()
 	}
-	return listener.Addr().String(), listener.Close()
+	return "", fmt.Errorf("find a free port: %w", lastErr)
 }

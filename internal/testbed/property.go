@@ -12,10 +12,12 @@ import (
 func Check(t *testing.T, property func(*rapid.T)) {
 	t.Helper()
 	for name, value := range map[string]string{"rapid.seed": "720", "rapid.nofailfile": "true"} {
-		if f := flag.Lookup(name); f.Value.String() == f.DefValue {
-			if err := f.Value.Set(value); err != nil {
-				t.Fatal(err)
-			}
+		setting := flag.Lookup(name)
+		if setting.Value.String() != setting.DefValue {
+			continue
+		}
+		if err := setting.Value.Set(value); err != nil {
+			t.Fatal(err)
 		}
 	}
 	rapid.Check(t, property)

@@ -21,7 +21,10 @@ import (
 // Root returns the folder of the checkout, in which tests and benchmarks run.
 func Root() string {
 	start, err := os.Getwd()
-	for dir := start; err == nil && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+	if err != nil {
+		panic(fmt.Sprint("testbed: ", err))
+	}
+	for dir := start; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
 		if _, err := os.Stat(filepath.Join(dir, "cmd", "tideline", "main.go")); err == nil {
 			return dir
 		}
@@ -34,9 +37,9 @@ func Build(dir string) (binary string, _ error) {
 	binary = filepath.Join(dir, "tideline")
 	args := []string{"build", "-o", binary}
 	if info, ok := debug.ReadBuildInfo(); ok {
-		for _, s := range info.Settings {
-			if s.Key == "-tags" || s.Key == "-race" {
-				args = append(args, s.Key+"="+s.Value)
+		for _, setting := range info.Settings {
+			if setting.Key == "-tags" || setting.Key == "-race" {
+				args = append(args, setting.Key+"="+setting.Value)
 			}
 		}
 	}
@@ -55,7 +58,7 @@ type Server struct {
 	// Kafka is the address of the embedded broker, or what --kafka said.
 	Kafka string `json:"kafka"`
 	Node  string `json:"node"`
-	// HTTP, if not nil, and Token are what it is called with.
+	// HTTP and Token are what [Server.Client] calls it with. Either may be left out.
 	HTTP  *http.Client
 	Token string
 }
@@ -69,13 +72,13 @@ func (s *Server) Client() *client.Client {
 // returns once it listens. Later flags override earlier ones.
 func Serve(binary, command string, flags ...string) (*Server, error) {
 	args := []string{command, "--listen=127.0.0.1:0", "--kafka-listen=127.0.0.1:0", "--log-format=json"}
-	p, err := Start(exec.Command(binary, append(args, flags...)...))
+	process, err := Start(exec.Command(binary, append(args, flags...)...))
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{Process: p}
-	err = p.Await(func() error {
-		for line := range strings.Lines(p.Output()) {
+	s := &Server{Process: process}
+	err = process.Await(func() error {
+		for line := range strings.Lines(process.Output()) {
 			if strings.Contains(line, `"msg":"serving"`) {
 				return json.Unmarshal([]byte(line), s)
 			}
@@ -83,7 +86,7 @@ func Serve(binary, command string, flags ...string) (*Server, error) {
 		return errors.New("the server is not serving")
 	})
 	if err != nil {
-		p.Kill()
+		process.Kill()
 	}
 	return s, err
 }
@@ -102,17 +105,24 @@ func (s *Server) Metric(name string, labels ...string) (sum float64, _ error) {
 	lines := bufio.NewScanner(&text)
 	for lines.Scan() {
 		line := lines.Text()
-		matches := strings.HasPrefix(line, name+" ") || strings.HasPrefix(line, name+"{")
-		for _, label := range labels {
-			matches = matches && strings.Contains(line, label)
+		if !isSeriesOf(line, name, labels) {
+			continue
 		}
-		if matches {
-			value, err := strconv.ParseFloat(line[strings.LastIndexByte(line, ' ')+1:], 64)
-			if err != nil {
-				return 0, err
-			}
-			sum += value
+		value, err := strconv.ParseFloat(line[strings.LastIndexByte(line, ' ')+1:], 64)
+		if err != nil {
+			return 0, err
 		}
+		sum += value
 	}
 	return sum, lines.Err()
+}
+
+// isSeriesOf reports whether a line of /metrics is of the named metric, and has all the labels.
+func isSeriesOf(line, name string, labels []string) bool {
+	for _, label := range labels {
+		if !strings.Contains(line, label) {
+			return false
+		}
+	}
+	return strings.HasPrefix(line, name+" ") || strings.HasPrefix(line, name+"{")
 }
