@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -13,24 +12,39 @@ import (
 	"github.com/tideline-feed/tideline/schemas"
 )
 
+const (
+	// deletesShown is how many activities are printed when --yes is missing.
+	deletesShown = 20
+	// deletesPerRequest stays well within the limit on the records of one request.
+	deletesPerRequest = 10_000
+)
+
 func (o *operator) deleteCommand() *cobra.Command {
 	var all bool
-	cmd := o.command("delete ACTOR [ID…]", "Delete an actor's chosen activities, or all of them, for good", "delete member:1 p1 p2\n  tideline admin delete member:1 --all --yes",
-		cobra.MinimumNArgs(1), func(cmd *cobra.Command, args []string) error {
-			if all == (len(args) > 1) {
+	cmd := &cobra.Command{
+		Use:     "delete ACTOR [ID…]",
+		Short:   "Delete an actor's chosen activities, or all of them, for good",
+		Example: "  tideline admin delete member:1 p1 p2\n  tideline admin delete member:1 --all --yes",
+		Args:    cobra.MinimumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			ids := args[1:]
+			if hasIDs := len(ids) > 0; hasIDs == all {
 				return usageError("name the ids to delete, or pass --all")
 			}
-			return o.delete(cmd, args[0], args[1:])
-		}, "yes")
+			return o.delete(cmd, args[0], ids)
+		},
+	}
+	o.addClientFlags(cmd)
+	o.addYesFlag(cmd)
 	cmd.Flags().BoolVar(&all, "all", false, "all of the actor's activities")
-	_ = cmd.Flags().SetAnnotation("all", onlyAsFlag, nil) // The flag exists.
+	markOnlyAsFlag(cmd, "all")
 	return cmd
 }
 
 // findActivities returns a delete for each of an actor's activities that has one of the ids, and the first few in full.
-func (o *operator) findActivities(cmd *cobra.Command, actor string, ids []string) (
-	deletes []schemas.Activity, sample []client.Item, err error,
-) {
+func (o *operator) findActivities(
+	cmd *cobra.Command, actor string, ids []string,
+) (deletes []schemas.Activity, sample []client.Item, err error) {
 	// The actor is the viewer too, so that an index node of an earlier release also shows what is private.
 	q := client.Query{
 		Entities:   []string{actor},
@@ -46,13 +60,15 @@ func (o *operator) findActivities(cmd *cobra.Command, actor string, ids []string
 	}
 	deletes, sample, err = o.listDeletes(cmd, q)
 	refusal, ok := errors.AsType[*client.Error](err)
-	if !ok || refusal.Status != http.StatusForbidden && refusal.Status != http.StatusNotFound {
+	lacksScope := ok && refusal.Status == http.StatusForbidden
+	lacksRoute := ok && refusal.Status == http.StatusNotFound
+	if !lacksScope && !lacksRoute {
 		return deletes, sample, err
 	}
 	// A key without the scope admin can still read as the actor, and a broker of an earlier release has no other way.
 	q.Everything = false
 	deletes, sample, err = o.listDeletes(cmd, q)
-	if err == nil && len(deletes) == 0 && refusal.Status == http.StatusNotFound {
+	if err == nil && len(deletes) == 0 && lacksRoute {
 		cmd.PrintErrln("Warning: this broker is of an earlier release, which finds nothing of a member who mutes",
 			"or blocks themselves. Run this again once it is upgraded.")
 	}
@@ -67,14 +83,14 @@ func (o *operator) listDeletes(cmd *cobra.Command, q client.Query) ([]schemas.Ac
 			return nil, nil, err
 		}
 		deletes = append(deletes, schemas.Activity{Actor: item.Actor, ID: item.ID, Deleted: true})
-		if len(sample) < 20 {
+		if len(sample) < deletesShown {
 			sample = append(sample, item)
 		}
 	}
 	return deletes, sample, nil
 }
 
-// delete takes no ids for all.
+// delete deletes the actor's activities that have the ids, or with no ids all of them.
 func (o *operator) delete(cmd *cobra.Command, actor string, ids []string) error {
 	ctx := cmd.Context()
 	deletes, sample, err := o.findActivities(cmd, actor, ids)
@@ -86,10 +102,13 @@ func (o *operator) delete(cmd *cobra.Command, actor string, ids []string) error 
 			return fmt.Errorf("%s has no activity %q, so nothing was deleted", actor, id)
 		}
 	}
-	if err := o.confirm("delete %d activities of %s for good", len(deletes), actor); err != nil {
-		return cmp.Or(printItems(cmd.OutOrStdout(), sample), err)
+	if unconfirmed := o.confirm("delete %d activities of %s for good", len(deletes), actor); unconfirmed != nil {
+		if err := printItems(cmd.OutOrStdout(), sample); err != nil {
+			return err
+		}
+		return unconfirmed
 	}
-	for batch := range slices.Chunk(deletes, 10_000) {
+	for batch := range slices.Chunk(deletes, deletesPerRequest) {
 		if _, err := o.client.PostActivities(ctx, batch...); err != nil {
 			return err
 		}

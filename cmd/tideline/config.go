@@ -15,6 +15,10 @@ import (
 // onlyAsFlag marks a flag such as --yes, which must not be left switched on in a variable or a file.
 const onlyAsFlag = "only-as-flag"
 
+func markOnlyAsFlag(cmd *cobra.Command, name string) {
+	_ = cmd.Flags().SetAnnotation(name, onlyAsFlag, nil) // It fails only for a flag that was never added.
+}
+
 // isFixed reports whether neither a variable nor the file may set a flag.
 func isFixed(f *pflag.Flag) bool {
 	_, only := f.Annotations[onlyAsFlag]
@@ -22,24 +26,35 @@ func isFixed(f *pflag.Flag) bool {
 }
 
 // configure fills the flags that were not given: first from the environment, then from the config file.
-func configure(cmd *cobra.Command) (err error) {
-	flags := cmd.Flags()
-	flags.VisitAll(func(f *pflag.Flag) {
-		name := "TIDELINE_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
-		if value := os.Getenv(name); value != "" && !isFixed(f) && err == nil {
-			err = flags.Set(f.Name, value)
-			if err != nil {
-				err = fmt.Errorf("%s: %w", name, err)
-			}
+func configure(cmd *cobra.Command) error {
+	if err := configureFromEnvironment(cmd.Flags()); err != nil {
+		return err
+	}
+	path := cmd.Flags().Lookup("config").Value.String()
+	if path == "" {
+		return nil
+	}
+	if err := configureFromFile(cmd, path); err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return nil
+}
+
+// configureFromEnvironment marks the flags that it sets as changed, so that the file does not override them.
+func configureFromEnvironment(flags *pflag.FlagSet) error {
+	var all []*pflag.Flag
+	flags.VisitAll(func(f *pflag.Flag) { all = append(all, f) })
+	for _, f := range all {
+		variable := "TIDELINE_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
+		value := os.Getenv(variable)
+		if value == "" || isFixed(f) {
+			continue
 		}
-	})
-	if path := flags.Lookup("config").Value.String(); err == nil && path != "" {
-		err = configureFromFile(cmd, path)
-		if err != nil {
-			err = fmt.Errorf("%s: %w", path, err)
+		if err := flags.Set(f.Name, value); err != nil {
+			return fmt.Errorf("%s: %w", variable, err)
 		}
 	}
-	return err
+	return nil
 }
 
 // configureFromFile takes the keys of any command, so that one file serves them all.
@@ -63,29 +78,35 @@ func configureFromFile(cmd *cobra.Command, path string) error {
 		if f == nil || isFixed(f) {
 			continue
 		}
-		// A flag that takes YAML needs no quotes in the file.
-		if _, takesYAML := f.Value.(yaml.Unmarshaler); takesYAML {
-			if err := node.Decode(f.Value); err != nil {
-				return err
-			}
-			continue
-		}
-		values := []*yaml.Node{&node}
-		if node.Kind == yaml.SequenceNode {
-			values = node.Content
-		}
-		for _, value := range values {
-			if value.Kind != yaml.ScalarNode {
-				return fmt.Errorf("line %d: %s takes a value or a list of values", value.Line, key)
-			}
-			if err := cmd.Flags().Set(name, value.Value); err != nil {
-				return fmt.Errorf("line %d: %w", value.Line, err)
-			}
+		if err := setFromYAML(cmd.Flags(), f, key, &node); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
+// setFromYAML sets a flag from the value of a key. A list sets it once for each of its items.
+func setFromYAML(flags *pflag.FlagSet, f *pflag.Flag, key string, node *yaml.Node) error {
+	// A flag that takes YAML needs no quotes in the file.
+	if _, takesYAML := f.Value.(yaml.Unmarshaler); takesYAML {
+		return node.Decode(f.Value)
+	}
+	values := []*yaml.Node{node}
+	if node.Kind == yaml.SequenceNode {
+		values = node.Content
+	}
+	for _, value := range values {
+		if value.Kind != yaml.ScalarNode {
+			return fmt.Errorf("line %d: %s takes a value or a list of values", value.Line, key)
+		}
+		if err := flags.Set(f.Name, value.Value); err != nil {
+			return fmt.Errorf("line %d: %w", value.Line, err)
+		}
+	}
+	return nil
+}
+
+// flagNames returns the flags of a command and of all those under it.
 func flagNames(cmd *cobra.Command) (names []string) {
 	cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
 	for _, sub := range cmd.Commands() {

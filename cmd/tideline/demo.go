@@ -15,6 +15,9 @@ import (
 	"github.com/tideline-feed/tideline/internal/server"
 )
 
+// demoDefaults replace those of serve. Nobody would wait 40 s for a member to go offline, or for samples to draw.
+var demoDefaults = map[string]string{"presence-interval": "3s", "presence-slack": "1s", "track-share": "1"}
+
 func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "demo",
@@ -26,8 +29,7 @@ func demoCommand() *cobra.Command {
 	node := addNodeFlags(flags)
 	step := flags.Duration("step", 700*time.Millisecond,
 		"time between the things that generated members do; 0 keeps them still")
-	// Nobody would wait 40 s for a dot to change, or for enough samples to draw.
-	for name, value := range map[string]string{"presence-interval": "3s", "presence-slack": "1s", "track-share": "1"} {
+	for name, value := range demoDefaults {
 		f := flags.Lookup(name)
 		f.DefValue = value
 		_ = f.Value.Set(value) // These are valid.
@@ -49,6 +51,7 @@ func demoCommand() *cobra.Command {
 	return cmd
 }
 
+// showDemo seeds the network, and prints one feed and what to try next.
 func showDemo(ctx context.Context, out io.Writer, c *client.Client) error {
 	if err := demo.Seed(ctx, c, time.Now()); err != nil {
 		return err

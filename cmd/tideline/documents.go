@@ -18,63 +18,108 @@ import (
 
 // A documentKind is something that operators write in a file and publish.
 type documentKind struct {
-	name, short string
-	// check validates a document and returns its name.
-	check func(document []byte) (string, error)
+	name  string
+	short string
+	check documentCheck
 }
+
+// A documentCheck validates a document and returns its name.
+type documentCheck func(document []byte) (name string, _ error)
 
 var documentKinds = []documentKind{
-	{"model", "Publish, list and withdraw ranking models", checker(ranking.Parse, func(m *ranking.Model) string { return m.Name })},
-	{"experiment", "Publish, list and end experiments", checker(ranking.ParseExperiment, func(e *ranking.Experiment) string { return e.Name })},
-	{"flow", "Declare, list and withdraw latency flows", checker(flow.Parse, func(f *flow.Flow) string { return f.Name })},
+	{
+		name:  "model",
+		short: "Publish, list and withdraw ranking models",
+		check: checker(ranking.Parse, func(m *ranking.Model) string { return m.Name }),
+	},
+	{
+		name:  "experiment",
+		short: "Publish, list and end experiments",
+		check: checker(ranking.ParseExperiment, func(e *ranking.Experiment) string { return e.Name }),
+	},
+	{
+		name:  "flow",
+		short: "Declare, list and withdraw latency flows",
+		check: checker(flow.Parse, func(f *flow.Flow) string { return f.Name }),
+	},
 }
 
-func checker[T any](parse func(name string, document []byte) (T, error), name func(T) string) func([]byte) (string, error) {
+// checker makes a check of the parser that the server uses too.
+func checker[T any](parse func(name string, document []byte) (T, error), nameOf func(T) string) documentCheck {
 	return func(document []byte) (string, error) {
-		v, err := parse("", document)
+		parsed, err := parse("", document)
 		if err != nil {
 			return "", err
 		}
-		return name(v), nil
+		return nameOf(parsed), nil
 	}
 }
 
-// documents are the commands for one kind.
+// documents are the commands for one kind, and the values of their flags.
 type documents struct {
-	documentKind
+	kind   documentKind
 	client client.Client
 	asJSON bool
 }
 
 func (k documentKind) command() *cobra.Command {
-	d := &documents{documentKind: k}
-	cmd := &cobra.Command{Use: k.name, Short: k.short, Example: fmt.Sprintf("  tideline %s put home.yaml\n  tideline %[1]s list", k.name)}
-	for _, sub := range []struct {
-		use, short, example string
-		args                int
-		run                 func(*cobra.Command, []string) error
-	}{
-		{"put FILE", "Validate a file and publish it to every node", "put home.yaml", 1, d.put},
-		{"check FILE", "Validate a file, with no server", "check home.yaml", 1, d.checkOnly},
-		{"list", "List those in force", "list", 0, d.list},
-		{"show NAME", "Print one, in a form that put reads", "show home > home.json", 1, d.show},
-		{"delete NAME", "Withdraw one", "delete home", 1, d.delete},
-	} {
-		c := &cobra.Command{Use: sub.use, Short: sub.short, Example: "  tideline " + k.name + " " + sub.example, Args: cobra.ExactArgs(sub.args), RunE: sub.run}
-		addClientFlags(c, &d.client, &d.asJSON)
-		cmd.AddCommand(c)
+	d := &documents{kind: k}
+	example := "  tideline " + k.name
+	cmd := &cobra.Command{Use: k.name, Short: k.short, Example: example + " put home.yaml\n" + example + " list"}
+	cmd.AddCommand(
+		&cobra.Command{
+			Use:     "put FILE",
+			Short:   "Validate a file and publish it to every node",
+			Example: example + " put home.yaml",
+			Args:    cobra.ExactArgs(1),
+			RunE:    d.put,
+		},
+		&cobra.Command{
+			Use:     "check FILE",
+			Short:   "Validate a file, with no server",
+			Example: example + " check home.yaml",
+			Args:    cobra.ExactArgs(1),
+			RunE:    d.check,
+		},
+		&cobra.Command{
+			Use:     "list",
+			Short:   "List those in force",
+			Example: example + " list",
+			Args:    cobra.ExactArgs(0),
+			RunE:    d.list,
+		},
+		&cobra.Command{
+			Use:     "show NAME",
+			Short:   "Print one, in a form that put reads",
+			Example: example + " show home > home.json",
+			Args:    cobra.ExactArgs(1),
+			RunE:    d.show,
+		},
+		&cobra.Command{
+			Use:     "delete NAME",
+			Short:   "Withdraw one",
+			Example: example + " delete home",
+			Args:    cobra.ExactArgs(1),
+			RunE:    d.delete,
+		},
+	)
+	for _, sub := range cmd.Commands() {
+		addClientFlags(sub, &d.client, &d.asJSON)
 	}
 	return cmd
 }
 
-func (d *documents) path(name string) string { return "/v1/" + d.name + "s/" + url.PathEscape(name) }
+// plural names the kind in its routes, and in the answer that lists it.
+func (d *documents) plural() string { return d.kind.name + "s" }
+
+func (d *documents) path(name string) string { return "/v1/" + d.plural() + "/" + url.PathEscape(name) }
 
 func (d *documents) read(path string) (name string, document []byte, err error) {
 	document, err = os.ReadFile(path)
 	if err != nil {
 		return "", nil, err
 	}
-	name, err = d.check(document)
+	name, err = d.kind.check(document)
 	if err != nil {
 		return "", nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -83,13 +128,13 @@ func (d *documents) read(path string) (name string, document []byte, err error) 
 
 func (d *documents) report(cmd *cobra.Command, name, outcome string) error {
 	if d.asJSON {
-		return printJSON(cmd.OutOrStdout(), map[string]string{d.name: name, "outcome": outcome})
+		return printJSON(cmd.OutOrStdout(), map[string]string{d.kind.name: name, "outcome": outcome})
 	}
-	_, err := fmt.Fprintf(cmd.OutOrStdout(), "The %s %s is %s.\n", d.name, printable(name), outcome)
+	_, err := fmt.Fprintf(cmd.OutOrStdout(), "The %s %s is %s.\n", d.kind.name, printable(name), outcome)
 	return err
 }
 
-func (d *documents) checkOnly(cmd *cobra.Command, args []string) error {
+func (d *documents) check(cmd *cobra.Command, args []string) error {
 	name, _, err := d.read(args[0])
 	if err != nil {
 		return err
@@ -99,10 +144,10 @@ func (d *documents) checkOnly(cmd *cobra.Command, args []string) error {
 
 func (d *documents) put(cmd *cobra.Command, args []string) error {
 	name, document, err := d.read(args[0])
-	if err == nil {
-		err = d.client.Do(cmd.Context(), http.MethodPut, d.path(name), document, nil)
-	}
 	if err != nil {
+		return err
+	}
+	if err := d.client.Do(cmd.Context(), http.MethodPut, d.path(name), document, nil); err != nil {
 		return err
 	}
 	return d.report(cmd, name, "published")
@@ -130,26 +175,10 @@ func (d *documents) show(cmd *cobra.Command, args []string) error {
 
 func (d *documents) list(cmd *cobra.Command, _ []string) error {
 	var lists map[string][]struct{ Name, Description string }
-	return fetchAndPrint(cmd, &d.client, d.asJSON, http.MethodGet, "/v1/"+d.name+"s", &lists, func(table *tabwriter.Writer) {
-		for _, document := range lists[d.name+"s"] {
+	path := "/v1/" + d.plural()
+	return fetchAndPrint(cmd, &d.client, d.asJSON, http.MethodGet, path, &lists, func(table *tabwriter.Writer) {
+		for _, document := range lists[d.plural()] {
 			fmt.Fprintf(table, "%s\t%s\n", document.Name, printable(document.Description))
 		}
 	})
-}
-
-// fetchAndPrint prints a route's answer as it is, or decodes it and has fill make a table of it.
-func fetchAndPrint(cmd *cobra.Command, c *client.Client, asJSON bool, method, path string, answer any, fill func(*tabwriter.Writer)) error {
-	var raw json.RawMessage
-	if err := c.Do(cmd.Context(), method, path, nil, &raw); err != nil {
-		return err
-	}
-	if err := json.Unmarshal(raw, answer); err != nil {
-		return err
-	}
-	if asJSON {
-		return printJSON(cmd.OutOrStdout(), raw)
-	}
-	table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-	fill(table)
-	return table.Flush()
 }

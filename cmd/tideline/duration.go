@@ -17,7 +17,7 @@ func takeDays(cmd *cobra.Command) {
 			return
 		}
 		f.Value = withDays{f.Value}
-		// For a type that it doesn't know, pflag leaves a default out of the help only if it is spelt so.
+		// pflag doesn't know this type, and so leaves a zero default out of the help only if it is spelt "0".
 		if f.DefValue == "0s" {
 			f.DefValue = "0"
 		}

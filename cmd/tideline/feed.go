@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/tideline-feed/tideline/client"
 	"github.com/tideline-feed/tideline/internal/records/validate"
@@ -18,22 +19,25 @@ import (
 
 func feedCommand() *cobra.Command {
 	var (
-		c           client.Client
-		q           client.Query
-		asJSON, all bool
+		c      client.Client
+		query  client.Query
+		asJSON bool
+		all    bool
 	)
 	cmd := &cobra.Command{
-		Use:     "feed VIEWER",
-		Short:   "Show a viewer's feed",
-		Example: "  tideline feed member:1 --verbs post,share --limit 5\n  tideline feed member:1 --model relevance --explain\n  tideline feed member:1 --all --json | wc -l",
-		Args:    cobra.ExactArgs(1),
+		Use:   "feed VIEWER",
+		Short: "Show a viewer's feed",
+		Example: "  tideline feed member:1 --verbs post,share --limit 5\n" +
+			"  tideline feed member:1 --model relevance --explain\n" +
+			"  tideline feed member:1 --all --json | wc -l",
+		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			q.Viewer = args[0]
+			query.Viewer = args[0]
 			if all {
-				q.Limit = 200
-				return printFeed(cmd, &c, q, asJSON)
+				query.Limit = 200
+				return printFeed(cmd, &c, query, asJSON)
 			}
-			page, err := c.Page(cmd.Context(), q)
+			page, err := c.Page(cmd.Context(), query)
 			if err != nil {
 				return err
 			}
@@ -44,23 +48,27 @@ func feedCommand() *cobra.Command {
 		},
 	}
 	addClientFlags(cmd, &c, &asJSON)
-	flags := cmd.Flags()
+	addQueryFlags(cmd.Flags(), &query)
+	cmd.Flags().BoolVar(&all, "all", false, "page to the end; with --json, print one activity on each line")
+	return cmd
+}
+
+func addQueryFlags(flags *pflag.FlagSet, q *client.Query) {
 	flags.IntVar(&q.Limit, "limit", 20, "activities on the page, up to 200")
-	flags.BoolVar(&all, "all", false, "page to the end; with --json, print one activity on each line")
 	flags.StringVar(&q.Cursor, "cursor", "", "where to go on from")
 	flags.StringSliceVar(&q.Verbs, "verbs", nil, "only these verbs")
 	flags.Func("since", "only from this `time` on, in RFC 3339 or Unix time", timeFlag(&q.Since))
 	flags.Func("until", "only before this `time`", timeFlag(&q.Until))
 	flags.StringVar(&q.Country, "country", "", "the viewer's country, such as DE")
-	flags.Func("viewer-data", "what else filters and models know of the viewer, as a `JSON` object", jsonFlag(&q.ViewerData))
+	flags.Func("viewer-data", "what else filters and models know of the viewer, as a `JSON` object",
+		jsonFlag(&q.ViewerData))
 	flags.StringVar(&q.Filter, "filter", "", "only activities for which this CEL `expression` holds")
 	flags.StringVar(&q.Model, "model", "", "`name` of the model to rank by, such as relevance")
 	flags.Func("affinity", "the viewer's affinity for each entity, as a `JSON` object", jsonFlag(&q.Affinity))
 	flags.BoolVar(&q.Explain, "explain", false, "show each feature's share of a score")
-	return cmd
 }
 
-// jsonFlag keeps every digit of a number.
+// jsonFlag returns the parser of a flag that takes JSON. It keeps every digit of a number.
 func jsonFlag(into any) func(string) error {
 	return func(s string) error {
 		if !json.Valid([]byte(s)) {
@@ -88,7 +96,8 @@ func printPage(cmd *cobra.Command, page *client.Page) error {
 	}
 	switch {
 	case page.Partial:
-		cmd.PrintErrln("\nThis page is partial: some index nodes did not answer. More: --cursor", *cmp.Or(page.Next, new("")))
+		cursor := cmp.Or(page.Next, new(""))
+		cmd.PrintErrln("\nThis page is partial: some index nodes did not answer. More: --cursor", *cursor)
 	case page.Next != nil:
 		cmd.PrintErrln("\nMore: --cursor", *page.Next)
 	case len(page.Items) == 0 && len(page.Warnings) == 0:
@@ -142,21 +151,21 @@ func score(item client.Item) string {
 	if item.Score == nil {
 		return ""
 	}
-	s := strconv.FormatFloat(*item.Score, 'f', 3, 64)
+	text := strconv.FormatFloat(*item.Score, 'f', 3, 64)
 	if item.Explain != nil {
-		for _, f := range item.Explain.Features {
-			s += fmt.Sprintf(" %s %3.0f%%", printable(f.Name), 100*f.Share)
+		for _, feature := range item.Explain.Features {
+			text += fmt.Sprintf(" %s %3.0f%%", printable(feature.Name), 100*feature.Share)
 		}
 	}
-	return s
+	return text
 }
 
-// summary is an activity's text if it has one, and else its attributes.
+// summary is the start of an activity's text if it has one, and else of its attributes.
 func summary(item client.Item) string {
+	const width = 80
 	var attrs struct{ Text string }
-	s := string(item.Attrs)
-	if json.Unmarshal(item.Attrs, &attrs) == nil && attrs.Text != "" {
-		s = attrs.Text
+	if err := json.Unmarshal(item.Attrs, &attrs); err != nil || attrs.Text == "" {
+		return shorten(string(item.Attrs), width)
 	}
-	return shorten(s, 80)
+	return shorten(attrs.Text, width)
 }

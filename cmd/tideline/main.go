@@ -1,4 +1,8 @@
 // Tideline turns Kafka topics into ranked activity feeds, live updates, presence and latency figures.
+//
+// This package has only the commands. Those that run a node hand over to package server. Most others call a node's HTTP
+// API, as any client could. Text that comes from a node or a file passes through [printable] or [printJSON], so that no
+// record can send commands to a terminal.
 package main
 
 import (
@@ -15,7 +19,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/cluster/tlsconfig"
 	"github.com/tideline-feed/tideline/internal/server"
 )
 
@@ -38,31 +41,19 @@ func usageError(format string, args ...any) error {
 
 func main() { os.Exit(run()) }
 
+// run runs the command that the arguments name, and returns its exit code.
 func run() int {
-	ctx := untilSignal()
+	root := rootCommand()
+	// An error that comes before the command has started is one in its arguments, its variables or its config file.
 	started := false
-	root := &cobra.Command{
-		Use:           "tideline",
-		Long:          "Tideline turns Kafka topics into ranked activity feeds, live updates, presence and latency figures.\n\nEvery flag is also a TIDELINE_* variable and a key in the --config file.",
-		Version:       server.Version(),
-		SilenceErrors: true,
-		SilenceUsage:  true,
-		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
-			err := configure(cmd)
-			started = err == nil
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		if err := configure(cmd); err != nil {
 			return err
-		},
+		}
+		started = true
+		return nil
 	}
-	root.PersistentFlags().String("config", "", "YAML `file` of flags")
-	root.AddCommand(serveCommand(), demoCommand(), importCommand(), feedCommand(), statusCommand(), latencyCommand(), exportCommand(), adminCommand(),
-		checkCommand(), tokenCommand())
-	for _, kind := range documentKinds {
-		root.AddCommand(kind.command())
-	}
-
-	takeDays(root)
-	root.SetContext(ctx)
-	cmd, err := root.ExecuteC()
+	cmd, err := root.ExecuteContextC(untilSignal())
 	if err == nil {
 		return 0
 	}
@@ -70,6 +61,30 @@ func run() int {
 		err = usageError("%w; see %s --help", err, cmd.CommandPath())
 	}
 	fmt.Fprintln(os.Stderr, "tideline:", printable(explain(err).Error()))
+	return exitCode(err)
+}
+
+func rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use: "tideline",
+		Long: "Tideline turns Kafka topics into ranked activity feeds, live updates, presence and latency figures." +
+			"\n\nEvery flag is also a TIDELINE_* variable and a key in the --config file.",
+		Version:       server.Version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.PersistentFlags().String("config", "", "YAML `file` of flags")
+	root.AddCommand(serveCommand(), demoCommand())
+	root.AddCommand(importCommand(), exportCommand(), checkCommand())
+	root.AddCommand(feedCommand(), statusCommand(), latencyCommand(), adminCommand(), tokenCommand())
+	for _, kind := range documentKinds {
+		root.AddCommand(kind.command())
+	}
+	takeDays(root)
+	return root
+}
+
+func exitCode(err error) int {
 	if exit, ok := errors.AsType[exitError](err); ok {
 		return exit.code
 	}
@@ -87,7 +102,7 @@ func untilSignal() context.Context {
 	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
 	go func() {
 		cause := context.Canceled
-		if <-signals == os.Interrupt {
+		if received := <-signals; received == os.Interrupt {
 			cause = server.ErrInterrupted
 		}
 		signal.Stop(signals)
@@ -98,11 +113,8 @@ func untilSignal() context.Context {
 
 // explain replaces the errors that people meet first with what to do about them.
 func explain(err error) error {
-	request, isRequest := errors.AsType[*url.Error](err)
-	if dial, ok := errors.AsType[*net.OpError](err); isRequest && ok && dial.Op == "dial" {
-		if target, parseErr := url.Parse(request.URL); parseErr == nil {
-			return fmt.Errorf("no server answers at %s (%w); start one with tideline serve, or pass --url", target.Host, dial.Err)
-		}
+	if host, cause := failedDial(err); cause != nil {
+		return fmt.Errorf("no server answers at %s (%w); start one with tideline serve, or pass --url", host, cause)
 	}
 	if refusal, ok := errors.AsType[*client.Error](err); ok && refusal.Status == http.StatusUnauthorized {
 		return fmt.Errorf("%w; pass --token", err)
@@ -110,17 +122,19 @@ func explain(err error) error {
 	return err
 }
 
-// addClientFlags adds the flags of a command that talks to a server.
-func addClientFlags(cmd *cobra.Command, c *client.Client, asJSON *bool) {
-	c.HTTP = &http.Client{Transport: patientTransport{http.DefaultTransport}}
-	cmd.Flags().StringVar(&c.URL, "url", "http://"+server.DefaultListen, "address of a Tideline server")
-	cmd.Flags().StringVar(&c.Token, "token", "", "an API `key`, or a viewer's token")
-	cmd.Flags().Func("tls-ca", "PEM `file` of an authority to trust", func(path string) error {
-		trust, err := tlsconfig.Files{CA: path}.Load()
-		if err == nil {
-			c.HTTP = &http.Client{Transport: patientTransport{trust.Transport()}}
-		}
-		return err
-	})
-	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON, for scripts")
+// failedDial returns the host that an HTTP request could not connect to, and why. For any other error the cause is nil.
+func failedDial(err error) (host string, cause error) {
+	request, ok := errors.AsType[*url.Error](err)
+	if !ok {
+		return "", nil
+	}
+	dial, ok := errors.AsType[*net.OpError](err)
+	if !ok || dial.Op != "dial" {
+		return "", nil
+	}
+	target, parseErr := url.Parse(request.URL)
+	if parseErr != nil {
+		return "", nil
+	}
+	return target.Host, dial.Err
 }

@@ -10,6 +10,7 @@ import (
 	"unicode/utf8"
 )
 
+// shorten cuts a string to at most so many characters, of which the last is then an ellipsis.
 func shorten(s string, most int) string {
 	if runes := []rune(s); len(runes) > most {
 		return string(runes[:most-1]) + "…"

@@ -20,25 +20,22 @@ import (
 
 func statusCommand() *cobra.Command {
 	var (
-		c             client.Client
-		asJSON, ready bool
+		c      client.Client
+		asJSON bool
+		ready  bool
 	)
 	cmd := &cobra.Command{
-		Use:     "status",
-		Short:   "Show the cluster's nodes, ranges, replicas and lag",
-		Long:    "Show the cluster's nodes, ranges, replicas and lag.\n\nThe exit status is 1 if some partition has no replica.",
+		Use:   "status",
+		Short: "Show the cluster's nodes, ranges, replicas and lag",
+		Long: "Show the cluster's nodes, ranges, replicas and lag.\n\n" +
+			"The exit status is 1 if some partition has no replica.",
 		Example: "  tideline status --url http://broker-1:8720",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if ready {
 				return c.Do(cmd.Context(), http.MethodGet, "/readyz", nil, nil)
 			}
-			var s admin.Status
-			err := fetchAndPrint(cmd, &c, asJSON, http.MethodGet, "/v1/status", &s, func(table *tabwriter.Writer) { printStatus(table, &s) })
-			if err == nil && !s.Unserved.Empty() {
-				err = fmt.Errorf("no node serves the partitions %v", s.Unserved)
-			}
-			return err
+			return showStatus(cmd, &c, asJSON)
 		},
 	}
 	addClientFlags(cmd, &c, &asJSON)
@@ -46,24 +43,25 @@ func statusCommand() *cobra.Command {
 	return cmd
 }
 
+func showStatus(cmd *cobra.Command, c *client.Client, asJSON bool) error {
+	var status admin.Status
+	fill := func(table *tabwriter.Writer) { printStatus(table, &status) }
+	if err := fetchAndPrint(cmd, c, asJSON, http.MethodGet, "/v1/status", &status, fill); err != nil {
+		return err
+	}
+	if !status.Unserved.Empty() {
+		return fmt.Errorf("no node serves the partitions %v", status.Unserved)
+	}
+	return nil
+}
+
 func printStatus(table io.Writer, s *admin.Status) {
 	fmt.Fprintln(table, "NODE\tADDRESS\tROLES\tSET\tSERVING\tLAG\tSTATE")
-	for _, n := range s.Nodes {
-		set := "-"
-		serving := "-"
-		lag := "-"
-		if ix := n.Index; ix != nil {
-			set = ix.ReplicaSet
-			serving = cmp.Or(ix.Serving.String(), "-")
-			lag = fmt.Sprint(ix.Lag)
-		}
-		cells := []string{n.Name, n.URL, strings.Join(n.Roles, ","), set, serving, lag, stateOf(&n)}
-		for i := range cells {
-			cells[i] = printable(cells[i])
-		}
-		fmt.Fprintln(table, strings.Join(cells, "\t"))
+	for _, node := range s.Nodes {
+		printNode(table, &node)
 	}
-	fmt.Fprintf(table, "\nReplicas of a partition: at least %d, at most %d.\n", slices.Min(s.Replicas), slices.Max(s.Replicas))
+	fmt.Fprintf(table, "\nReplicas of a partition: at least %d, at most %d.\n",
+		slices.Min(s.Replicas), slices.Max(s.Replicas))
 	if s.InputLag != nil {
 		fmt.Fprintf(table, "Input records waiting for a partitioner: %d.\n", *s.InputLag)
 	} else {
@@ -73,22 +71,23 @@ func printStatus(table io.Writer, s *admin.Status) {
 	printTroubles(table, s.Nodes)
 }
 
+func printNode(table io.Writer, n *membership.Node) {
+	columns := []string{n.Name, n.URL, strings.Join(n.Roles, ",")}
+	if index := n.Index; index != nil {
+		columns = append(columns, index.ReplicaSet, cmp.Or(index.Serving.String(), "-"), fmt.Sprint(index.Lag))
+	} else {
+		columns = append(columns, "-", "-", "-")
+	}
+	columns = append(columns, stateOf(n))
+	for i, column := range columns {
+		columns[i] = printable(column)
+	}
+	fmt.Fprintln(table, strings.Join(columns, "\t"))
+}
+
 // printFormatLevel prints nothing if no node tells the level, as none of the first release does.
 func printFormatLevel(out io.Writer, nodes []membership.Node) {
-	var level int
-	var waitsFor []string
-	for _, n := range nodes {
-		switch {
-		case n.Silent || n.Format == nil || n.Format.Level < level:
-		case n.Format.Level > level:
-			level = n.Format.Level
-			waitsFor = slices.Clone(n.Format.WaitsFor)
-		default:
-			waitsFor = append(waitsFor, n.Format.WaitsFor...)
-		}
-	}
-	slices.Sort(waitsFor)
-	waitsFor = slices.Compact(waitsFor)
+	level, waitsFor := formatLevel(nodes)
 	for i, name := range waitsFor {
 		waitsFor[i] += " (" + whyItHoldsBack(name, nodes) + ")"
 	}
@@ -99,6 +98,22 @@ func printFormatLevel(out io.Writer, nodes []membership.Node) {
 	case level > 0:
 		fmt.Fprintf(out, "Format level: %d.\n", level)
 	}
+}
+
+// formatLevel returns the highest level that a live node tells of, and the nodes that the next level waits for.
+func formatLevel(nodes []membership.Node) (level int, waitsFor []string) {
+	for _, node := range nodes {
+		if node.Silent || node.Format == nil || node.Format.Level < level {
+			continue
+		}
+		if node.Format.Level > level {
+			level = node.Format.Level
+			waitsFor = nil
+		}
+		waitsFor = append(waitsFor, node.Format.WaitsFor...)
+	}
+	slices.Sort(waitsFor)
+	return level, slices.Compact(waitsFor)
 }
 
 // whyItHoldsBack says what keeps a node from allowing the next format level.
@@ -125,25 +140,35 @@ func printTroubles(out io.Writer, nodes []membership.Node) {
 	}
 }
 
+// stateOf names what an operator most needs to know of a node.
 func stateOf(n *membership.Node) string {
-	switch ix := n.Index; {
+	switch {
 	case n.Silent:
 		return "silent"
 	case n.Leaving:
 		return "leaving"
-	case len(n.Troubles) > 0 && (ix == nil || ix.Stalled == ""):
+	case n.Index != nil && n.Index.Stalled != "":
+		return n.Index.Stalled
+	case len(n.Troubles) > 0:
 		return "in trouble"
-	case ix == nil:
+	case n.Index != nil:
+		return stateOfIndex(n.Index)
+	default:
 		return "ok"
-	case ix.Stalled != "":
-		return ix.Stalled
-	case !ix.Assigned.Without(ix.Serving).Empty():
-		return "loading " + ix.Assigned.Without(ix.Serving).String()
-	case !ix.Serving.Without(ix.Assigned).Empty():
-		return "handing over " + ix.Serving.Without(ix.Assigned).String()
-	case ix.Behind:
+	}
+}
+
+func stateOfIndex(index *membership.Index) string {
+	loading := index.Assigned.Without(index.Serving)
+	handingOver := index.Serving.Without(index.Assigned)
+	switch {
+	case !loading.Empty():
+		return "loading " + loading.String()
+	case !handingOver.Empty():
+		return "handing over " + handingOver.String()
+	case index.Behind:
 		return "behind"
-	case ix.IngestOnly:
+	case index.IngestOnly:
 		return "ingest only"
 	default:
 		return "ok"

@@ -8,10 +8,13 @@ import (
 )
 
 func TestStatusSaysWhyTheFormatLevelWaits(t *testing.T) {
+	node := func(name string, level, highest int, waitsFor ...string) membership.Node {
+		return membership.Node{Name: name, Format: &membership.Format{Level: level, Max: highest, WaitsFor: waitsFor}}
+	}
 	old := membership.Node{Name: "old"}
-	held := membership.Node{Name: "held", Format: &membership.Format{Level: 1, Max: 1, WaitsFor: []string{"held", "old"}}}
-	waiting := membership.Node{Name: "new", Format: &membership.Format{Level: 1, Max: 2, WaitsFor: []string{"gone", "old"}}}
-	risen := membership.Node{Name: "risen", Format: &membership.Format{Level: 2, Max: 2}}
+	held := node("held", 1, 1, "held", "old")
+	waiting := node("new", 1, 2, "gone", "old")
+	risen := node("risen", 2, 2)
 	const reasons = "gone (for up to --format-wait), held (--max-format-level 1), old (an earlier release)"
 	for want, nodes := range map[string][]membership.Node{
 		"":                   {old},

@@ -35,10 +35,10 @@ func tokenCommand() *cobra.Command {
 				claims.Audience = []string{config.Audience}
 			}
 			token, err := claims.Sign(config.Secret)
-			switch {
-			case err != nil:
+			if err != nil {
 				return usageError("%w", err)
-			case asJSON:
+			}
+			if asJSON {
 				return printJSON(cmd.OutOrStdout(), map[string]any{"token": token, "expires": claims.ExpiresAt.UTC()})
 			}
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), token)
@@ -47,11 +47,13 @@ func tokenCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	server.AddTokenFlags(flags, &config)
-	flags.StringSliceVar(&claims.Topics, "topics", nil, "topics that they may hear besides their own feed; presence:NAME shows that member's presence")
+	flags.StringSliceVar(&claims.Topics, "topics", nil,
+		"topics that they may hear besides their own feed; presence:NAME shows that member's presence")
 	flags.StringSliceVar(&claims.Publish, "publish", nil, "topics that they may publish to")
 	flags.StringSliceVar(&claims.About, "about", nil, "entities that their activities may be about")
 	flags.StringSliceVar(&claims.Follow, "follow", nil, "entities that they may start to follow (default: all)")
-	flags.Func("viewer-data", "their country, and what else filters and models know of them, as a `JSON` object", jsonFlag(&claims.Viewer))
+	flags.Func("viewer-data", "their country, and what else filters and models know of them, as a `JSON` object",
+		jsonFlag(&claims.Viewer))
 	flags.DurationVar(&lifetime, "ttl", time.Hour, "how long it lasts")
 	flags.BoolVar(&asJSON, "json", false, "print JSON, for scripts")
 	return cmd

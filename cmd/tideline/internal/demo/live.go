@@ -1,7 +1,6 @@
 package demo
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -16,7 +15,7 @@ import (
 	"github.com/tideline-feed/tideline/schemas"
 )
 
-// The live topics that the page shares with us.
+// The live topics that the demo's page uses too.
 const (
 	likeTopic   = "demo:like"  // Somebody likes a post.
 	likesTopic  = "demo:likes" // A post has a new count.
@@ -30,58 +29,85 @@ type like struct {
 	Likes float64 `json:"likes"`
 }
 
-// A life is the network in motion.
-type life struct {
-	*client.Client
+// A network is the generated members, as they come, go, write and like. One goroutine takes its steps, and owns the
+// fields below the client.
+type network struct {
+	client *client.Client
+
 	random *rand.Rand
-	// leave ends the stream of each member who is online.
-	leave   map[string]func()
-	writing string // Who is typing, if anybody.
+	// online has, for each member who is, what ends their stream.
+	online map[string]context.CancelFunc
+	// typing is the member who is writing a post, if any.
+	typing  string
 	streams sync.WaitGroup
 }
 
 // Live counts likes, and has one member do something each step, until the context ends. With a step of 0 nobody does.
 func Live(ctx context.Context, c *client.Client, step time.Duration, log *slog.Logger) {
-	l := &life{Client: c, random: rand.New(rand.NewPCG(rand.Uint64(), 0)), leave: make(map[string]func())}
+	random := rand.New(rand.NewPCG(rand.Uint64(), 0))
+	n := &network{client: c, random: random, online: make(map[string]context.CancelFunc)}
 	report := func(err error) {
 		if err != nil && ctx.Err() == nil {
 			log.Warn("the generated network missed a step", "err", err)
 		}
 	}
-	defer l.streams.Wait()
-	l.streams.Go(func() {
-		for m, err := range c.Stream(ctx, client.Subscription{Topics: []string{likeTopic}}) {
-			report(err)
-			if err == nil && m.Kind == client.Event {
-				report(l.count(ctx, m.Data))
-			}
-		}
-	})
+	defer n.streams.Wait()
+	n.streams.Go(func() { countLikes(ctx, c, report) })
 	for range members / 2 {
-		l.comeOrGo(ctx)
+		n.comeOrGo(ctx)
 	}
-	for ticker := time.Tick(step); ; {
+	steps := time.Tick(step) // For a step of 0 it is nil, and never ready.
+	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-ticker:
-			report(l.step(ctx))
+		case <-steps:
+			report(n.step(ctx))
 		}
 	}
 }
 
-func (l *life) somebody() string { return Member(onPage + 1 + l.random.IntN(members-onPage)) }
+// somebody returns a member whom the page does not play.
+func (n *network) somebody() string { return Member(onPage + 1 + n.random.IntN(members-onPage)) }
 
-func (l *life) comeOrGo(ctx context.Context) {
-	member := l.somebody()
-	if leave := l.leave[member]; leave != nil {
+// step throws a die of twelve. A member who is typing goes on or posts. Otherwise half of the steps are likes.
+func (n *network) step(ctx context.Context) error {
+	die := n.random.IntN(12)
+	member := n.somebody()
+	switch {
+	case n.typing != "" && die < 4:
+		post := newPost(n.random, n.typing)
+		n.typing = ""
+		_, err := n.client.PostActivities(ctx, post)
+		return err
+	case n.typing != "":
+		return n.showTyping(ctx)
+	case die < 3 && n.online[member] != nil:
+		n.typing = member
+		return n.showTyping(ctx)
+	case die < 6:
+		n.comeOrGo(ctx)
+		return nil
+	default:
+		return n.likeSomething(ctx)
+	}
+}
+
+func (n *network) showTyping(ctx context.Context) error {
+	return publish(ctx, n.client, typingTopic, map[string]string{"member": n.typing})
+}
+
+// comeOrGo opens a stream for some member, which makes them online, or ends the one that they have.
+func (n *network) comeOrGo(ctx context.Context) {
+	member := n.somebody()
+	if leave := n.online[member]; leave != nil {
 		leave()
-		delete(l.leave, member)
+		delete(n.online, member)
 		return
 	}
-	ctx, l.leave[member] = context.WithCancel(ctx)
-	l.streams.Go(func() {
-		for _, err := range l.Stream(ctx, client.Subscription{Member: member}) {
+	ctx, n.online[member] = context.WithCancel(ctx)
+	n.streams.Go(func() {
+		for _, err := range n.client.Stream(ctx, client.Subscription{Member: member}) {
 			if err != nil {
 				return // They have left.
 			}
@@ -89,46 +115,57 @@ func (l *life) comeOrGo(ctx context.Context) {
 	})
 }
 
-func (l *life) step(ctx context.Context) error {
-	switch n, member := l.random.IntN(12), l.somebody(); {
-	case l.writing != "" && n < 4:
-		_, err := l.PostActivities(ctx, newPost(l.random, l.writing))
-		l.writing = ""
-		return err
-	case l.writing != "" || n < 3 && l.leave[member] != nil:
-		l.writing = cmp.Or(l.writing, member)
-		return l.publish(ctx, typingTopic, map[string]string{"member": l.writing})
-	case n < 6:
-		l.comeOrGo(ctx)
-		return nil
-	}
-	page, err := l.Page(ctx, client.Query{Viewer: Member(1 + l.random.IntN(onPage)), Limit: 8})
+// likeSomething likes a post that the page shows.
+func (n *network) likeSomething(ctx context.Context) error {
+	viewer := Member(1 + n.random.IntN(onPage))
+	page, err := n.client.Page(ctx, client.Query{Viewer: viewer, Limit: 8})
 	if err != nil || len(page.Items) == 0 {
 		return err
 	}
-	item := pick(l.random, page.Items)
-	return l.publish(ctx, likeTopic, like{Actor: item.Actor, ID: item.ID})
+	item := pick(n.random, page.Items)
+	return publish(ctx, n.client, likeTopic, like{Actor: item.Actor, ID: item.ID})
 }
 
-func (l *life) publish(ctx context.Context, topic string, v any) error {
+func publish(ctx context.Context, c *client.Client, topic string, v any) error {
 	data, err := validate.Marshal(v)
-	return cmp.Or(err, l.Publish(ctx, schemas.Event{Topic: topic, Data: data, Ephemeral: topic == typingTopic}))
+	if err != nil {
+		return err
+	}
+	return c.Publish(ctx, schemas.Event{Topic: topic, Data: data, Ephemeral: topic == typingTopic})
 }
 
-// count keeps the count in the feature itself. It is the only writer, and waits for each write before it reads again.
-func (l *life) count(ctx context.Context, data []byte) error {
+// countLikes counts each like that is published, until the context ends.
+func countLikes(ctx context.Context, c *client.Client, report func(error)) {
+	for message, err := range c.Stream(ctx, client.Subscription{Topics: []string{likeTopic}}) {
+		if err != nil {
+			report(err)
+			continue
+		}
+		if message.Kind == client.Event {
+			report(countLike(ctx, c, message.Data))
+		}
+	}
+}
+
+// countLike adds one to a post's feature "likes", and publishes the new count. No like is lost, because this is the
+// only writer, and it waits for each write before it reads again.
+func countLike(ctx context.Context, c *client.Client, data []byte) error {
 	var liked like
 	if err := json.Unmarshal(data, &liked); err != nil {
 		return err
 	}
-	page, err := l.Page(ctx, client.Query{Entities: []string{liked.Actor}, Filter: fmt.Sprintf("id == %+q", liked.ID), Limit: 1})
+	query := client.Query{Entities: []string{liked.Actor}, Filter: fmt.Sprintf("id == %+q", liked.ID), Limit: 1}
+	page, err := c.Page(ctx, query)
 	if err != nil || len(page.Items) == 0 {
 		return err
 	}
 	liked.Likes = page.Items[0].Features["likes"] + 1
 	features, err := validate.Marshal(likesOf(liked.Actor, liked.ID, liked.Likes))
-	if err := cmp.Or(err, l.Do(ctx, http.MethodPost, "/v1/features?wait=true", features, nil)); err != nil {
+	if err != nil {
 		return err
 	}
-	return l.publish(ctx, likesTopic, liked)
+	if err := c.Do(ctx, http.MethodPost, "/v1/features?wait=true", features, nil); err != nil {
+		return err
+	}
+	return publish(ctx, c, likesTopic, liked)
 }
