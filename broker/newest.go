@@ -33,8 +33,8 @@ func (p *page) addNewest(ctx context.Context) error {
 		p.more = true
 	case len(hits) > room:
 		hits, reached, p.more = hits[:room], hits[room-1].Position, true
-	case result.Horizon != nil:
-		reached = *result.Horizon
+	case result.StoppedAt != nil:
+		reached = *result.StoppedAt
 		p.more = true
 	}
 	hits = slices.DeleteFunc(hits, p.shownBefore)

@@ -43,6 +43,7 @@ func BenchmarkSearch(b *testing.B) {
 		})
 	}
 	run("newest", func(*query.Request) {})
+	run("newest with scores", func(r *query.Request) { r.Model = must(ranking.Relevance()) })
 	run("ranked", func(r *query.Request) {
 		r.Order = query.Best
 		r.Model = must(ranking.Relevance())

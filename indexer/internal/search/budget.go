@@ -1,110 +1,79 @@
 package search
 
 import (
-	"math/bits"
+	"context"
 	"time"
 
-	"github.com/tideline-feed/tideline/internal/feed/entry"
-	"github.com/tideline-feed/tideline/internal/feed/expr"
 	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
-// A search looks at about a million activities at most, and at fewer if its expressions are costly or its request's
-// patience ends. It then answers with what it has, and what it leaves is for the next page.
+// A search has two soft limits and two hard ones.
+//
+// The soft limits are its steps and its request's time limit. At either, the search is spent: it answers with what it
+// has, and says so. That is about a million activities, or fewer if its expressions are costly. A search for the newest
+// can't stop just anywhere (see stop.go), so it may read on for a while after it is spent.
+//
+// The hard limits are the end of the request's context, and maxOverrun beyond the time limit. At either, the search
+// has failed, and returns an error in place of a result.
 const (
-	budget           = 1 << 25 // In the steps of package expr.
+	maxSteps         = 1 << 25 // In the steps of package expr.
 	stepsPerActivity = 32
-	// glanceSteps is how often a search looks at the clock and at its context.
-	glanceSteps = 1 << 14
-	// defaultPatience is for a request that names none.
-	defaultPatience = 1500 * time.Millisecond
-	// maxOverrun is how long a search may take beyond its patience to reach a place where it can stop. Then it fails.
+	// clockSteps is how often a search looks at the clock and at its context.
+	clockSteps = 1 << 14
+	// defaultTimeLimit is for a request that names none.
+	defaultTimeLimit = 1500 * time.Millisecond
+	// maxOverrun is how long a search may take beyond its time limit to reach a place where it can stop.
 	maxOverrun = 5 * time.Second
 )
 
-// exhausted reports whether the search should answer with what it has.
+// A budget is what one search has used of its steps and its time.
+type budget struct {
+	ctx      context.Context
+	deadline time.Time
+
+	// examined counts the activities that have been looked at. A search for the newest counts the hidden ones apart.
+	examined, hidden int
+	// These are copies of the model's costs. The budget is consulted for each activity, which is too often to ask.
+	scorerSteps, ruleSteps int
+	// stepsAtClock is how many steps had been taken when the steps last caused a look at the clock.
+	stepsAtClock int
+
+	// spent is set at any limit, and err at a hard one. Neither is ever cleared.
+	spent bool
+	err   error
+}
+
+// exhausted reports whether the search is spent. It is cheap enough to call for each activity.
 func (s *search) exhausted() bool {
-	steps := s.examined * stepsPerActivity
+	b := &s.budget
+	steps := b.examined*stepsPerActivity + b.scorerSteps + b.ruleSteps
 	if s.filter != nil {
 		steps += s.filter.Cost()
 	}
-	if s.scorer != nil {
-		steps += s.scorer.Cost()
+	// If the two shared a limit, where a page ends would tell a viewer how many hidden activities lie within it.
+	hiddenSteps := b.hidden * stepsPerActivity
+	if steps >= maxSteps || hiddenSteps >= maxSteps {
+		b.spent = true
 	}
-	// If the two shared a budget, where it ends would tell a viewer how many hidden activities lie between two times.
-	hiddenSteps := s.hidden * stepsPerActivity
-	if steps >= budget || hiddenSteps >= budget {
-		s.spent = true
+	if total := steps + hiddenSteps; total >= b.stepsAtClock+clockSteps {
+		b.stepsAtClock = total
+		b.checkClock()
 	}
-	if steps+hiddenSteps >= s.lastGlance+glanceSteps {
-		s.lastGlance = steps + hiddenSteps
-		s.ended()
-	}
-	return s.spent
+	return b.spent
 }
 
-// ended looks at the clock and at the context, and reports whether the search has failed by either.
-func (s *search) ended() bool {
-	if s.err != nil {
+// checkClock looks at the clock and at the context, and reports whether the search has met a hard limit.
+func (b *budget) checkClock() (failed bool) {
+	if b.err != nil {
 		return true
 	}
-	late := time.Since(s.deadline)
-	s.err = s.ctx.Err()
-	if s.err == nil && late > maxOverrun {
-		s.err = query.ErrTooSlow
+	overrun := time.Since(b.deadline)
+	b.err = b.ctx.Err()
+	if b.err == nil && overrun > maxOverrun {
+		b.err = query.ErrTooSlow
 	}
-	if s.err != nil || late >= 0 {
-		s.spent = true
+	if b.err != nil || overrun >= 0 {
+		b.spent = true
 	}
-	return s.err != nil
-}
-
-// A search for the newest that stops early says how far it has read, and that position goes into a cursor, which
-// any client can decode. The position of an activity has its actor, its id and its time.
-//
-// So a search stops at the last activity that the viewer may see, whether or not the filter took it, and the next
-// search reads again what was hidden after that. If it has met only hidden ones, it stops at the roundest time among
-// them, with no key. That says that a great many activities lie about there, and nothing of any one.
-//
-// To encrypt the cursor is tempting, but brokers need not share a secret, and one that changes ends every chain.
-
-// A trail is what a search for the newest has passed.
-type trail struct {
-	// visible is the last activity that the viewer may see, if its Blob is not nil.
-	visible expr.Subject
-	// firstHidden is the time of the first that they may not, if anyHidden is set.
-	firstHidden int64
-	anyHidden   bool
-}
-
-func (t *trail) pass(a expr.Subject, visible bool) {
-	if visible {
-		t.visible = a
-	} else if !t.anyHidden {
-		t.firstHidden = a.Blob.Rows()[a.Row].Time
-		t.anyHidden = true
-	}
-}
-
-// horizon returns where the search can say that it has stopped, or nil if it has to read the next cursor first.
-func (t *trail) horizon(next *cursor) *entry.Position {
-	if t.visible.Blob != nil {
-		last := t.visible.Blob.Entry(t.visible.Row).Position()
-		// The same activity may come again by way of another entity, for which the filter may take it.
-		if next.time < last.Time || next.open() && next.position() != last {
-			return new(last.Clone())
-		}
-	} else if t.anyHidden && next.time < t.firstHidden {
-		return &entry.Position{Time: roundest(next.time, t.firstHidden)}
-	}
-	return nil
-}
-
-// roundest returns the number above low, and up to high, that ends in the most zero bits.
-func roundest(low, high int64) int64 {
-	differing := bits.Len64(uint64(low ^ high))
-	if differing == 64 {
-		return 0 // The two have different signs.
-	}
-	return high &^ (1<<(differing-1) - 1)
+	return b.err != nil
 }

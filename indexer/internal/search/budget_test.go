@@ -15,6 +15,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/feed/expr"
 	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/feed/ranking"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -33,8 +34,8 @@ func postsOfAnn(n int, change func(i int, a *liked)) (all []liked) {
 	return all
 }
 
-// A patience of a nanosecond stops a search at its first glance at the clock, which is after a fixed number of steps.
-func TestAHorizonTellsNothingOfAHiddenActivity(t *testing.T) {
+// A time limit of a nanosecond stops a search at its first look at the clock, which is after so many steps.
+func TestAStopTellsNothingOfAHiddenActivity(t *testing.T) {
 	public := []string{"3999", "3990", "1700", "0"}
 	all := postsOfAnn(4000, func(i int, a *liked) {
 		if !slices.Contains(public, a.ID) {
@@ -47,27 +48,27 @@ func TestAHorizonTellsNothingOfAHiddenActivity(t *testing.T) {
 	r := &query.Request{Entities: entity.NewSet("ann"), Before: entry.End, Limit: 10, Patience: time.Nanosecond}
 	ix := newIndex(t, 1<<16, all)
 	var got []string
-	horizons := 0
+	stops := 0
 	for {
 		result := must(Run(t.Context(), ix, r))
 		got = append(got, idsOf(result.Hits)...)
-		if result.Horizon == nil {
+		if result.StoppedAt == nil {
 			break
 		}
-		horizons++
-		if !result.Horizon.Before(r.Before) {
-			t.Fatalf("the search went from %v to %v", r.Before, result.Horizon)
+		stops++
+		if !result.StoppedAt.Before(r.Before) {
+			t.Fatalf("the search went from %v to %v", r.Before, result.StoppedAt)
 		}
-		r.Before = *result.Horizon
+		r.Before = *result.StoppedAt
 		for _, a := range all {
 			hidden := a.position()
 			if a.Visibility == schemas.Private && (hidden.Time == r.Before.Time || hidden.Key == r.Before.Key) {
-				t.Fatalf("the horizon %v tells of the activity %s", r.Before, a.ID)
+				t.Fatalf("the stop %v tells of the activity %s", r.Before, a.ID)
 			}
 		}
 	}
-	if !slices.Equal(got, public) || horizons < 4 {
-		t.Errorf("got %v, with %d horizons", got, horizons)
+	if !slices.Equal(got, public) || stops < 4 {
+		t.Errorf("got %v, with %d stops", got, stops)
 	}
 }
 
@@ -85,8 +86,8 @@ func TestHiddenActivitiesDoNotMoveTheEndOfABudget(t *testing.T) {
 	r.Filter = costly
 	with := must(Run(t.Context(), newIndex(t, 1<<16, all), r))
 	without := must(Run(t.Context(), newIndex(t, 1<<16, public), r))
-	if with.Horizon == nil || without.Horizon == nil || *with.Horizon != *without.Horizon {
-		t.Errorf("the horizon is %v with hidden activities, and %v without", with.Horizon, without.Horizon)
+	if with.StoppedAt == nil || without.StoppedAt == nil || *with.StoppedAt != *without.StoppedAt {
+		t.Errorf("the stop is %v with hidden activities, and %v without", with.StoppedAt, without.StoppedAt)
 	}
 }
 
@@ -128,7 +129,7 @@ func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
 			Filter:   must(expr.Filter(`id == "0"`)),
 		}
 		// This fills the cache too.
-		if result := must(Run(t.Context(), ix, r)); result.Hurried || result.Horizon != nil {
+		if result := must(Run(t.Context(), ix, r)); result.Hurried || result.StoppedAt != nil {
 			t.Errorf("order %d, with all the time it needs: got %+v", order, result)
 		}
 		examined, err := examine(&lateCancel{Context: t.Context()}, ix, r)
@@ -141,7 +142,7 @@ func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
 		}
 		r.Patience = time.Nanosecond
 		result := must(Run(t.Context(), ix, r))
-		if result.Hurried != (order == query.Best) || (result.Horizon != nil) != (order == query.Newest) {
+		if result.Hurried != (order == query.Best) || (result.StoppedAt != nil) != (order == query.Newest) {
 			t.Errorf("order %d, out of time: got %+v", order, result)
 		}
 	}
@@ -149,13 +150,13 @@ func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
 
 // examine returns how many activities a search looks at.
 func examine(ctx context.Context, ix *index.Index, r *query.Request) (int, error) {
-	s := &search{Request: r, ctx: ctx, workspace: new(workspace), deadline: time.Now().Add(r.Patience)}
+	s := &search{request: r, buffers: new(buffers), budget: budget{ctx: ctx, deadline: time.Now().Add(r.Patience)}}
 	err := ix.Read(func(view *index.View) error {
 		s.view = view
-		_, err := s.run()
-		return errors.Join(s.err, err)
+		_, err := s.answer((*ranking.Model).Bind)
+		return err
 	})
-	return s.examined, err
+	return s.budget.examined, err
 }
 
 func TestAResultOfLargeActivitiesIsSmall(t *testing.T) {
@@ -178,7 +179,7 @@ func TestAResultOfLargeActivitiesIsSmall(t *testing.T) {
 			Objects:  []string{"link:1", "link:2"},
 		}))
 		bytes := len(result.Append(nil))
-		more := result.Cut || result.Horizon != nil
+		more := result.Cut || result.StoppedAt != nil
 		if len(result.Hits) != want || bytes > maxBytes || more != (order != query.Sharers) {
 			t.Errorf("order %d: got %d hits in %d bytes (more: %v)", order, len(result.Hits), bytes, more)
 		}

@@ -1,204 +1,239 @@
 package search
 
 import (
+	"math"
 	"slices"
 
-	"github.com/tideline-feed/tideline/indexer/internal/index"
-	"github.com/tideline-feed/tideline/indexer/internal/timeline"
 	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/feed/expr"
 	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
-// newest merges the timelines, newest first.
+// A newestSearch is the state of a search in the order of time. merge.go explains how it reads the timelines.
 //
-// A cursor stands in the merge with the newest time that it could yield, and is
-// opened one level only when that time comes up: an entity into its timelines,
-// a blob into its entries. So a page reads only the blobs that it draws from.
-func (s *search) newest() (result query.Result, _ error) {
-	m := &s.merge
-	*m = (*m)[:0]
-	for _, e := range s.entities {
-		*m = append(*m, cursor{time: min(e.Newest, s.Before.Time), entity: e})
+// If the request has a model, the hits have scores too. Those decide nothing about the page, so they are worked out
+// afterwards, a batch at a time. An activity that is filed under several of the entities can have another sum under
+// each. Its hit gets the best.
+type newestSearch struct {
+	search *search
+	stop   stopFinder
+
+	hits []query.Hit
+	// groups has the group of each hit. bytes is the size of their entries; explanations are left to the final trim.
+	groups []uint64
+	bytes  int
+
+	// scored counts the activities that have been scored. batchBytes is the size of the blobs of those that wait.
+	scored, batchBytes int
+}
+
+// noHit stands for the hit of an activity that is left out as seen, or as a duplicate of another.
+const noHit = -1
+
+// newest returns the first activities in the order of time.
+func (s *search) newest() (query.Result, error) {
+	n := newestSearch{
+		search: s,
+		hits:   make([]query.Hit, 0, s.request.Limit),
+		groups: make([]uint64, 0, s.request.Limit),
 	}
-	m.init()
-	found := harvest{hits: make([]query.Hit, 0, s.Limit), groups: make([]uint64, 0, s.Limit)}
-	var passed trail
-	stopping := false
-	for len(*m) > 0 && (*m)[0].time >= s.Since && s.err == nil {
-		c := &(*m)[0]
-		if len(found.hits) == s.Limit && c.time < found.hits[s.Limit-1].Time {
+	s.buffers.batch.Reset()
+	s.buffers.hitOf = s.buffers.hitOf[:0]
+	s.startMerge()
+	stoppedAt, err := n.collect()
+	if err != nil {
+		return query.Result{}, err
+	}
+	n.scoreWaiting()
+	return query.Result{Hits: n.hits, StoppedAt: stoppedAt}, nil
+}
+
+// collect takes activities from the merge until the page is complete, or until it has to stop early.
+func (n *newestSearch) collect() (stoppedAt *entry.Position, _ error) {
+	s := n.search
+	inputs := &s.buffers.merge
+	mustStop := false
+	for len(*inputs) > 0 && s.budget.err == nil {
+		next := &(*inputs)[0]
+		if next.time < s.request.Since || n.endsAfter(next.time) {
 			break
 		}
-		if stopping || s.spent {
-			result.Horizon = passed.horizon(c)
-			if result.Horizon != nil {
-				break
+		if mustStop || s.budget.spent {
+			if position := n.stop.stopBefore(next); position != nil {
+				return position, nil
 			}
 		}
 		switch {
-		case c.walk == nil:
-			s.openEntity(m)
-		case c.blob == nil:
-			if err := s.openBlob(c); err != nil {
-				return result, err
+		case next.walk == nil:
+			s.openEntity()
+		case next.walk.blob == nil:
+			if err := s.openBlob(next); err != nil {
+				return nil, err
 			}
-			m.advance()
+			inputs.fixFirst()
 		default:
-			if full := s.take(&found, &passed, expr.Subject{Origin: c.origin, Blob: c.blob, Row: c.row}); full {
-				return query.Result{Hits: found.hits}, nil
+			if complete := n.take(next.walk.activity()); complete {
+				return nil, nil
 			}
-			stopping = s.exhausted() || s.MaxBytes > 0 && found.bytes > s.MaxBytes
-			c.row++
-			m.advance()
+			mustStop = s.exhausted() || n.tooLarge()
+			next.walk.row++
+			inputs.fixFirst()
 		}
 	}
-	result.Hits = found.hits
-	return result, nil
+	return nil, nil
 }
 
-// A harvest is the hits of a search for the newest, with the group of each and the bytes of all.
-type harvest struct {
-	hits   []query.Hit
-	groups []uint64
-	bytes  int
+func (n *newestSearch) full() bool { return len(n.hits) == n.search.request.Limit }
+
+// endsAfter reports whether the page is full, and its last hit is newer than a time. Until then, another copy of that
+// hit may come.
+func (n *newestSearch) endsAfter(time int64) bool {
+	return n.full() && time < n.hits[len(n.hits)-1].Time
 }
 
-// take adds an activity to the harvest if it belongs there, and reports whether that was complete without it.
-//
-// One that is filed under several of the entities comes up once for each, in a
-// row, and keeps the best of its scores.
-func (s *search) take(found *harvest, passed *trail, a expr.Subject) (full bool) {
-	entry := a.Blob.Entry(a.Row)
-	last := len(found.hits) - 1
-	sameTime := last >= 0 && found.hits[last].Time == a.Blob.Rows()[a.Row].Time
-	again := sameTime && found.hits[last].Position == entry.Position()
-	if !again && len(found.hits) == s.Limit {
+func (n *newestSearch) tooLarge() bool {
+	limit := n.search.request.MaxBytes
+	return limit > 0 && n.bytes > limit
+}
+
+// take deals with the next activity of the merge, and reports whether the page was complete without it.
+func (n *newestSearch) take(activity expr.Subject) (complete bool) {
+	s := n.search
+	isCopy := n.isCopyOfLast(activity)
+	if n.full() && !isCopy {
 		return true
 	}
-	visible := s.visible(a)
-	passed.pass(a, visible)
+	visible := s.visible(activity)
+	n.stop.pass(activity, visible)
 	if !visible {
-		s.hidden++
+		s.budget.hidden++
 		return false
 	}
-	s.examined++
-	if s.filter != nil && !s.filter.Matches(a) {
+	s.budget.examined++
+	if !s.passesFilter(activity) {
 		return false
 	}
-	var sum float64
+	hit := len(n.hits) - 1
+	if !isCopy {
+		hit = n.add(activity)
+	}
 	if s.scorer != nil {
-		sum = s.scorer.Sum(a)
-	}
-	if again && sum > found.hits[last].Sum {
-		found.hits[last] = s.hit(a, sum)
-	} else if group, seen := s.Group(entry); !again && !seen && !slices.Contains(found.groups, group) {
-		found.hits = append(found.hits, s.hit(a, sum))
-		found.groups = append(found.groups, group)
-		found.bytes += found.hits[last+1].Bytes()
+		n.scoreLater(activity, hit)
 	}
 	return false
 }
 
-func (s *search) openEntity(m *merge) {
-	e := m.pop().entity
-	origin := s.origin(e)
-	for i := range e.Timelines {
-		t := &e.Timelines[i]
-		if first := t.Seek(s.Before); first < len(t.Links) && s.wants(t.Verb) {
-			m.push(cursor{time: min(t.Links[first].Newest, s.Before.Time), entity: e, walk: &walk{origin: origin, timeline: t, link: first}})
-		}
+func (n *newestSearch) isCopyOfLast(activity expr.Subject) bool {
+	if len(n.hits) == 0 {
+		return false
+	}
+	last := &n.hits[len(n.hits)-1]
+	// The time is in a column, and the position has to be decoded.
+	return last.Time == activity.Time() && last.Position == activity.Entry().Position()
+}
+
+// add makes an activity the next hit and returns the index of that, or it returns noHit.
+func (n *newestSearch) add(activity expr.Subject) int {
+	s := n.search
+	group, seen := s.request.Group(activity.Entry())
+	if seen || slices.Contains(n.groups, group) {
+		return noHit
+	}
+	hit := newHit(activity, 0)
+	if s.scorer != nil {
+		hit.Sum = math.Inf(-1) // Any copy's sum is better.
+	}
+	n.hits = append(n.hits, hit)
+	n.groups = append(n.groups, group)
+	n.bytes += hit.Bytes()
+	return len(n.hits) - 1
+}
+
+// scoreLater adds an activity to the batch, and scores the batch if it is due. An activity with no hit is scored too,
+// since a page warns of a feature only if it fails on all that was read.
+//
+// The budget learns of the scorer's steps only when a batch is scored. To score the whole page at its end would be
+// simpler, but a costly model would then overrun the time limit where it should shorten the page. So a batch is due
+// once it would take clockSteps, to judge by the activities so far. The first is due at once.
+func (n *newestSearch) scoreLater(activity expr.Subject, hit int) {
+	s := n.search
+	batch := &s.buffers.batch
+	batch.Add(activity.Run())
+	s.buffers.hitOf = append(s.buffers.hitOf, hit)
+	n.batchBytes += len(activity.Blob.Data())
+
+	costly := n.scored == 0 || batch.Len*s.budget.scorerSteps >= n.scored*clockSteps
+	if costly || batch.Len == expr.BatchSize || n.batchBytes > maxBatchBytes {
+		n.scoreWaiting()
 	}
 }
 
-func (s *search) openBlob(c *cursor) (err error) {
-	c.blob, err = s.blob(c.entity, c.timeline.Verb, c.timeline.Links[c.link])
-	if err == nil {
-		c.row = c.blob.Seek(s.Before)
-	}
-	return err
-}
-
-// A cursor is an entity that has not been opened, or a walk down one of its timelines.
-type cursor struct {
-	time   int64
-	entity *index.Entity
-	*walk
-}
-
-type walk struct {
-	origin   *expr.Origin
-	timeline *timeline.Timeline
-	link     int
-	blob     *entry.Blob // Nil until the blob at link is opened.
-	row      int
-}
-
-func (c *cursor) open() bool { return c.walk != nil && c.blob != nil }
-
-func (w *walk) position() entry.Position { return w.blob.Entry(w.row).Position() }
-
-// precedes puts, among equal times, what is not open first: it may hold any key.
-func (c *cursor) precedes(other *cursor) bool {
-	if c.time != other.time {
-		return c.time > other.time
-	}
-	if !c.open() || !other.open() {
-		return other.open()
-	}
-	return other.position().Before(c.position())
-}
-
-// A merge is a heap of cursors. It is written out because container/heap would
-// box each cursor and make each comparison an indirect call.
-type merge []cursor
-
-func (m merge) init() {
-	for i := len(m)/2 - 1; i >= 0; i-- {
-		m.down(i)
-	}
-}
-
-// advance puts the first cursor where it belongs now that its row has moved.
-func (m *merge) advance() {
-	c := &(*m)[0]
-	switch rows := c.blob.Rows(); {
-	case c.row < len(rows):
-		c.time = rows[c.row].Time
-	case c.link+1 < len(c.timeline.Links):
-		c.link = c.link + 1
-		c.blob = nil
-		c.time = c.timeline.Links[c.link].Newest
-	default:
-		m.pop()
+// scoreWaiting scores the batch, and gives each hit the best of its copies. Each run of the batch is one activity.
+func (n *newestSearch) scoreWaiting() {
+	s := n.search
+	batch := &s.buffers.batch
+	if batch.Len == 0 {
 		return
 	}
-	m.down(0)
+	var values [][]float64
+	if s.request.Explain {
+		values = s.explainBatch()
+	}
+	for i, sum := range s.scoreBatch() {
+		hit := s.buffers.hitOf[i]
+		if hit == noHit || sum <= n.hits[hit].Sum {
+			continue
+		}
+		n.hits[hit].Sum = sum
+		if values != nil {
+			n.hits[hit].Values = values[i]
+		}
+		s.sample = batch.Runs[i].Subject(0)
+	}
+	n.scored += batch.Len
+	n.batchBytes = 0
+	batch.Reset()
+	s.buffers.hitOf = s.buffers.hitOf[:0]
 }
 
-func (m *merge) push(c cursor) {
-	*m = append(*m, c)
-	for h, i := *m, len(*m)-1; i > 0 && h[i].precedes(&h[(i-1)/2]); i = (i - 1) / 2 {
-		h[i], h[(i-1)/2] = h[(i-1)/2], h[i]
+// startMerge makes each entity an input of the merge.
+func (s *search) startMerge() {
+	inputs := s.buffers.merge[:0]
+	before := s.request.Before.Time
+	for _, e := range s.buffers.entities {
+		inputs = append(inputs, input{time: min(e.Newest, before), entity: e})
+	}
+	inputs.init()
+	s.buffers.merge = inputs
+}
+
+// openEntity replaces the merge's first input, which is an entity, with a walk down each timeline that is wanted.
+func (s *search) openEntity() {
+	e := s.buffers.merge.pop().entity
+	origin := s.origin(e)
+	before := s.request.Before
+	for i := range e.Timelines {
+		line := &e.Timelines[i]
+		link := line.Seek(before)
+		if link == len(line.Links) || !s.wantsVerb(line.Verb) {
+			continue
+		}
+		s.buffers.merge.push(input{
+			time:   min(line.Links[link].Newest, before.Time),
+			entity: e,
+			walk:   &walk{origin: origin, timeline: line, link: link},
+		})
 	}
 }
 
-func (m *merge) pop() cursor {
-	first := (*m)[0]
-	last := len(*m) - 1
-	(*m)[0], *m = (*m)[last], (*m)[:last]
-	m.down(0)
-	return first
-}
-
-func (m merge) down(i int) {
-	for child := 2*i + 1; child < len(m); i, child = child, 2*child+1 {
-		if child+1 < len(m) && m[child+1].precedes(&m[child]) {
-			child++
-		}
-		if !m[child].precedes(&m[i]) {
-			return
-		}
-		m[i], m[child] = m[child], m[i]
+// openBlob reads the blob that an input has come to, and finds the first row that is wanted.
+func (s *search) openBlob(in *input) error {
+	w := in.walk
+	blob, err := s.loadBlob(in.entity, w.timeline.Verb, w.timeline.Links[w.link])
+	if err != nil {
+		return err
 	}
+	w.blob = blob
+	w.row = blob.Seek(s.request.Before)
+	return nil
 }

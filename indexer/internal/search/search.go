@@ -1,148 +1,209 @@
-// Package search answers a broker's request from the index, beside the data.
+// Package search answers a broker's request from one node's index, beside the data.
+//
+// There are three kinds of search:
+//
+//   - newest merges timelines in the order of time (newest.go, merge.go, stop.go);
+//   - best ranks a model's candidates (candidates.go, best.go, top.go);
+//   - sharers finds, among those candidates, who else has shared some objects (sharers.go).
+//
+// A search runs on its caller's goroutine and takes no lock, since what it reads from the index never changes. It
+// returns no activity that the viewer may not see. Its work is bounded (budget.go). Of how a model computes, it knows
+// only [ranking.Scorer] (scoring.go).
 package search
 
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/tideline-feed/tideline/indexer/internal/index"
+	"github.com/tideline-feed/tideline/indexer/internal/timeline"
 	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/feed/expr"
 	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/feed/ranking"
 )
 
-// A search is one attempt at a request.
+// A search is one attempt at a request, on one view of the index. It belongs to one goroutine.
 type search struct {
-	*query.Request
-	ctx    context.Context
-	view   *index.View
-	filter *expr.Evaluator // Nil without a filter, as scorer is without a model.
-	scorer *ranking.Scorer
-	extent expr.Extent
-	// sample is the activity of some hit, and so one that the viewer may see.
-	sample expr.Subject
-	*workspace
+	request *query.Request
+	view    *index.View
+	buffers *buffers
+	budget  budget
 
-	// examined counts the activities that have been looked at. A search for the newest counts the hidden ones apart.
-	examined, hidden int
-	deadline         time.Time
-	lastGlance       int
-	// spent is set once the search is out of steps or time, and err once it is not to answer at all.
-	spent bool
-	err   error
+	filter *expr.Evaluator // Nil if the request has no filter.
+	scorer ranking.Scorer  // Nil if the request has no model.
+	rules  ranking.BoundRules
+	// sample is the activity of some hit, and so one that a warning may quote to the viewer.
+	sample expr.Subject
 }
 
-// A workspace is the memory that one search hands on to the next.
-type workspace struct {
+// buffers are the memory that one search hands on to the next. Each is emptied by the step that uses it.
+type buffers struct {
+	// entities are those of the request that have any activity that is new enough.
 	entities []*index.Entity
 	origins  []expr.Origin
 	merge    merge
 	spans    []span
-	blobs    []*entry.Blob
-	batch    expr.Batch
-	keys     []uint64
+	// extent is that of the blob at hand. It is here because what is passed to an interface can't stay on the stack.
+	extent expr.Extent
+	// batch has the activities that wait to be scored. In a search for the newest, hitOf has the hit of each.
+	batch expr.Batch
+	hitOf []int
+	blobs []*entry.Blob
+	keys  []uint64
 }
 
-var workspaces = sync.Pool{New: func() any { return new(workspace) }}
+var bufferPool = sync.Pool{New: func() any { return new(buffers) }}
+
+// A binder returns a model's scorer for one request.
+type binder func(*ranking.Model, expr.Scope) ranking.Scorer
 
 // Run answers a request. It ends soon after its context does.
-func Run(ctx context.Context, ix *index.Index, request *query.Request) (result query.Result, _ error) {
-	w := workspaces.Get().(*workspace)
-	defer workspaces.Put(w)
-	deadline := time.Now().Add(cmp.Or(request.Patience, defaultPatience))
+func Run(ctx context.Context, ix *index.Index, request *query.Request) (query.Result, error) {
+	return run(ctx, ix, request, (*ranking.Model).Bind)
+}
+
+func run(ctx context.Context, ix *index.Index, request *query.Request, bind binder) (query.Result, error) {
+	memory := bufferPool.Get().(*buffers)
+	defer bufferPool.Put(memory)
+	// The index calls a second time if a blob was replaced meanwhile. Both attempts have the same deadline.
+	deadline := time.Now().Add(cmp.Or(request.Patience, defaultTimeLimit))
+	var result query.Result
 	err := ix.Read(func(view *index.View) (err error) {
-		s := &search{Request: request, ctx: ctx, view: view, workspace: w, deadline: deadline}
-		result, err = s.run()
-		return cmp.Or(s.err, err)
+		s := &search{request: request, view: view, buffers: memory, budget: budget{ctx: ctx, deadline: deadline}}
+		result, err = s.answer(bind)
+		return err
 	})
 	return result, err
 }
 
-func (s *search) run() (result query.Result, err error) {
-	if s.Filter != nil {
-		s.filter = s.Filter.Bind(s.Scope())
+func (s *search) answer(bind binder) (query.Result, error) {
+	s.bindExpressions(bind)
+	result, err := s.find()
+	if s.budget.err != nil {
+		return query.Result{}, s.budget.err
 	}
-	if s.Model != nil {
-		scope := s.Scope()
-		scope.Ended = s.ended
-		s.scorer = s.Model.Bind(scope)
+	if err != nil {
+		return query.Result{}, err
 	}
-	if err := s.findEntities(); err != nil {
-		return result, err
+	// A search for sharers follows one for a page, which has reported on the same expressions.
+	if s.request.Order != query.Sharers {
+		s.request.Trim(&result)
+		s.reportOutcomes(&result.Report)
 	}
-	switch s.Order {
-	case query.Best:
-		result, err = s.best()
-	case query.Sharers:
-		result.Hits, err = s.sharers()
-		return result, err
-	default:
-		result, err = s.newest()
-	}
-	s.Trim(&result)
-	if s.filter != nil {
-		result.Filter = s.filter.Outcome()
-	}
-	if s.scorer != nil && s.err == nil {
-		result.Model = s.scorer.Outcomes(s.sample)
-	}
-	return result, err
+	return result, nil
 }
 
-func (s *search) findEntities() error {
-	s.entities, s.origins = s.entities[:0], s.origins[:0]
-	for refs := range slices.Chunk(s.Entities, 256) {
-		start := len(s.entities)
-		s.entities = slices.Grow(s.entities, len(refs))[:start+len(refs)]
-		if err := cmp.Or(s.ctx.Err(), s.view.Entities(refs, s.entities[start:])); err != nil {
+func (s *search) bindExpressions(bind binder) {
+	if filter := s.request.Filter; filter != nil {
+		s.filter = filter.Bind(s.request.Scope())
+	}
+	if model := s.request.Model; model != nil {
+		scope := s.request.Scope()
+		scope.Ended = s.budget.checkClock
+		s.scorer = bind(model, scope)
+		s.rules = model.BindRules(scope)
+	}
+}
+
+func (s *search) find() (query.Result, error) {
+	if err := s.loadEntities(); err != nil {
+		return query.Result{}, err
+	}
+	switch s.request.Order {
+	case query.Newest:
+		return s.newest()
+	case query.Best:
+		return s.best()
+	case query.Sharers:
+		return s.sharers()
+	default:
+		return query.Result{}, fmt.Errorf("unknown order %d", s.request.Order)
+	}
+}
+
+func (s *search) reportOutcomes(report *query.Report) {
+	if s.filter != nil {
+		report.Filter = s.filter.Outcome()
+	}
+	if s.scorer != nil {
+		report.Model = s.rules.AppendOutcomes(s.scorer.Outcomes(s.sample))
+	}
+}
+
+// entitiesPerLoad is how many entities are looked up between two checks of the clock.
+const entitiesPerLoad = 256
+
+// loadEntities fills the buffer of entities.
+func (s *search) loadEntities() error {
+	s.buffers.origins = s.buffers.origins[:0]
+	entities := s.buffers.entities[:0]
+	for refs := range slices.Chunk(s.request.Entities, entitiesPerLoad) {
+		if err := s.budget.ctx.Err(); err != nil {
 			return err
 		}
-		if start > 0 && s.ended() {
-			return s.err
+		start := len(entities)
+		entities = slices.Grow(entities, len(refs))[:start+len(refs)]
+		if err := s.view.Entities(refs, entities[start:]); err != nil {
+			return err
+		}
+		if start == 0 {
+			continue // Most requests need one load, which is too short to be worth a look at the clock.
+		}
+		if failed := s.budget.checkClock(); failed {
+			return s.budget.err
 		}
 	}
-	s.entities = slices.DeleteFunc(s.entities, func(e *index.Entity) bool { return e == nil || len(e.Timelines) == 0 || e.Newest < s.Since })
+	since := s.request.Since
+	s.buffers.entities = slices.DeleteFunc(entities, func(e *index.Entity) bool {
+		return e == nil || len(e.Timelines) == 0 || e.Newest < since
+	})
 	return nil
 }
 
-// origin returns an entity as expressions see it, or nil if the request has none.
+// loadBlob checks the clock before it goes to the store, which takes far longer than the steps that are counted.
+func (s *search) loadBlob(e *index.Entity, verb string, link *timeline.Link) (*entry.Blob, error) {
+	if link.Blob() == nil {
+		if failed := s.budget.checkClock(); failed {
+			return nil, s.budget.err
+		}
+	}
+	return s.view.Blob(e, verb, link)
+}
+
+// origin returns an entity as expressions see it, or nil if the request has no expressions.
 func (s *search) origin(e *index.Entity) *expr.Origin {
 	if s.filter == nil && s.scorer == nil {
 		return nil
 	}
-	s.origins = append(s.origins, expr.Origin{Entity: e.Name, Affinity: s.Affinity[e.Name], Features: e})
-	return &s.origins[len(s.origins)-1]
+	origin := expr.Origin{Entity: e.Name, Affinity: s.request.Affinity[e.Name], Features: e}
+	s.buffers.origins = append(s.buffers.origins, origin)
+	return &s.buffers.origins[len(s.buffers.origins)-1]
 }
 
-func (s *search) wants(verb string) bool { return len(s.Verbs) == 0 || slices.Contains(s.Verbs, verb) }
+func (s *search) wantsVerb(verb string) bool {
+	return len(s.request.Verbs) == 0 || slices.Contains(s.request.Verbs, verb)
+}
 
-// visible reports whether the viewer may see an activity.
-func (s *search) visible(a expr.Subject) bool {
-	if !a.Blob.Rows()[a.Row].Restricted && len(s.Viewer.Hidden) == 0 {
+// visible reports whether the viewer may see an activity. It decodes the activity only if some rule could hide it.
+func (s *search) visible(activity expr.Subject) bool {
+	viewer := &s.request.Viewer
+	if !activity.Blob.Rows()[activity.Row].Restricted && len(viewer.Hidden) == 0 {
 		return true
 	}
-	fields := a.Blob.Entry(a.Row).Fields()
-	return s.Viewer.Sees(&fields)
+	fields := activity.Entry().Fields()
+	return viewer.Sees(&fields)
 }
 
-// admits reports whether the viewer may see an activity, and asks for it.
-func (s *search) admits(a expr.Subject) bool {
-	return s.visible(a) && (s.filter == nil || s.filter.Matches(a))
+func (s *search) passesFilter(activity expr.Subject) bool {
+	return s.filter == nil || s.filter.Matches(activity)
 }
 
-func (s *search) hit(a expr.Subject, sum float64) query.Hit {
-	s.sample = a
-	entry := a.Blob.Entry(a.Row)
-	hit := query.Hit{Position: entry.Position(), Entry: entry, Sum: sum}
-	if s.Order == query.Best {
-		hit.Keys = s.scorer.AppendKeys(nil, a)
-	}
-	if s.Explain && s.scorer != nil {
-		hit.Values = s.scorer.Values(a)
-	}
-	return hit
+func newHit(activity expr.Subject, sum float64) query.Hit {
+	encoded := activity.Entry()
+	return query.Hit{Position: encoded.Position(), Entry: encoded, Sum: sum}
 }

@@ -48,6 +48,15 @@ type Subject struct {
 	Row    int
 }
 
+// Entry returns the encoded activity.
+func (s Subject) Entry() entry.Entry { return s.Blob.Entry(s.Row) }
+
+// Time returns the activity's time, in Unix nanoseconds, without decoding it.
+func (s Subject) Time() int64 { return s.Blob.Rows()[s.Row].Time }
+
+// Run returns the run that has this activity alone.
+func (s Subject) Run() Run { return Run{Origin: s.Origin, Blob: s.Blob, From: s.Row, To: s.Row + 1} }
+
 // An Evaluator runs a program for one request, on one goroutine.
 type Evaluator struct {
 	program *Program

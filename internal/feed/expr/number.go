@@ -44,6 +44,12 @@ type Run struct {
 	From, To int
 }
 
+// Len returns the number of rows.
+func (r Run) Len() int { return r.To - r.From }
+
+// Subject returns the run's activity i, counted from From.
+func (r Run) Subject(i int) Subject { return Subject{Origin: r.Origin, Blob: r.Blob, Row: r.From + i} }
+
 // Add adds as much of a run as fits, and returns how many rows that is.
 func (b *Batch) Add(r Run) int {
 	r.To = min(r.To, r.From+BatchSize-b.Len)

@@ -80,9 +80,9 @@ func DecodeRequest(data string) (_ *Request, err error) {
 
 // Append appends the result's encoding.
 func (r *Result) Append(b []byte) []byte {
-	b = avrobin.AppendBool(b, r.Horizon != nil)
-	if r.Horizon != nil {
-		b = appendPosition(b, *r.Horizon)
+	b = avrobin.AppendBool(b, r.StoppedAt != nil)
+	if r.StoppedAt != nil {
+		b = appendPosition(b, *r.StoppedAt)
 	}
 	return avrobin.AppendArray(b, r.Hits, func(b []byte, h Hit) []byte {
 		b = avrobin.AppendDouble(avrobin.AppendString(b, h.Entry), h.Sum)
@@ -94,7 +94,7 @@ func (r *Result) Append(b []byte) []byte {
 func DecodeResult(data string) (r Result, err error) {
 	in := avrobin.NewReader(data)
 	if in.Bool() {
-		r.Horizon = new(readPosition(&in))
+		r.StoppedAt = new(readPosition(&in))
 	}
 	r.Hits = avrobin.ReadArray(&in, func(in *avrobin.Reader) Hit {
 		h := Hit{Entry: entry.Entry(in.Text()), Sum: in.Double(), Values: avrobin.ReadArray(in, (*avrobin.Reader).Double), Keys: avrobin.ReadArray(in, readKey)}

@@ -52,7 +52,7 @@ func TestRequestsAndResultsSurviveTheWire(t *testing.T) {
 	entry := entry.NewEntry(&schemas.Activity{Actor: "a", ID: "1"})
 	result := Result{
 		Hits:    []Hit{{entry.Position(), entry, 1.5, []float64{2}, []uint64{3}}},
-		Horizon: &want.Before,
+		StoppedAt: &want.Before,
 		Cut:     true,
 		Report: Report{
 			Filter:  expr.Outcome{Cause: "why"},
@@ -64,7 +64,7 @@ func TestRequestsAndResultsSurviveTheWire(t *testing.T) {
 	if got, err := DecodeResult(string(reported)); err != nil || !reflect.DeepEqual(got, result) {
 		t.Errorf("got %+v, %v", got, err)
 	}
-	unreported := Result{Hits: result.Hits, Horizon: result.Horizon, Report: Report{Incomplete: true}}
+	unreported := Result{Hits: result.Hits, StoppedAt: result.StoppedAt, Report: Report{Incomplete: true}}
 	if got, err := DecodeResult(string(result.Append(nil))); err != nil || !reflect.DeepEqual(got, unreported) {
 		t.Errorf("from a node of the first release: got %+v, %v", got, err)
 	}

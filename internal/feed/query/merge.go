@@ -23,8 +23,8 @@ func (r *Request) Merge(results ...Result) (merged Result) {
 	for _, result := range results {
 		hits = append(hits, result.Hits...)
 		merged.Missing = merged.Missing.With(result.Missing)
-		if h := result.Horizon; h != nil && (merged.Horizon == nil || merged.Horizon.Before(*h)) {
-			merged.Horizon = h
+		if h := result.StoppedAt; h != nil && (merged.StoppedAt == nil || merged.StoppedAt.Before(*h)) {
+			merged.StoppedAt = h
 		}
 		if result.Cut && len(result.Hits) > 0 {
 			merged.Cut = true
@@ -38,7 +38,7 @@ func (r *Request) Merge(results ...Result) (merged Result) {
 	groups := make(map[uint64]bool)
 	counts := make(map[string]int)
 	for _, hit := range hits {
-		if merged.Horizon != nil && hit.Before(*merged.Horizon) || floor != nil && r.Compare(hit, *floor) > 0 {
+		if merged.StoppedAt != nil && hit.Before(*merged.StoppedAt) || floor != nil && r.Compare(hit, *floor) > 0 {
 			break
 		}
 		var object string // The limit is on all hits together, except for sharers.
@@ -69,7 +69,7 @@ func (r *Request) Trim(result *Result) {
 		if r.Order == Best {
 			result.Cut = true
 		} else {
-			result.Horizon = new(result.Hits[i-1].Position)
+			result.StoppedAt = new(result.Hits[i-1].Position)
 		}
 		return
 	}

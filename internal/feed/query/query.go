@@ -87,9 +87,9 @@ func (r *Request) Scope() expr.Scope { return expr.Scope{Viewer: r.Viewer.JSON()
 // A Result is an index's answer, in the request's order, with no two hits of one group.
 type Result struct {
 	Hits []Hit
-	// Horizon is set if a search for the newest ran out of steps, time or bytes. It read down to and including that
+	// StoppedAt is set if a search for the newest ran out of steps, time or bytes. It read down to and including that
 	// position, and there may be more beyond. It tells nothing of an activity that the viewer may not see.
-	Horizon *entry.Position
+	StoppedAt *entry.Position
 	// Cut is set if a search for the best ran out of bytes, so that more hits follow its last.
 	Cut bool
 	// Missing are the partitions for which no node answered.

@@ -37,7 +37,7 @@ type Arm struct {
 }
 
 // ParseExperiment reads and validates an experiment, in YAML or JSON. If name is not empty, it is the experiment's.
-func ParseExperiment(name string, document []byte) (_ *Experiment, err error) {
+func ParseExperiment(name string, document []byte) (*Experiment, error) {
 	e := &Experiment{Name: name}
 	if err := validate.Document(document, e); err != nil {
 		return nil, err
@@ -47,37 +47,51 @@ func ParseExperiment(name string, document []byte) (_ *Experiment, err error) {
 	}
 	e.Salt = cmp.Or(e.Salt, e.Name)
 	if e.Segment != "" {
-		e.segment, err = expr.Segment(e.Segment)
+		segment, err := expr.Segment(e.Segment)
 		if err != nil {
 			return nil, validate.Refuse("segment", "%v", err)
 		}
+		e.segment = segment
 	}
-	var total float64
-	for i := range e.Arms {
-		arm := &e.Arms[i]
-		field := fmt.Sprintf("arms[%d]", i)
-		arm.Name, arm.Weight = cmp.Or(arm.Name, arm.Model), cmp.Or(arm.Weight, new(1.0))
-		total += *arm.Weight
-		switch {
-		case arm.Model == "":
-			return nil, validate.Refuse(field+".model", "is required")
-		case slices.ContainsFunc(e.Arms[:i], func(other Arm) bool { return other.Name == arm.Name }):
-			return nil, validate.Refuse(field+".name", "another arm is called %q; give each a name of its own", arm.Name)
-		case *arm.Weight < 0 || !usable(*arm.Weight):
-			return nil, validate.Refuse(field+".weight", "want a number from 0 up")
-		}
-	}
-	if total == 0 || len(e.Arms) > maxArms {
-		return nil, validate.Refuse("arms", "want from 1 to %d, with a weight above 0 among them", maxArms)
+	if err := e.completeArms(); err != nil {
+		return nil, err
 	}
 	return e, nil
 }
 
+// completeArms fills in the arms' defaults, and validates them.
+func (e *Experiment) completeArms() error {
+	var total float64
+	for i := range e.Arms {
+		arm := &e.Arms[i]
+		arm.Name = cmp.Or(arm.Name, arm.Model)
+		arm.Weight = cmp.Or(arm.Weight, new(1.0))
+		total += *arm.Weight
+		field := fmt.Sprintf("arms[%d]", i)
+		switch {
+		case arm.Model == "":
+			return validate.Refuse(field+".model", "is required")
+		case slices.ContainsFunc(e.Arms[:i], func(other Arm) bool { return other.Name == arm.Name }):
+			return validate.Refuse(field+".name", "another arm is called %q; give each a name of its own", arm.Name)
+		case *arm.Weight < 0 || !usable(*arm.Weight):
+			return validate.Refuse(field+".weight", "want a number from 0 up")
+		}
+	}
+	if total == 0 || len(e.Arms) > maxArms {
+		return validate.Refuse("arms", "want from 1 to %d, with a weight above 0 among them", maxArms)
+	}
+	return nil
+}
+
 // Assign returns the experiment that a viewer is in and their arm, or nil.
 // Among experiments of equal priority, the earliest in the list wins.
-func Assign(experiments []*Experiment, viewer string, scope expr.Scope) (chosen *Experiment, _ *Arm) {
+func Assign(experiments []*Experiment, viewer string, scope expr.Scope) (*Experiment, *Arm) {
+	var chosen *Experiment
 	for _, e := range experiments {
-		if (chosen == nil || e.Priority > chosen.Priority) && (e.segment == nil || e.segment.Bind(scope).Matches(expr.Subject{})) {
+		if chosen != nil && e.Priority <= chosen.Priority {
+			continue
+		}
+		if e.includes(scope) {
 			chosen = e
 		}
 	}
@@ -87,14 +101,23 @@ func Assign(experiments []*Experiment, viewer string, scope expr.Scope) (chosen 
 	return chosen, chosen.arm(viewer)
 }
 
-// arm is weighted rendezvous hashing. Cutting one hash into ranges would be
-// simpler, but a change to one weight would then move viewers between other arms.
+// includes reports whether the scope's viewer is in the experiment's segment.
+func (e *Experiment) includes(scope expr.Scope) bool {
+	return e.segment == nil || e.segment.Bind(scope).Matches(expr.Subject{})
+}
+
+// arm chooses by weighted rendezvous hashing: each arm draws a number for the viewer, and the highest wins. The formula
+// is in the manual, and running experiments depend on it, so it can never change.
+//
+// To cut one hash into ranges would be simpler, but a change to one weight would then move viewers between other arms.
 func (e *Experiment) arm(viewer string) (winner *Arm) {
 	var best float64
 	for i := range e.Arms {
 		arm := &e.Arms[i]
-		uniform := (float64(xxhash.Sum64String(e.Salt+"\x00"+arm.Name+"\x00"+viewer)>>12) + 0.5) / (1 << 52)
-		if draw := *arm.Weight / -math.Log(uniform); winner == nil || draw > best {
+		hash := xxhash.Sum64String(e.Salt + "\x00" + arm.Name + "\x00" + viewer)
+		uniform := (float64(hash>>12) + 0.5) / (1 << 52) // Above 0 and below 1.
+		draw := *arm.Weight / -math.Log(uniform)
+		if winner == nil || draw > best {
 			winner = arm
 			best = draw
 		}

@@ -1,5 +1,7 @@
-// Package ranking holds the data that ranks a feed: models, and the experiments
-// that choose between them.
+// Package ranking owns the documents that rank a feed: models, and the experiments that choose between them.
+//
+// A document is validated and compiled when it is parsed. It never changes afterwards, so all requests share it. What
+// does change while a request is scored is in that request's own [Scorer] and [BoundRules].
 package ranking
 
 import (
@@ -37,9 +39,10 @@ type Model struct {
 	// The candidates are the newest Candidates activities within Window.
 	Window     validate.Duration `json:"window" yaml:"window"`
 	Candidates int               `json:"candidates" yaml:"candidates"`
-	Scorer     string            `json:"scorer" yaml:"scorer"`
-	Bias       float64           `json:"bias" yaml:"bias"`
-	Features   []Feature         `json:"features" yaml:"features"`
+	// Scorer is "linear" or "logistic". See [Model.Score].
+	Scorer   string    `json:"scorer" yaml:"scorer"`
+	Bias     float64   `json:"bias" yaml:"bias"`
+	Features []Feature `json:"features" yaml:"features"`
 	// Dedupe shows an object once, however many have shared it.
 	Dedupe    bool   `json:"dedupe" yaml:"dedupe"`
 	Diversity []Rule `json:"diversity,omitempty" yaml:"diversity"`
@@ -60,15 +63,6 @@ type Feature struct {
 	number *expr.Number
 }
 
-// A Rule allows at most Max activities with the same By among any Within in a row.
-type Rule struct {
-	By     string `json:"by" yaml:"by"`
-	Max    int    `json:"max" yaml:"max"`
-	Within int    `json:"within" yaml:"within"`
-
-	key *expr.Program
-}
-
 //go:embed relevance.yaml
 var relevance []byte
 
@@ -77,7 +71,14 @@ func Relevance() (*Model, error) { return Parse("", relevance) }
 
 // Parse reads, validates and compiles a model, in YAML or JSON. If name is not empty, it is the model's.
 func Parse(name string, document []byte) (*Model, error) {
-	m := &Model{Name: name, Window: validate.Duration(14 * 24 * time.Hour), Candidates: 20_000, Scorer: "linear", Dedupe: true, Then: Newest}
+	m := &Model{
+		Name:       name,
+		Window:     validate.Duration(14 * 24 * time.Hour),
+		Candidates: 20_000,
+		Scorer:     "linear",
+		Dedupe:     true,
+		Then:       Newest,
+	}
 	if err := validate.Document(document, m); err != nil {
 		return nil, err
 	}
@@ -99,6 +100,7 @@ func Parse(name string, document []byte) (*Model, error) {
 	return m, err
 }
 
+// compiled has the models that brokers have sent lately. Each search carries its model as a document.
 var compiled, _ = lru.New[string, *Model](256) // The only error is for a size that isn't positive.
 
 // Cached returns the model whose [Model.Document] is given, which may have been compiled before.
@@ -107,10 +109,11 @@ func Cached(document string) (*Model, error) {
 		return m, nil
 	}
 	m, err := Parse("", []byte(document))
-	if err == nil {
-		compiled.Add(strings.Clone(document), m)
+	if err != nil {
+		return nil, err
 	}
-	return m, err
+	compiled.Add(strings.Clone(document), m) // The document may be a slice of a large request.
+	return m, nil
 }
 
 func (m *Model) check() error {
@@ -135,41 +138,33 @@ func (m *Model) check() error {
 	return nil
 }
 
+// usable reports whether a number may go into a sum. NaN may not.
 func usable(x float64) bool { return math.Abs(x) <= maxValue }
 
-func (m *Model) compileFeature(i int) (err error) {
-	f := &m.Features[i]
+func (m *Model) compileFeature(i int) error {
+	feature := &m.Features[i]
 	field := fmt.Sprintf("features[%d]", i)
+	nameTaken := slices.ContainsFunc(m.Features[:i], func(other Feature) bool { return other.Name == feature.Name })
 	switch {
-	case f.Name == "" || slices.ContainsFunc(m.Features[:i], func(other Feature) bool { return other.Name == f.Name }):
+	case feature.Name == "" || nameTaken:
 		return validate.Refuse(field+".name", "want a name that no other feature has")
-	case f.Weight == nil || !usable(*f.Weight):
+	case feature.Weight == nil || !usable(*feature.Weight):
 		return validate.Refuse(field+".weight", "want a finite number")
-	case !usable(f.Default):
+	case !usable(feature.Default):
 		return validate.Refuse(field+".default", "want a finite number")
 	}
-	f.number, err = expr.CompileNumber(f.Expr)
+	number, err := expr.CompileNumber(feature.Expr)
 	if err != nil {
 		return validate.Refuse(field+".expr", "%v", err)
 	}
-	return nil
-}
-
-func (r *Rule) compile(field string) (err error) {
-	if r.Max < 1 || r.Within <= r.Max {
-		return validate.Refuse(field, "want a max of at least 1, and a within that is larger")
-	}
-	r.key, err = expr.Key(r.By)
-	if err != nil {
-		return validate.Refuse(field+".by", "%v", err)
-	}
+	feature.number = number
 	return nil
 }
 
 // Document returns the model as JSON, with its defaults filled in.
 func (m *Model) Document() string { return m.document }
 
-// Score turns the sum of the bias and the weighted features into what a client sees. It keeps their order.
+// Score turns a [Scorer]'s sum into what a client sees. A higher sum never has a lower score.
 func (m *Model) Score(sum float64) float64 {
 	if m.Scorer == "logistic" {
 		return 1 / (1 + math.Exp(-sum))

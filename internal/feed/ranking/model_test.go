@@ -26,8 +26,10 @@ func TestAWrongModelIsRefusedByItsField(t *testing.T) {
 		feature + "diversity: [{by: actor, max: 2, within: 2}]":  "diversity[0]: want",
 		feature + "diversity: [{by: about, max: 1, within: 2}]":  "diversity[0].by: line 1, column 1: want a string",
 		"features: [{name: a, expr: affinity}]":                  "features[0].weight",
-		"features: [{name: a, expr: 'log(likes)', weight: 1}]":   "features[0].expr: line 1, column 5: undeclared reference to 'likes'",
 		"features: [{name: a, expr: '1', weight: 1}, {name: a}]": "features[1].name",
+
+		"features: [{name: a, expr: 'log(likes)', weight: 1}]": "features[0].expr: line 1, column 5: " +
+			"undeclared reference to 'likes'",
 	} {
 		if _, err := Parse("m", []byte(document)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", document, err, want)
@@ -97,7 +99,11 @@ func TestSegmentsAndPriorityChooseTheExperiment(t *testing.T) {
 		experiment(t, "germany", `{segment: 'viewer.country == "DE"', arms: [{model: a}]}`),
 		experiment(t, "staff", `{segment: viewer.staff, priority: 1, arms: [{model: b}]}`),
 	}
-	for viewer, want := range map[string]*Experiment{`{"country":"DE"}`: list[0], `{"country":"DE","staff":true}`: list[1], `{}`: nil} {
+	for viewer, want := range map[string]*Experiment{
+		`{"country":"DE"}`:              list[0],
+		`{"country":"DE","staff":true}`: list[1],
+		`{}`:                            nil,
+	} {
 		if got, _ := Assign(list, "ann", expr.Scope{Viewer: viewer}); got != want {
 			t.Errorf("%s: got %v, want %v", viewer, got, want)
 		}
