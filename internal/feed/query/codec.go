@@ -1,138 +1,72 @@
 package query
 
 import (
-	"cmp"
-	"maps"
-	"slices"
 	"strings"
 
 	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/feed/entry"
-	"github.com/tideline-feed/tideline/internal/feed/expr"
-	"github.com/tideline-feed/tideline/internal/feed/ranking"
 )
 
-// Between nodes, these types travel as Avro. A filter and a model go as their
-// source, so a node never ranks with another version than the broker chose.
-
-// maxLimit bounds what a request from another node can make us allocate.
-const maxLimit = 1 << 12
-
-// Append appends the request's encoding, which lacks its [Request.Options].
-func (r *Request) Append(b []byte) []byte {
-	var filter, document string
-	if r.Filter != nil {
-		filter = r.Filter.Source()
-	}
-	if r.Model != nil {
-		document = r.Model.Document()
-	}
-	for _, s := range [...]string{filter, document, r.Seen.Encode(), r.Viewer.ID, r.Viewer.Country, r.Viewer.Data} {
-		b = avrobin.AppendString(b, s)
-	}
-	b = appendPosition(appendSet(r.Viewer.Append(b), r.Entities), r.Before)
-	for _, n := range [...]int64{r.Since, r.Now, int64(r.Order), int64(r.Limit)} {
-		b = avrobin.AppendLong(b, n)
-	}
-	b = avrobin.AppendArray(avrobin.AppendArray(avrobin.AppendBool(b, r.Explain), r.Verbs, avrobin.AppendString), r.Objects, avrobin.AppendString)
-	return avrobin.AppendArray(avrobin.AppendArray(b, r.Avoid, appendKey), slices.Collect(maps.Keys(r.Affinity)), func(b []byte, name string) []byte {
-		return avrobin.AppendDouble(avrobin.AppendString(b, name), r.Affinity[name])
-	})
-}
-
-// DecodeRequest reads what [Request.Append] wrote.
-func DecodeRequest(data string) (_ *Request, err error) {
-	in := avrobin.NewReader(data)
-	filter := in.Text()
-	document := in.Text()
-	seen, sorted := DecodeSeen(in.Text())
-	r := &Request{
-		Seen:     seen,
-		Viewer:   Viewer{ID: in.Text(), Country: in.Text(), Data: in.Text(), Relations: readRelations(&in)},
-		Entities: readSet(&in),
-		Before:   readPosition(&in),
-		Since:    in.Long(),
-		Now:      in.Long(),
-		Order:    Order(in.Index(int(orders))),
-		Limit:    in.Index(maxLimit),
-		Explain:  in.Bool(),
-		Verbs:    avrobin.ReadArray(&in, (*avrobin.Reader).Text),
-		Objects:  avrobin.ReadArray(&in, (*avrobin.Reader).Text),
-		Avoid:    avrobin.ReadArray(&in, readKey),
-		Affinity: make(map[string]float64),
-	}
-	for left := int64(0); in.More(&left); {
-		name := in.Text()
-		r.Affinity[name] = in.Double()
-	}
-	if in.End() != nil || !sorted || r.Limit == 0 || r.Order != Newest && document == "" || len(r.Viewer.Data) == 1 {
-		return nil, avrobin.ErrMalformed
-	}
-	if filter != "" {
-		r.Filter, err = expr.CachedFilter(filter)
-	}
-	if document != "" && err == nil {
-		r.Model, err = ranking.Cached(document)
-	}
-	return r, err
-}
-
-// Append appends the result's encoding.
-func (r *Result) Append(b []byte) []byte {
-	b = avrobin.AppendBool(b, r.StoppedAt != nil)
-	if r.StoppedAt != nil {
-		b = appendPosition(b, *r.StoppedAt)
-	}
-	return avrobin.AppendArray(b, r.Hits, func(b []byte, h Hit) []byte {
-		b = avrobin.AppendDouble(avrobin.AppendString(b, h.Entry), h.Sum)
-		return avrobin.AppendArray(avrobin.AppendArray(b, h.Values, avrobin.AppendDouble), h.Keys, appendKey)
-	})
-}
-
-// DecodeResult reads what [Result.Append] wrote, and what [Result.AppendReport] may have added.
-func DecodeResult(data string) (r Result, err error) {
-	in := avrobin.NewReader(data)
-	if in.Bool() {
-		r.StoppedAt = new(readPosition(&in))
-	}
-	r.Hits = avrobin.ReadArray(&in, func(in *avrobin.Reader) Hit {
-		h := Hit{Entry: entry.Entry(in.Text()), Sum: in.Double(), Values: avrobin.ReadArray(in, (*avrobin.Reader).Double), Keys: avrobin.ReadArray(in, readKey)}
-		h.Position, err = h.Entry.Position(), cmp.Or(err, h.Entry.Check())
-		return h
-	})
-	r.readReport(&in)
-	return r, cmp.Or(err, in.End())
-}
+// A broker calls an index node over HTTP, and the bodies are Avro's binary encoding with no header and no schema. The
+// fields simply follow each other, in these forms:
+//
+//	long        a zigzag varint
+//	bool        one byte, 0 or 1
+//	double      eight bytes, little-endian
+//	string      a long with its length, and its bytes
+//	[]T         a long with the count, the items, and a zero byte; if there are none, the zero byte alone
+//	set         []string, in the order of an entity.Set
+//	position    long time, string key
+//	relations   set follows, set hidden
+//
+// The call for a viewer's relations is answered with relations. A search is in codec_request.go, and its answer in
+// codec_result.go.
+//
+// Nodes of different releases serve side by side, and nothing in a body says which release wrote it. So no field can
+// ever be moved, dropped or given another type. To append a field is tempting, but nodes of the first release refuse a
+// body that has bytes left over. What a request has gained since travels in the query string of the call, which they
+// ignore. What a result has gained follows its hits, but only for a caller that has sent a query string, and has thus
+// shown that it can read them. A further addition to a result needs a parameter of its own by which callers ask for it.
+//
+// Decoded strings are slices of the body, unless the decoder says otherwise.
 
 // Append appends the relations' encoding.
-func (r *Relations) Append(b []byte) []byte { return appendSet(appendSet(b, r.Follows), r.Hidden) }
+func (r *Relations) Append(b []byte) []byte {
+	b = appendSet(b, r.Follows)
+	return appendSet(b, r.Hidden)
+}
 
 // DecodeRelations reads what [Relations.Append] wrote.
 func DecodeRelations(data string) (Relations, error) {
 	in := avrobin.NewReader(data)
-	r := readRelations(&in)
-	return r, in.End()
+	relations := readRelations(&in)
+	return relations, in.End()
 }
 
-func readRelations(in *avrobin.Reader) Relations { return Relations{readSet(in), readSet(in)} }
+func readRelations(in *avrobin.Reader) Relations {
+	return Relations{Follows: readSet(in), Hidden: readSet(in)}
+}
 
 func appendSet(b []byte, set entity.Set) []byte {
 	return avrobin.AppendArray(b, set, func(b []byte, e entity.Ref) []byte { return avrobin.AppendString(b, e.Name) })
 }
 
-// readSet needn't sort: the entities come in a set's order.
+// readSet need not sort, since the entities come in a set's order.
 func readSet(in *avrobin.Reader) entity.Set {
 	return avrobin.ReadArray(in, func(in *avrobin.Reader) entity.Ref { return entity.Named(in.Text()) })
 }
 
 func appendPosition(b []byte, p entry.Position) []byte {
-	return avrobin.AppendString(avrobin.AppendLong(b, p.Time), p.Key)
+	b = avrobin.AppendLong(b, p.Time)
+	return avrobin.AppendString(b, p.Key)
 }
 
+// readPosition copies the key, so that a position does not hold a whole body in memory.
 func readPosition(in *avrobin.Reader) entry.Position {
 	return entry.Position{Time: in.Long(), Key: entry.Key(strings.Clone(in.Text()))}
 }
 
 func appendKey(b []byte, key uint64) []byte { return avrobin.AppendLong(b, int64(key)) }
-func readKey(in *avrobin.Reader) uint64     { return uint64(in.Long()) }
+
+func readKey(in *avrobin.Reader) uint64 { return uint64(in.Long()) }

@@ -16,6 +16,7 @@ func fullRequest(t testing.TB) *Request {
 	if err != nil {
 		t.Fatal(err)
 	}
+	relations := Relations{Follows: entity.NewSet("c"), Hidden: entity.NewSet("d")}
 	r := &Request{
 		Entities: entity.NewSet("a", "b"),
 		Verbs:    []string{"post"},
@@ -23,7 +24,7 @@ func fullRequest(t testing.TB) *Request {
 		Before:   entry.Position{Time: 2, Key: "k"},
 		Order:    Best,
 		Limit:    3,
-		Viewer:   Viewer{"v", "DE", `{"n":1}`, Relations{entity.NewSet("c"), entity.NewSet("d")}, true},
+		Viewer:   Viewer{ID: "v", Country: "DE", Data: `{"n":1}`, Relations: relations, SeesAll: true},
 		MaxBytes: 7,
 		Patience: 8,
 		Now:      4,
@@ -46,14 +47,19 @@ func fullRequest(t testing.TB) *Request {
 func TestRequestsAndResultsSurviveTheWire(t *testing.T) {
 	want := fullRequest(t)
 	got, err := DecodeRequest(string(want.Append(nil)))
-	if err != nil || got.SetOptions(want.Options()) != nil || !reflect.DeepEqual(got, want) {
+	if err != nil {
+		t.Fatal(err)
+	}
+	err = got.SetOptions(want.Options())
+	if err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v", got, err)
 	}
-	entry := entry.NewEntry(&schemas.Activity{Actor: "a", ID: "1"})
+	encoded := entry.NewEntry(&schemas.Activity{Actor: "a", ID: "1"})
+	hit := Hit{Position: encoded.Position(), Entry: encoded, Sum: 1.5, Values: []float64{2}, Keys: []uint64{3}}
 	result := Result{
-		Hits:    []Hit{{entry.Position(), entry, 1.5, []float64{2}, []uint64{3}}},
+		Hits:      []Hit{hit},
 		StoppedAt: &want.Before,
-		Cut:     true,
+		Cut:       true,
 		Report: Report{
 			Filter:  expr.Outcome{Cause: "why"},
 			Model:   []expr.Outcome{{Worked: true, TooCostly: true}},
@@ -70,13 +76,49 @@ func TestRequestsAndResultsSurviveTheWire(t *testing.T) {
 	}
 }
 
+// Nodes of other releases read and write these bytes, so a change that both ends here agree on is still wrong.
+func TestTheBytesBetweenNodesNeverChange(t *testing.T) {
+	request := fullRequest(t)
+	request.Model = nil
+	const wantRequest = "\x08true" + "\x00" + "\x14\x05\x00\x00\x00\x00\x06\x00\x00\x00\x00" + // Filter, model, seen.
+		"\x02v" + "\x04DE" + "\x0e" + `{"n":1}` + "\x02\x02c\x00" + "\x02\x02d\x00" + // The viewer.
+		"\x02\x02a\x00" + "\x04\x02k" + // Entities, before.
+		"\x01\x08\x02\x06" + "\x01" + // Since, now, order, limit, explain.
+		"\x02\x08post\x00" + "\x02\x02o\x00" + // Verbs, objects.
+		"\x02\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01\x00" + // Avoid.
+		"\x02\x02a\x00\x00\x00\x00\x00\x00\xe0\x3f\x00" // Affinity.
+	request.Entities = entity.NewSet("a")
+	if got := string(request.Append(nil)); got != wantRequest {
+		t.Errorf("the request is %q", got)
+	}
+	if got := request.Options(); got != "bytes=7&patience=8&all=true" {
+		t.Errorf("the options are %q", got)
+	}
+
+	result := Result{
+		StoppedAt: &request.Before,
+		Hits:      []Hit{{Entry: "e", Sum: 2, Values: []float64{0.5}, Keys: []uint64{3}}},
+		Cut:       true,
+		Report:    Report{Filter: expr.Outcome{Cause: "why", TooCostly: true}, Model: []expr.Outcome{{Worked: true}}},
+	}
+	const wantResult = "\x01\x04\x02k" + // The stop.
+		"\x02\x02e" + "\x00\x00\x00\x00\x00\x00\x00\x40" + // One hit, with its entry and its sum.
+		"\x02\x00\x00\x00\x00\x00\x00\xe0\x3f\x00" + "\x02\x06\x00" + "\x00" + // Its values and keys.
+		"\x01\x00" + "\x00\x06why\x01" + "\x02\x01\x00\x00\x00" // The report.
+	if got := string(result.AppendReport(result.Append(nil))); got != wantResult {
+		t.Errorf("the result is %q", got)
+	}
+}
+
 func FuzzDecodeRequest(f *testing.F) {
 	f.Add(fullRequest(f).Append(nil))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if r, err := DecodeRequest(string(data)); err == nil {
-			if _, err := DecodeRequest(string(r.Append(nil))); err != nil {
-				t.Errorf("%+v does not come back: %v", r, err)
-			}
+		r, err := DecodeRequest(string(data))
+		if err != nil {
+			return
+		}
+		if _, err := DecodeRequest(string(r.Append(nil))); err != nil {
+			t.Errorf("%+v does not come back: %v", r, err)
 		}
 	})
 }

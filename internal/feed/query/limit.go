@@ -12,7 +12,7 @@ import (
 // ErrOverloaded reports a query that was refused so that others can finish.
 var ErrOverloaded = errors.New("the node has too many queries at once")
 
-// A Limit sheds the queries that would only queue.
+// A Limit sheds the queries that would only queue. Any number of goroutines may use it.
 type Limit struct {
 	most    int64
 	running atomic.Int64

@@ -3,9 +3,12 @@ package query
 import (
 	"cmp"
 	"slices"
+
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
-// Compare is negative if hit a comes before b in the request's order.
+// Compare is negative if hit a comes before b in the request's order. Of two copies of one activity, the one with
+// the higher sum comes first.
 func (r *Request) Compare(a, b Hit) int {
 	if r.Order == Best && a.Sum != b.Sum {
 		return cmp.Compare(b.Sum, a.Sum)
@@ -14,63 +17,94 @@ func (r *Request) Compare(a, b Hit) int {
 }
 
 // Merge returns what one index would answer that held the partitions of all the results.
-func (r *Request) Merge(results ...Result) (merged Result) {
+//
+// A result that ended early says nothing of what lies beyond its end. The others may have hits there, but a page that
+// showed them would pass over the first one's. So the merged result ends where the earliest of them does.
+func (r *Request) Merge(results ...Result) Result {
 	if len(results) == 1 {
 		return results[0]
 	}
+	var merged Result
 	var hits []Hit
-	var floor *Hit // The best hit at which any result was cut. What ranks below it may have gaps.
+	var cutAt *Hit // The best hit at which any result was cut.
 	for _, result := range results {
 		hits = append(hits, result.Hits...)
 		merged.Missing = merged.Missing.With(result.Missing)
-		if h := result.StoppedAt; h != nil && (merged.StoppedAt == nil || merged.StoppedAt.Before(*h)) {
-			merged.StoppedAt = h
-		}
+		merged.Add(result.Report)
+		merged.StoppedAt = newerStop(merged.StoppedAt, result.StoppedAt)
 		if result.Cut && len(result.Hits) > 0 {
 			merged.Cut = true
-			if last := &result.Hits[len(result.Hits)-1]; floor == nil || r.Compare(*last, *floor) < 0 {
-				floor = last
+			last := &result.Hits[len(result.Hits)-1]
+			if cutAt == nil || r.Compare(*last, *cutAt) < 0 {
+				cutAt = last
 			}
 		}
-		merged.Add(result.Report)
 	}
 	slices.SortFunc(hits, r.Compare)
+	end := slices.IndexFunc(hits, func(hit Hit) bool {
+		beyondStop := merged.StoppedAt != nil && hit.Before(*merged.StoppedAt)
+		beyondCut := cutAt != nil && r.Compare(hit, *cutAt) > 0
+		return beyondStop || beyondCut
+	})
+	if end >= 0 {
+		hits = hits[:end]
+	}
+	merged.Hits = r.firstOfEachGroup(hits)
+	return merged
+}
+
+// newerStop takes nil for a search that did not stop early.
+func newerStop(a, b *entry.Position) *entry.Position {
+	if a == nil || (b != nil && a.Before(*b)) {
+		return b
+	}
+	return a
+}
+
+// firstOfEachGroup returns the first hit of each group, up to the request's limit.
+func (r *Request) firstOfEachGroup(hits []Hit) (first []Hit) {
 	groups := make(map[uint64]bool)
 	counts := make(map[string]int)
 	for _, hit := range hits {
-		if merged.StoppedAt != nil && hit.Before(*merged.StoppedAt) || floor != nil && r.Compare(hit, *floor) > 0 {
-			break
-		}
 		var object string // The limit is on all hits together, except for sharers.
 		if r.Order == Sharers {
 			_, object = hit.Entry.Subject()
 		}
-		if _, group := r.marks(hit.Entry); !groups[group] && counts[object] < r.Limit {
+		_, group := r.hashes(hit.Entry)
+		if !groups[group] && counts[object] < r.Limit {
 			groups[group] = true
-			merged.Hits = append(merged.Hits, hit)
 			counts[object]++
+			first = append(first, hit)
 		}
 	}
-	return merged
+	return first
 }
 
-// Trim cuts a result down to the request's MaxBytes.
+// Trim cuts a result down to the request's MaxBytes, and marks it as one that has ended early.
 func (r *Request) Trim(result *Result) {
 	if r.MaxBytes == 0 || r.Order == Sharers {
 		return
 	}
-	bytes := 0
-	for i := range result.Hits {
-		bytes += result.Hits[i].Bytes()
-		if i == 0 || bytes <= r.MaxBytes {
-			continue
-		}
-		result.Hits = result.Hits[:i]
-		if r.Order == Best {
-			result.Cut = true
-		} else {
-			result.StoppedAt = new(result.Hits[i-1].Position)
-		}
+	fit := countWithin(result.Hits, r.MaxBytes)
+	if fit == len(result.Hits) {
 		return
 	}
+	result.Hits = result.Hits[:fit]
+	if r.Order == Best {
+		result.Cut = true
+	} else {
+		result.StoppedAt = new(result.Hits[fit-1].Position)
+	}
+}
+
+// countWithin returns how many hits fit in some bytes. The first always does, or a chain of pages would stick at it.
+func countWithin(hits []Hit, maxBytes int) int {
+	bytes := 0
+	for i := range hits {
+		bytes += hits[i].Bytes()
+		if i > 0 && bytes > maxBytes {
+			return i
+		}
+	}
+	return len(hits)
 }

@@ -1,4 +1,8 @@
-// Package query is the contract between a broker and the index nodes.
+// Package query is the contract between a broker and the index nodes: what a search asks, what it answers, how the
+// answers of several nodes become one, and how all that travels.
+//
+// It always holds that the merged results of any nodes are what one node with all their partitions would answer for
+// the same candidates, or a start of that which says where it ends. Requests and results are plain values with no lock.
 package query
 
 import (
@@ -26,7 +30,7 @@ var ErrUnavailable = errors.New("the index is still catching up with Kafka")
 // ErrNoAnswer reports that no replica of a partition answered in time.
 var ErrNoAnswer = errors.New("no index node answered")
 
-// ErrTooSlow reports a search that was given up, long after its patience had ended.
+// ErrTooSlow reports a search that was given up, long after its time limit.
 var ErrTooSlow = errors.New("the search took too long; ask again, or use a cheaper filter or model")
 
 // MaxPageBytes is the most that the activities of one page may have.
@@ -50,8 +54,10 @@ const (
 	// Sharers are, among the model's candidates, the newest activities on each
 	// of some objects, with one for each actor. The limit is for each object.
 	Sharers
-	orders
 )
+
+// orderCount is how many orders there are. Their numbers travel between nodes.
+const orderCount = int(Sharers) + 1
 
 // A Request asks for activities from some entities' timelines.
 type Request struct {
@@ -67,17 +73,20 @@ type Request struct {
 	Filter *expr.Program // Nil lets all through.
 	// MaxBytes, unless it is zero, is the limit on the hits' [Hit.Bytes]. The first hit comes whatever its size.
 	MaxBytes int
-	// Patience is the time after which an index answers with what it has. Zero leaves that to the index.
+	// After this time an index answers with what it has. Zero leaves the limit to the index.
 	Patience time.Duration
 
 	// Now is the time from which ages count.
-	Now      int64
+	Now int64
+	// Affinity is how close the viewer is to each entity.
 	Affinity map[string]float64
 	Model    *ranking.Model // Nil gives no scores.
-	Explain  bool
-	// Seen are left out, and so are activities with a key that is in Avoid.
-	Seen    Seen
-	Avoid   []uint64
+	// Explain asks for each hit's Values.
+	Explain bool
+	// Seen are left out, and so are activities with a diversity key that is in Avoid.
+	Seen  Seen
+	Avoid []uint64
+	// Objects are those whose [Sharers] are wanted.
 	Objects []string
 }
 
@@ -87,8 +96,8 @@ func (r *Request) Scope() expr.Scope { return expr.Scope{Viewer: r.Viewer.JSON()
 // A Result is an index's answer, in the request's order, with no two hits of one group.
 type Result struct {
 	Hits []Hit
-	// StoppedAt is set if a search for the newest ran out of steps, time or bytes. It read down to and including that
-	// position, and there may be more beyond. It tells nothing of an activity that the viewer may not see.
+	// StoppedAt is set if a search for the newest ran out of steps, time or bytes. It read down to and including
+	// that position, and there may be more beyond. It tells nothing of an activity that the viewer may not see.
 	StoppedAt *entry.Position
 	// Cut is set if a search for the best ran out of bytes, so that more hits follow its last.
 	Cut bool

@@ -13,7 +13,7 @@ type Report struct {
 	Incomplete bool
 }
 
-// Add makes the report that of another search too.
+// Add extends the report to cover another search.
 func (r *Report) Add(other Report) {
 	r.Filter = r.Filter.With(other.Filter)
 	if missing := len(other.Model) - len(r.Model); missing > 0 {

@@ -16,20 +16,27 @@ type Viewer struct {
 
 // JSON returns the viewer as expressions see them.
 func (v *Viewer) JSON() string {
-	b := make([]byte, 0, 128)
+	// Each member is written after a comma, and the first comma is then dropped.
+	members := make([]byte, 0, 128)
 	if v.ID != "" {
-		b = entry.AppendQuoted(append(b, `,"id":`...), v.ID)
+		members = append(members, `,"id":`...)
+		members = entry.AppendQuoted(members, v.ID)
 	}
 	if v.Country != "" {
-		b = entry.AppendQuoted(append(b, `,"country":`...), v.Country)
+		members = append(members, `,"country":`...)
+		members = entry.AppendQuoted(members, v.Country)
 	}
 	if v.Data != "" {
-		b = append(append(b, ','), v.Data[1:len(v.Data)-1]...)
+		members = append(members, ',')
+		members = append(members, v.Data[1:len(v.Data)-1]...)
 	}
-	return "{" + string(b[min(len(b), 1):]) + "}"
+	if len(members) == 0 {
+		return "{}"
+	}
+	return "{" + string(members[1:]) + "}"
 }
 
-// Sees applies the rules that only a moderator's request can switch off.
+// Sees reports whether the viewer may see an activity.
 func (v *Viewer) Sees(f *entry.Fields) bool {
 	switch {
 	case f.Actor == v.ID, v.SeesAll:
@@ -38,7 +45,9 @@ func (v *Viewer) Sees(f *entry.Fields) bool {
 		return false
 	case !f.Countries.Empty() && !f.Countries.Has(v.Country):
 		return false
+	case f.Visibility == entry.Followers:
+		return v.Follows.Has(f.Actor)
 	default:
-		return f.Visibility == entry.Public || f.Visibility == entry.Followers && v.Follows.Has(f.Actor)
+		return f.Visibility == entry.Public
 	}
 }
