@@ -3,12 +3,9 @@ package broker
 import (
 	"context"
 	"math"
-	"slices"
 
 	"github.com/tideline-feed/tideline/internal/feed/entity"
-	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/feed/query"
-	"github.com/tideline-feed/tideline/internal/feed/ranking"
 )
 
 const (
@@ -16,125 +13,81 @@ const (
 	maxSeen = 1000
 	// maxRounds bounds the searches for activities that keep the diversity rules.
 	maxRounds = 3
-	// maxSharers is how many others an item lists.
-	maxSharers = 20
 )
 
-// addBest fills the page with the best activities that the chain has not shown.
+// addBest fills the page with the best activities that the chain has not shown, and ends the ranked phase if there
+// are no more.
 func (p *page) addBest(ctx context.Context) error {
-	ask := p.Request
-	ask.Order = query.Best
-	ask.Since = p.windowStart(p.Now)
-	ask.Limit = p.Limit + 1
-	if len(p.Model.Diversity) > 0 {
-		ask.Limit += p.Limit
-	}
-	pool, err := p.index.Search(ctx, &ask)
+	since := p.windowStart(p.query.Now)
+	hits, pool, err := p.searchBest(ctx, since)
 	if err != nil {
 		return err
 	}
-	ask.Trim(&pool)
-	hits, blocked := diversify(pool.Hits, p.Model.Diversity, p.Limit)
-	// A few actors may hold all the top places. Then the variety is further down.
-	for found, round := len(pool.Hits), 1; len(blocked) > 0 && found == ask.Limit && round < maxRounds; round++ {
-		ask.Avoid, ask.Entities = append(ask.Avoid, blocked...), ask.Entities.In(entity.Everywhere.Without(pool.Missing))
-		others, err := p.index.Search(ctx, &ask)
-		if err != nil {
-			return err
+	// What the cursor has no room to remember can't be shown, since it would come again.
+	shown := 0
+	for _, hit := range hits {
+		if remembered := p.query.See(hit.Entry, maxSeen); !remembered {
+			break
 		}
-		all := ask
-		all.Limit = math.MaxInt
-		found = len(others.Hits)
-		pool = all.Merge(pool, others)
-		ask.Trim(&pool)
-		hits, blocked = diversify(pool.Hits, p.Model.Diversity, p.Limit)
-	}
-	fit := 0
-	for fit < len(hits) && p.See(hits[fit].Entry, maxSeen) {
-		fit++
+		shown++
 	}
 	p.report.Add(pool.Report)
 	p.miss(pool.Missing)
-	p.more = fit == len(hits) && (len(pool.Hits) > fit || pool.Cut || p.partial)
+	cursorIsFull := shown < len(hits)
+	candidatesLeft := len(pool.Hits) > shown || pool.Cut || p.partial
+	p.more = candidatesLeft && !cursorIsFull
 	p.cursor.pastRanked = !p.more
-	return p.addWithSharers(ctx, hits[:fit], ask.Since, p.Before)
+	return p.addWithSharers(ctx, hits[:shown], since, p.query.Before)
+}
+
+// searchBest returns the hits for the page, in their order, and the pool that they were chosen from.
+//
+// The pool has one more than a page, to tell whether any are left, and under diversity rules a second page to choose
+// from. A few actors may hold all those places. Then the variety is further down, and it searches again without the
+// keys that were in the way.
+func (p *page) searchBest(ctx context.Context, since int64) ([]query.Hit, query.Result, error) {
+	rules := p.query.Model.Diversity
+	ask := *p.query
+	ask.Order = query.Best
+	ask.Since = since
+	ask.Limit = p.query.Limit + 1
+	if len(rules) > 0 {
+		ask.Limit += p.query.Limit
+	}
+	var pool query.Result
+	for round := 1; ; round++ {
+		found, err := p.index.Search(ctx, &ask)
+		if err != nil {
+			return nil, query.Result{}, err
+		}
+		if round == 1 {
+			ask.Trim(&found)
+			pool = found
+		} else {
+			pool = mergeAll(ask, pool, found)
+			ask.Trim(&pool)
+		}
+		hits, blocked := diversify(pool.Hits, rules, p.query.Limit)
+		mayBeMore := len(found.Hits) == ask.Limit
+		if len(blocked) == 0 || !mayBeMore || round == maxRounds {
+			return hits, pool, nil
+		}
+		ask.Avoid = append(ask.Avoid, blocked...)
+		ask.Entities = ask.Entities.In(entity.Everywhere.Without(pool.Missing))
+	}
+}
+
+// mergeAll merges results with no regard for the request's limit.
+func mergeAll(ask query.Request, results ...query.Result) query.Result {
+	ask.Limit = math.MaxInt
+	return ask.Merge(results...)
 }
 
 // windowStart returns the time of the oldest candidate, for a window that ends at the given time.
 func (p *page) windowStart(end int64) int64 {
-	if start := end - int64(p.Model.Window); start < end {
-		return max(start, p.Since)
+	start := end - int64(p.query.Model.Window)
+	if overflowed := start >= end; overflowed {
+		return p.query.Since
 	}
-	return p.Since
-}
-
-// diversify fills each place with the best hit that keeps the rules or, if none
-// does, with the best of all. It returns the keys that were in the way at the first such place.
-func diversify(pool []query.Hit, rules []ranking.Rule, limit int) (hits []query.Hit, blocked []uint64) {
-	if len(rules) == 0 {
-		return pool[:min(limit, len(pool))], nil
-	}
-	pool = slices.Clone(pool)
-	for len(hits) < limit && len(pool) > 0 {
-		full := fullKeys(hits, rules)
-		next := slices.IndexFunc(pool, func(hit query.Hit) bool {
-			return !slices.ContainsFunc(hit.Keys, func(key uint64) bool { return slices.Contains(full, key) })
-		})
-		if next < 0 && blocked == nil {
-			blocked = full
-		}
-		next = max(next, 0)
-		hits = append(hits, pool[next])
-		pool = slices.Delete(pool, next, next+1)
-	}
-	return hits, blocked
-}
-
-// fullKeys returns the keys that the next hit must not have.
-func fullKeys(hits []query.Hit, rules []ranking.Rule) (full []uint64) {
-	counts := make(map[uint64]int)
-	for i, rule := range rules {
-		for _, hit := range hits[max(len(hits)-rule.Within+1, 0):] {
-			key := hit.Keys[i]
-			counts[key]++
-			if key != 0 && counts[key] == rule.Max {
-				full = append(full, key)
-			}
-		}
-	}
-	return full
-}
-
-// addWithSharers adds hits, each with who else has shared its object within the given times.
-//
-// That takes a second search, because a node can't tell from its own scores which objects will make the page.
-func (p *page) addWithSharers(ctx context.Context, hits []query.Hit, since int64, before entry.Position) error {
-	items := p.add(hits)
-	ask := p.Request
-	ask.Order = query.Sharers
-	ask.Since = since
-	ask.Before = before
-	ask.Limit = maxSharers + 1
-	ask.Seen = nil
-	ask.Explain = false
-	byObject := make(map[string]*item)
-	for i := range items {
-		if _, object := items[i].Entry.Subject(); object != "" && p.Model.Dedupe {
-			byObject[object], ask.Objects = &items[i], append(ask.Objects, object)
-		}
-	}
-	if len(ask.Objects) == 0 {
-		return nil
-	}
-	result, err := p.index.Search(ctx, &ask)
-	for _, hit := range result.Hits {
-		key, object := hit.Entry.Subject()
-		it := byObject[object]
-		sharer, _ := key.Split()
-		if actor, _ := it.Key.Split(); sharer != actor && len(it.sharers) < maxSharers {
-			it.sharers = append(it.sharers, sharer)
-		}
-	}
-	p.partial = p.partial || !result.Missing.Empty()
-	return err
+	return max(start, p.query.Since)
 }

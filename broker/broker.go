@@ -4,6 +4,10 @@
 // index nodes that hold them each return their first activities, and the broker
 // merges those into a page. It keeps no state; all that one page needs from the
 // one before is in the cursor.
+//
+// A request is parsed (request.go) and given a model (models.go). Its page is filled (page.go) with ranked activities
+// (best.go) and then with the newest (newest.go), and written as JSON (render.go). cursor.go explains why a chain of
+// pages repeats nothing, and memory.go how much memory pages may take.
 package broker
 
 import (
@@ -21,7 +25,6 @@ import (
 	"github.com/tideline-feed/tideline/internal/api/viewertrace"
 	"github.com/tideline-feed/tideline/internal/cluster/catalog"
 	"github.com/tideline-feed/tideline/internal/cluster/membership"
-	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
@@ -48,27 +51,37 @@ type Config struct {
 const maxEntities = 100_000
 
 // A Broker serves the routes that read feeds, and those of models and experiments.
+//
+// It has no lock. Its fields are set once, and each is safe for concurrent use.
 type Broker struct {
 	config    Config
 	models    *models
 	exposures *exposures
 	metrics   *metrics
 	limit     *query.Limit
-	allowance allowance
-	pages     *atomic.Int64
+	memory    *pageMemory
+	// pages counts those that have been made, for the node's heartbeat.
+	pages *atomic.Int64
 }
 
 // New returns a broker, which the caller closes.
 func New(config Config) (b *Broker, err error) {
-	b = &Broker{config: config, metrics: newMetrics(config.Metrics), limit: query.NewLimit(config.MaxQueries, "broker", config.Metrics)}
-	b.allowance.total = config.PageBytes
-	b.pages = config.Roster.Counter("pages")
+	b = &Broker{
+		config:  config,
+		metrics: newMetrics(config.Metrics),
+		limit:   query.NewLimit(config.MaxQueries, "broker", config.Metrics),
+		memory:  &pageMemory{total: config.PageBytes},
+		pages:   config.Roster.Counter("pages"),
+	}
 	b.models, err = newModels(config.Catalog)
 	if err != nil {
 		return nil, err
 	}
 	b.exposures, err = newExposures(config.Kafka, config.Metrics)
-	return b, err
+	if err != nil {
+		return nil, err
+	}
+	return b, nil
 }
 
 // Close gives Kafka a moment to take the last exposures.
@@ -87,42 +100,48 @@ func (b *Broker) serve(parse func(http.ResponseWriter, *http.Request) (*request,
 	return func(w http.ResponseWriter, r *http.Request) error {
 		start := b.config.Now()
 		req, err := parse(w, r)
-		if err == nil {
-			err = req.vouch(auth.ViewerOf(r.Context()))
+		if err != nil {
+			return err
+		}
+		if err := req.applyToken(auth.ViewerOf(r.Context())); err != nil {
+			return err
+		}
+		body, err := b.makeBody(r.Context(), req, start)
+		if isTransient(err) {
+			return api.NewProblem(http.StatusServiceUnavailable, "%v", err)
 		}
 		if err != nil {
 			return err
 		}
-		body, err := b.render(r.Context(), req, start)
-		if slices.ContainsFunc(passingErrors, func(passing error) bool { return errors.Is(err, passing) }) {
-			return api.NewProblem(http.StatusServiceUnavailable, "%v", err)
-		} else if err != nil {
-			return err
-		}
-		defer b.allowance.endSending(cap(*body))
+		defer b.memory.endSending(cap(*body))
 		send(w, body)
 		return nil
 	}
 }
 
-// passingErrors are those after which it is worth asking again.
-var passingErrors = []error{query.ErrUnavailable, query.ErrOverloaded, query.ErrTooSlow, errUnreadPages}
+// transientErrors are those after which it is worth asking again.
+var transientErrors = []error{query.ErrUnavailable, query.ErrOverloaded, query.ErrTooSlow, errUnreadPages}
 
-// render returns a page as JSON, which counts as being sent. Nothing else of the page is kept for a slow client.
-func (b *Broker) render(ctx context.Context, req *request, start time.Time) (*[]byte, error) {
+func isTransient(err error) bool {
+	return slices.ContainsFunc(transientErrors, func(transient error) bool { return errors.Is(err, transient) })
+}
+
+// makeBody returns a page as JSON, which from then on counts as being sent. A slow client holds nothing but that: the
+// page itself, and its place among the running queries, are released here.
+func (b *Broker) makeBody(ctx context.Context, req *request, start time.Time) (*[]byte, error) {
 	if err := b.limit.Enter(); err != nil {
 		return nil, err
 	}
 	defer b.limit.Leave()
-	req.Patience = b.config.Patience
-	req.MaxBytes = b.allowance.startMaking()
-	defer b.allowance.endMaking(req.MaxBytes)
-	p, err := b.answer(ctx, req, start)
+	req.query.Patience = b.config.Patience
+	req.query.MaxBytes = b.memory.startMaking()
+	defer b.memory.endMaking(req.query.MaxBytes)
+	p, err := b.makePage(ctx, req, start)
 	if err != nil {
 		return nil, err
 	}
 	body := p.render()
-	if err := b.allowance.startSending(cap(*body)); err != nil {
+	if err := b.memory.startSending(cap(*body)); err != nil {
 		return nil, err
 	}
 	b.pages.Add(1)
@@ -131,66 +150,22 @@ func (b *Broker) render(ctx context.Context, req *request, start time.Time) (*[]
 	return body, nil
 }
 
-func (b *Broker) answer(ctx context.Context, req *request, now time.Time) (*page, error) {
+func (b *Broker) makePage(ctx context.Context, req *request, now time.Time) (*page, error) {
 	if err := req.compileFilter(ctx); err != nil {
 		return nil, err
 	}
-	if req.cursor.now == 0 {
-		req.cursor.now = min(now.UnixNano(), req.Before.Time)
+	if req.cursor.now == 0 { // This is the first page of a chain.
+		req.cursor.now = min(now.UnixNano(), req.query.Before.Time)
 	}
-	req.Now = req.cursor.now
+	req.query.Now = req.cursor.now
 	if err := b.models.choose(req); err != nil {
 		return nil, err
 	}
-	ctx = b.config.Journal.Start(ctx, b.config.Watches.All(), req.Viewer.ID, now)
+	ctx = b.config.Journal.Start(ctx, b.config.Watches.All(), req.query.Viewer.ID, now)
 	p, err := assemble(ctx, b.config.Index, req)
 	if _, traced := viewertrace.Of(ctx); traced {
 		viewertrace.Note(ctx, "made a page of %d items from %d entities by the model %s in %v (partial: %v, error: %v)",
-			len(p.items), len(p.Entities), p.cursor.model, b.config.Now().Sub(now), p.partial, err)
+			len(p.items), len(p.query.Entities), p.cursor.choice.model, b.config.Now().Sub(now), p.partial, err)
 	}
 	return p, err
-}
-
-// assemble makes the page that a request asks for.
-func assemble(ctx context.Context, index query.Index, req *request) (*page, error) {
-	p := &page{request: req, index: index}
-	err := p.resolve(ctx)
-	if errors.Is(err, query.ErrNoAnswer) { // Without the viewer's blocks, nothing is safe to show.
-		p.miss(entity.Everywhere)
-		return p, nil
-	}
-	if err == nil && req.Model != nil && !req.cursor.pastRanked {
-		err = p.addBest(ctx)
-	}
-	if err == nil && (req.Model == nil || req.cursor.pastRanked && req.Model.Then != "end") {
-		err = p.addNewest(ctx)
-	}
-	return p, err
-}
-
-// resolve completes the request from the viewer's relations.
-func (p *page) resolve(ctx context.Context) (err error) {
-	if p.Viewer.ID == "" {
-		return nil
-	}
-	p.Viewer.Relations, err = p.index.Relations(ctx, entity.Named(p.Viewer.ID))
-	if err != nil {
-		return err
-	}
-	if p.followed {
-		p.Entities = p.Viewer.Follows
-		if len(p.Entities) > maxEntities {
-			return api.NewProblem(http.StatusUnprocessableEntity,
-				"the viewer follows %d entities and the limit is %d; unfollow some", len(p.Entities), maxEntities)
-		}
-	}
-	if p.Viewer.SeesAll {
-		p.Viewer.Hidden = nil
-	}
-	hidden := p.Viewer.Hidden
-	if !p.followed && hidden.Has(p.Viewer.ID) { // Actors always see their own activities, even if they mute themselves.
-		hidden = hidden.Without(entity.NewSet(p.Viewer.ID))
-	}
-	p.Entities = p.Entities.Without(hidden)
-	return nil
 }

@@ -21,25 +21,27 @@ import (
 	"github.com/tideline-feed/tideline/schemas"
 )
 
-// A flaky index has a node for each entity, and the test says which are down and what each score is.
-type flaky struct {
+// A fakeIndex has a node for each entity, and the test says which are down and what each score is.
+type fakeIndex struct {
 	activities []schemas.Activity
 	sums       map[string]float64
 	down       entity.PartitionSet
 }
 
-func (*flaky) Relations(context.Context, entity.Ref) (query.Relations, error) {
+func (*fakeIndex) Relations(context.Context, entity.Ref) (query.Relations, error) {
 	return query.Relations{}, nil
 }
 
-func (f *flaky) Search(_ context.Context, r *query.Request) (query.Result, error) {
+func (f *fakeIndex) Search(_ context.Context, r *query.Request) (query.Result, error) {
 	results := []query.Result{{Missing: r.Entities.Partitions().Within(f.down)}, {}}
 	up := r.Entities.In(entity.Everywhere.Without(f.down))
 	for _, a := range f.activities {
-		entry := entry.NewEntry(&a)
-		_, seen := r.Group(entry)
-		if (up.Has(a.Actor) || slices.ContainsFunc(a.About, up.Has)) && !seen && entry.Position().Before(r.Before) && a.Time.UnixNano() >= r.Since {
-			results[1].Hits = append(results[1].Hits, query.Hit{Position: entry.Position(), Entry: entry, Sum: f.sums[a.ID]})
+		encoded := entry.NewEntry(&a)
+		hit := query.Hit{Position: encoded.Position(), Entry: encoded, Sum: f.sums[a.ID]}
+		_, seen := r.Group(encoded)
+		reachable := up.Has(a.Actor) || slices.ContainsFunc(a.About, up.Has)
+		if reachable && !seen && hit.Before(r.Before) && hit.Time >= r.Since {
+			results[1].Hits = append(results[1].Hits, hit)
 		}
 	}
 	return r.Merge(results...), nil
@@ -52,7 +54,7 @@ func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testi
 		t.Fatal(err)
 	}
 	testbed.Check(t, func(t *rapid.T) {
-		index := &flaky{sums: make(map[string]float64)}
+		index := &fakeIndex{sums: make(map[string]float64)}
 		var want, got []string
 		for i := range rapid.IntRange(0, 40).Draw(t, "activities") {
 			index.activities = append(index.activities, schemas.Activity{
@@ -66,30 +68,32 @@ func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testi
 		m := rapid.SampledFrom([]*ranking.Model{nil, byConstant}).Draw(t, "model")
 		values := url.Values{"limit": {fmt.Sprint(rapid.IntRange(1, 9).Draw(t, "limit"))}}
 		for pages := 0; ; pages++ {
-			index.down = (entity.PartitionSet{})
+			index.down = entity.PartitionSet{}
 			if pages < 12 {
-				index.down = entity.NewSet(rapid.SliceOfN(rapid.SampledFrom(names), 0, 2).Draw(t, "down")...).Partitions()
+				down := rapid.SliceOfN(rapid.SampledFrom(names), 0, 2).Draw(t, "down")
+				index.down = entity.NewSet(down...).Partitions()
 			}
 			index.sums[fmt.Sprint(rapid.IntRange(0, 40).Draw(t, "moved"))] = rapid.Float64Range(-1, 1).Draw(t, "sum")
 			req, err := parseParameters(values, nil)
 			if err != nil {
 				t.Fatal(err)
 			}
-			req.Entities = entity.NewSet(names...)
-			req.Model = m
-			req.Now = 40e9
-			req.cursor.model = "m"
-			req.MaxBytes = rapid.SampledFrom([]int{query.MaxPageBytes, 1, 60}).Draw(t, "bytes")
+			req.query.Entities = entity.NewSet(names...)
+			req.query.Model = m
+			req.query.Now = 40e9
+			req.cursor.choice.model = "m"
+			req.query.MaxBytes = rapid.SampledFrom([]int{query.MaxPageBytes, 1, 60}).Draw(t, "bytes")
 			p, err := assemble(t.Context(), index, req)
-			var page client.Page
-			if err == nil {
-				err = json.Unmarshal(p.appendJSON(nil), &page)
+			if err != nil {
+				t.Fatal(err)
 			}
+			var page client.Page
+			err = json.Unmarshal(p.appendJSON(nil), &page)
 			if err != nil || page.Partial == index.down.Empty() {
 				t.Fatalf("%+v, %v", page, err)
 			}
-			if n := len(p.items); n > 2 && p.bytes-p.items[n-1].Bytes() > req.MaxBytes {
-				t.Fatalf("%d items have %d bytes, and the limit is %d", n, p.bytes, req.MaxBytes)
+			if n := len(p.items); n > 2 && p.bytes-p.items[n-1].hit.Bytes() > req.query.MaxBytes {
+				t.Fatalf("%d items have %d bytes, and the limit is %d", n, p.bytes, req.query.MaxBytes)
 			}
 			for _, item := range page.Items {
 				got = append(got, item.ID)
@@ -106,7 +110,8 @@ func TestAChainOfPagesSkipsAndRepeatsNothingWhileNodesFailAndScoresMove(t *testi
 }
 
 func TestDiversityKeepsItsRulesWhereItCanAndFillsThePage(t *testing.T) {
-	for pool, want := range map[string]string{"aaabbc": "ababa", "aaaaab": "abaaa", "aaaaaa": "aaaaa", "ab": "ab"} {
+	pages := map[string]string{"aaabbc": "ababa", "aaaaab": "abaaa", "aaaaaa": "aaaaa", "ab": "ab"}
+	for pool, want := range pages {
 		var hits []query.Hit
 		for _, actor := range pool {
 			hits = append(hits, query.Hit{Keys: []uint64{uint64(actor)}})
@@ -124,17 +129,18 @@ func TestDiversityKeepsItsRulesWhereItCanAndFillsThePage(t *testing.T) {
 
 func FuzzCursor(f *testing.F) {
 	c := newCursor()
-	c.model = "relevance"
+	c.choice.model = "relevance"
 	c.advance(entry.Position{Time: 5, Key: "key"}, entity.Range(3, 90))
 	f.Add(c.encode(query.Seen{1, 2, 1 << 39}))
 	f.Add([]byte{2, 0xff, 0xff, 0xff, 0xff, 0xff})
 	f.Fuzz(func(t *testing.T, content []byte) {
-		c, seen, err := decodeCursor(string(appendSealed(nil, content)))
+		c, seen, err := decodeCursor(string(appendCursorText(nil, content)))
 		if err != nil {
 			return
 		}
-		again, seenAgain, err := decodeCursor(string(appendSealed(nil, c.encode(seen))))
-		if err != nil || c.choice != again.choice || !slices.Equal(c.bookmarks, again.bookmarks) || !slices.Equal(seen, seenAgain) {
+		again, seenAgain, err := decodeCursor(string(appendCursorText(nil, c.encode(seen))))
+		same := c.choice == again.choice && slices.Equal(c.resumePoints, again.resumePoints)
+		if err != nil || !same || !slices.Equal(seen, seenAgain) {
 			t.Errorf("%+v came back as %+v, %v", c, again, err)
 		}
 	})

@@ -18,16 +18,17 @@ type exposures struct {
 	written, dropped prometheus.Counter
 }
 
+// An exposure is the record of one page.
 type exposure struct {
-	Time       time.Time `json:"time"`
-	Viewer     string    `json:"viewer"`
-	Experiment string    `json:"experiment"`
-	Arm        string    `json:"arm"`
-	Model      string    `json:"model"`
-	Items      []exposed `json:"items"`
+	Time       time.Time     `json:"time"`
+	Viewer     string        `json:"viewer"`
+	Experiment string        `json:"experiment"`
+	Arm        string        `json:"arm"`
+	Model      string        `json:"model"`
+	Items      []exposedItem `json:"items"`
 }
 
-type exposed struct {
+type exposedItem struct {
 	Actor string `json:"actor"`
 	ID    string `json:"id"`
 }
@@ -38,23 +39,43 @@ func newExposures(cluster *kafka.Cluster, metrics prometheus.Registerer) (*expos
 		Help: "Pages of experiments, by whether Kafka took their exposure or it was dropped.",
 	}, []string{"outcome"})
 	producer, err := cluster.Producer("exposures", kgo.DefaultProduceTopic(cluster.Name(kafka.Exposures)))
-	return &exposures{producer, outcomes.WithLabelValues("written"), outcomes.WithLabelValues("dropped")}, err
+	if err != nil {
+		return nil, err
+	}
+	return &exposures{
+		producer: producer,
+		written:  outcomes.WithLabelValues("written"),
+		dropped:  outcomes.WithLabelValues("dropped"),
+	}, nil
 }
 
+// report writes a page's exposure, if an experiment chose its model.
 func (x *exposures) report(p *page, at time.Time) {
-	if p.cursor.experiment == "" || p.Viewer.SeesAll { // What a moderator reads, the viewer was not shown.
+	chosen := p.cursor.choice
+	viewer := &p.query.Viewer
+	if chosen.experiment == "" || viewer.SeesAll { // What a moderator reads, the viewer was not shown.
 		return
 	}
-	e := exposure{at.UTC(), p.Viewer.ID, p.cursor.experiment, p.cursor.arm, p.cursor.model, make([]exposed, len(p.items))}
-	for i, item := range p.items {
-		e.Items[i].Actor, e.Items[i].ID = item.Key.Split()
+	items := make([]exposedItem, len(p.items))
+	for i := range p.items {
+		items[i].Actor, items[i].ID = p.items[i].hit.Key.Split()
 	}
-	value, _ := validate.Marshal(e) // Strings and the present time always marshal.
-	x.producer.TryProduce(context.Background(), &kgo.Record{Key: []byte(e.Viewer), Value: value}, func(_ *kgo.Record, err error) {
-		if err != nil {
-			x.dropped.Inc()
-		} else {
-			x.written.Inc()
-		}
+	// Strings and the present time always marshal.
+	value, _ := validate.Marshal(exposure{
+		Time:       at.UTC(),
+		Viewer:     viewer.ID,
+		Experiment: chosen.experiment,
+		Arm:        chosen.arm,
+		Model:      chosen.model,
+		Items:      items,
 	})
+	x.producer.TryProduce(context.Background(), &kgo.Record{Key: []byte(viewer.ID), Value: value}, x.count)
+}
+
+func (x *exposures) count(_ *kgo.Record, err error) {
+	if err != nil {
+		x.dropped.Inc()
+		return
+	}
+	x.written.Inc()
 }

@@ -10,7 +10,7 @@ import (
 // A page of 200 activities can have 50 MB, and it stays in memory until its client has read it. A limit on each page
 // is not enough, since hundreds are made at once and any number can be waiting for slow clients.
 //
-// So all pages share an allowance. Each is given a part of what is free before its search starts, and is cut short
+// So all pages share one budget. Each is given a part of what is free before its search starts, and is cut short
 // at that, with a cursor. Under pressure pages thus get shorter, and ordinary ones, which are far below the least
 // part, don't change. Only a page with one large activity can be left without room, and is refused.
 //
@@ -18,6 +18,8 @@ import (
 // would then shut out everybody.
 
 const (
+	// partsOfFree says how much of the free memory a page is given: one part in so many.
+	partsOfFree = 16
 	// minPageBytes is what a page may have as long as clients are reading theirs.
 	minPageBytes = 256 << 10
 	// smallPageBytes is what is never refused. It is about what a connection takes in any case.
@@ -26,32 +28,35 @@ const (
 
 var errUnreadPages = errors.New("the node holds too many large pages that clients have yet to read")
 
-// An allowance counts the bytes of the pages that are being made, and of those that are being sent.
-type allowance struct {
+// pageMemory counts the bytes of the pages that are being made, and of those that are being sent. It has no lock.
+// Pages that start at the same moment may each see the same bytes as free, which the small size of a part allows for.
+type pageMemory struct {
 	total           int64
 	making, sending atomic.Int64
 }
 
 // startMaking returns the bytes that a page's activities may have, which the caller gives to endMaking.
-func (a *allowance) startMaking() int {
-	unsent := a.total - a.sending.Load()
-	part := min(max((unsent-a.making.Load())/16, minPageBytes), query.MaxPageBytes)
-	if unsent < query.MaxPageBytes {
+func (m *pageMemory) startMaking() int {
+	available := m.total - m.sending.Load()
+	free := available - m.making.Load()
+	part := min(max(free/partsOfFree, minPageBytes), query.MaxPageBytes)
+	if available < query.MaxPageBytes {
 		part = smallPageBytes / 2 // As JSON it will be somewhat larger.
 	}
-	a.making.Add(part)
+	m.making.Add(part)
 	return int(part)
 }
 
-func (a *allowance) endMaking(bytes int) { a.making.Add(-int64(bytes)) }
+func (m *pageMemory) endMaking(bytes int) { m.making.Add(-int64(bytes)) }
 
 // startSending admits a page, whose bytes the caller then gives to endSending.
-func (a *allowance) startSending(bytes int) error {
-	if a.sending.Add(int64(bytes)) > a.total && bytes > smallPageBytes {
-		a.endSending(bytes)
+func (m *pageMemory) startSending(bytes int) error {
+	sending := m.sending.Add(int64(bytes))
+	if sending > m.total && bytes > smallPageBytes {
+		m.endSending(bytes)
 		return errUnreadPages
 	}
 	return nil
 }
 
-func (a *allowance) endSending(bytes int) { a.sending.Add(-int64(bytes)) }
+func (m *pageMemory) endSending(bytes int) { m.sending.Add(-int64(bytes)) }

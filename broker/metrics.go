@@ -36,8 +36,9 @@ func newMetrics(registerer prometheus.Registerer) *metrics {
 }
 
 func (m *metrics) observe(p *page, took time.Duration) {
-	m.seconds.WithLabelValues(p.cursor.model, p.cursor.experiment).Observe(took.Seconds())
-	m.items.WithLabelValues(p.cursor.model, p.cursor.experiment).Add(float64(len(p.items)))
+	chosen := p.cursor.choice
+	m.seconds.WithLabelValues(chosen.model, chosen.experiment).Observe(took.Seconds())
+	m.items.WithLabelValues(chosen.model, chosen.experiment).Add(float64(len(p.items)))
 	if p.partial {
 		m.partial.Inc()
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
-// models are those in force, with the experiments that assign them.
+// models are those in force, with the experiments that assign them. The catalog makes both safe for concurrent use.
 type models struct {
 	published   *catalog.Shelf[*ranking.Model]
 	experiments *catalog.Shelf[*ranking.Experiment]
@@ -25,8 +25,9 @@ func newModels(c *catalog.Catalog) (*models, error) {
 	if err != nil {
 		return nil, err
 	}
+	builtIn := map[string]*ranking.Model{relevance.Name: relevance}
 	return &models{
-		published:   catalog.NewShelf(c, "model", ranking.Parse, map[string]*ranking.Model{relevance.Name: relevance}),
+		published:   catalog.NewShelf(c, "model", ranking.Parse, builtIn),
 		experiments: catalog.NewShelf(c, "experiment", ranking.ParseExperiment, nil),
 	}, nil
 }
@@ -36,6 +37,7 @@ func (m *models) register(mux *api.Mux) {
 	m.experiments.Register(mux, catalog.Guards[*ranking.Experiment]{Put: m.checkArms})
 }
 
+// get returns a nil model for "newest".
 func (m *models) get(name string) (_ *ranking.Model, ok bool) {
 	found, ok := m.published.Get(name)
 	return found, ok || name == ranking.Newest
@@ -44,7 +46,8 @@ func (m *models) get(name string) (_ *ranking.Model, ok bool) {
 func (m *models) checkUnused(name string) error {
 	for _, e := range m.experiments.All() {
 		if slices.ContainsFunc(e.Arms, func(arm ranking.Arm) bool { return arm.Model == name }) {
-			return api.NewProblem(http.StatusConflict, "the experiment %s uses this model; change or delete it first", e.Name)
+			return api.NewProblem(http.StatusConflict,
+				"the experiment %s uses this model; change or delete it first", e.Name)
 		}
 	}
 	return nil
@@ -53,49 +56,72 @@ func (m *models) checkUnused(name string) error {
 func (m *models) checkArms(e *ranking.Experiment) error {
 	for i, arm := range e.Arms {
 		if _, ok := m.get(arm.Model); !ok {
-			return validate.Refuse(fmt.Sprintf("arms[%d].model", i), "there is no model %.70q; publish it first", arm.Model)
+			field := fmt.Sprintf("arms[%d].model", i)
+			return validate.Refuse(field, "there is no model %.70q; publish it first", arm.Model)
 		}
 	}
 	return nil
 }
 
-// choose settles a request's model: its cursor's, the one it names, its viewer's in an experiment, or newest.
+// choose gives a request its model, and notes the choice in its cursor.
 func (m *models) choose(req *request) error {
-	c := &req.cursor.choice
-	switch {
-	case c.model != "" && req.named != "" && req.named != c.model:
-		return validate.Refuse("cursor", "belongs to a feed of the model %.70q; start again without it", c.model)
-	case c.model != "":
-		if !m.running(*c) { // Its names would otherwise reach metrics and exposures on a client's word.
-			c.experiment = ""
-			c.arm = ""
-		}
-	case req.named != "":
-		c.model = req.named
-	default:
-		*c = m.assign(req)
+	chosen, err := m.choiceFor(req)
+	if err != nil {
+		return err
 	}
-	var ok bool
-	req.Model, ok = m.get(c.model)
+	model, ok := m.get(chosen.model)
 	if !ok {
-		return validate.Refuse("model", "there is no model %.70q; GET /v1/models lists them", c.model)
+		return validate.Refuse("model", "there is no model %.70q; GET /v1/models lists them", chosen.model)
 	}
+	req.cursor.choice = chosen
+	req.query.Model = model
 	return nil
 }
 
-func (m *models) running(c choice) bool {
-	e, ok := m.experiments.Get(c.experiment)
-	return ok && slices.ContainsFunc(e.Arms, func(arm ranking.Arm) bool { return arm.Name == c.arm && arm.Model == c.model })
+// choiceFor takes the first that applies: the cursor's model, the one that the request names, or an assigned one.
+func (m *models) choiceFor(req *request) (choice, error) {
+	earlier := req.cursor.choice
+	switch {
+	case earlier.model == "" && req.namedModel == "":
+		return m.assign(req), nil
+	case earlier.model == "":
+		return choice{model: req.namedModel}, nil
+	case req.namedModel != "" && req.namedModel != earlier.model:
+		return choice{}, validate.Refuse("cursor",
+			"belongs to a feed of the model %.70q; start again without it", earlier.model)
+	case !m.isRunning(earlier):
+		// The names of the experiment and the arm would otherwise reach metrics and exposures on a client's word.
+		return choice{model: earlier.model}, nil
+	default:
+		return earlier, nil
+	}
 }
 
-func (m *models) assign(req *request) choice {
-	if experiments := m.experiments.All(); len(experiments) > 0 && req.Viewer.ID != "" && !req.timeline {
-		// A model can be withdrawn on one node just as an experiment takes it up on another.
-		if e, arm := ranking.Assign(experiments, req.Viewer.ID, req.Scope()); e != nil {
-			if _, ok := m.get(arm.Model); ok {
-				return choice{arm.Model, e.Name, arm.Name}
-			}
-		}
+// isRunning reports whether a choice is that of an arm of a present experiment.
+func (m *models) isRunning(c choice) bool {
+	experiment, ok := m.experiments.Get(c.experiment)
+	if !ok {
+		return false
 	}
-	return choice{model: ranking.Newest}
+	return slices.ContainsFunc(experiment.Arms, func(arm ranking.Arm) bool {
+		return arm.Name == c.arm && arm.Model == c.model
+	})
+}
+
+// assign returns the arm of the experiment that the viewer is in, or else "newest".
+func (m *models) assign(req *request) choice {
+	newest := choice{model: ranking.Newest}
+	experiments := m.experiments.All()
+	if len(experiments) == 0 || req.query.Viewer.ID == "" || req.timeline {
+		return newest
+	}
+	experiment, arm := ranking.Assign(experiments, req.query.Viewer.ID, req.query.Scope())
+	if experiment == nil {
+		return newest
+	}
+	// A model can be withdrawn on one node just as an experiment takes it up on another.
+	if _, ok := m.get(arm.Model); !ok {
+		return newest
+	}
+	return choice{model: arm.Model, experiment: experiment.Name, arm: arm.Name}
 }

@@ -24,16 +24,16 @@ const (
 	maxVerbs     = 100
 )
 
-// A request is what a client asks for, checked.
+// A request is what a client asks for, checked. It belongs to the goroutine that serves it.
 type request struct {
-	query.Request
+	query query.Request
 	// followed says that the entities are those that the viewer follows.
 	followed bool
 	// timeline says that this is one entity's page, which no experiment ranks.
 	timeline bool
-	// named is the model that the request names, if any.
-	named string
-	// filter is the source of the request's Filter.
+	// namedModel is the model that the request names, if any.
+	namedModel string
+	// filter is the source of the query's Filter.
 	filter string
 	cursor cursor
 }
@@ -43,10 +43,10 @@ func parseFeed(_ http.ResponseWriter, r *http.Request) (*request, error) {
 	if err != nil {
 		return nil, err
 	}
-	if req.Viewer.ID != "" && req.Viewer.ID != viewer {
+	if req.query.Viewer.ID != "" && req.query.Viewer.ID != viewer {
 		return nil, validate.Refuse("viewer", "names another viewer than the path does")
 	}
-	req.Viewer.ID = viewer
+	req.query.Viewer.ID = viewer
 	req.followed = true
 	return req, nil
 }
@@ -56,14 +56,16 @@ func parseTimeline(_ http.ResponseWriter, r *http.Request) (*request, error) {
 	if err != nil {
 		return nil, err
 	}
-	req.Entities = entity.NewSet(name)
+	req.query.Entities = entity.NewSet(name)
 	req.timeline = true
 	return req, nil
 }
 
 var (
 	queryLists   = []string{"entities", "verbs"}
-	querySingles = []string{"viewer", "country", "limit", "cursor", "since", "until", "filter", "model", "affinity", "explain"}
+	querySingles = []string{
+		"viewer", "country", "limit", "cursor", "since", "until", "filter", "model", "affinity", "explain",
+	}
 )
 
 // parseQuery takes its parameters from the body and, where that is silent, from the URL.
@@ -89,9 +91,9 @@ func parseQuery(w http.ResponseWriter, r *http.Request) (*request, error) {
 	if err != nil {
 		return nil, err
 	}
-	req.Entities = entity.NewSet(given["entities"]...)
+	req.query.Entities = entity.NewSet(given["entities"]...)
 	req.followed = !given.Has("entities")
-	if req.followed && req.Viewer.ID == "" && auth.ViewerOf(r.Context()) == nil {
+	if req.followed && req.query.Viewer.ID == "" && auth.ViewerOf(r.Context()) == nil {
 		return nil, validate.Refuse("entities", "is required, unless viewer has an id whose follows stand in for it")
 	}
 	return req, nil
@@ -103,10 +105,11 @@ func parseModeratorsQuery(w http.ResponseWriter, r *http.Request) (*request, err
 	if err != nil {
 		return nil, err
 	}
-	req.Viewer.SeesAll = true
+	req.query.Viewer.SeesAll = true
 	return req, nil
 }
 
+// parseGet also returns the name that the path has.
 func parseGet(r *http.Request, pathParameter string) (_ *request, name string, _ error) {
 	name, err := api.PathName(r, pathParameter)
 	if err != nil {
@@ -134,26 +137,24 @@ func splitVerbs(values url.Values) (verbs []string) {
 
 // parseParameters reads what all routes take.
 func parseParameters(values url.Values, verbs []string) (_ *request, err error) {
-	req := &request{Request: query.Request{Verbs: verbs, Limit: defaultLimit}, named: values.Get("model"), cursor: newCursor()}
 	if len(verbs) > maxVerbs {
 		return nil, validate.Refuse("verbs", "has more than %d items", maxVerbs)
 	}
-	if s := values.Get("limit"); s != "" {
-		req.Limit, err = strconv.Atoi(s)
-		if err != nil || req.Limit < 1 || req.Limit > maxLimit {
-			return nil, validate.Refuse("limit", "want a whole number from 1 to %d", maxLimit)
-		}
-	}
-	req.Since, err = parseBound(values, "since", math.MinInt64)
+	req := &request{query: query.Request{Verbs: verbs}, namedModel: values.Get("model"), cursor: newCursor()}
+	req.query.Limit, err = parseLimit(values.Get("limit"))
 	if err != nil {
 		return nil, err
 	}
-	req.Before.Time, err = parseBound(values, "until", entry.End.Time)
+	req.query.Since, err = parseBound(values, "since", math.MinInt64)
+	if err != nil {
+		return nil, err
+	}
+	req.query.Before.Time, err = parseBound(values, "until", entry.End.Time)
 	if err != nil {
 		return nil, err
 	}
 	if s := values.Get("cursor"); s != "" {
-		req.cursor, req.Seen, err = decodeCursor(s)
+		req.cursor, req.query.Seen, err = decodeCursor(s)
 		if err != nil {
 			return nil, err
 		}
@@ -161,7 +162,7 @@ func parseParameters(values url.Values, verbs []string) (_ *request, err error) 
 	if err := req.parseRanking(values); err != nil {
 		return nil, err
 	}
-	req.Viewer, err = parseViewer(values)
+	req.query.Viewer, err = parseViewer(values)
 	return req, err
 }
 
@@ -171,12 +172,12 @@ func (req *request) parseRanking(values url.Values) (err error) {
 	}
 	req.filter = values.Get("filter")
 	if s := values.Get("affinity"); s != "" {
-		req.Affinity, err = validate.Affinity([]byte(s), maxEntities)
+		req.query.Affinity, err = validate.Affinity([]byte(s), maxEntities)
 		if err != nil {
 			return err
 		}
 	}
-	req.Explain, err = api.Flag(values, "explain")
+	req.query.Explain, err = api.Flag(values, "explain")
 	return err
 }
 
@@ -188,13 +189,25 @@ func (req *request) compileFilter(ctx context.Context) (err error) {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	req.Filter, err = expr.CachedFilter(req.filter)
+	req.query.Filter, err = expr.CachedFilter(req.filter)
 	if err != nil {
 		return validate.Refuse("filter", "%v", err)
 	}
 	return nil
 }
 
+func parseLimit(text string) (int, error) {
+	if text == "" {
+		return defaultLimit, nil
+	}
+	limit, err := strconv.Atoi(text)
+	if err != nil || limit < 1 || limit > maxLimit {
+		return 0, validate.Refuse("limit", "want a whole number from 1 to %d", maxLimit)
+	}
+	return limit, nil
+}
+
+// parseBound returns a parameter that is a time, in Unix nanoseconds.
 func parseBound(values url.Values, name string, absent int64) (int64, error) {
 	s := values.Get(name)
 	if s == "" {

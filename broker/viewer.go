@@ -12,41 +12,44 @@ import (
 
 // parseViewer reads the parameter viewer, which is an id or a JSON object, and
 // country, which stands for that object's member of the same name.
-func parseViewer(values url.Values) (v query.Viewer, err error) {
+func parseViewer(values url.Values) (viewer query.Viewer, err error) {
 	text := values.Get("viewer")
 	country := values.Get("country")
-	if !strings.HasPrefix(text, "{") {
-		v.ID = text
-	} else {
-		id, given, data, err := validate.Viewer([]byte(text))
+	viewer.ID = text
+	if strings.HasPrefix(text, "{") {
+		id, ownCountry, data, err := validate.Viewer([]byte(text))
 		if err != nil {
-			return v, err
+			return query.Viewer{}, err
 		}
-		v.ID = id
-		v.Data = string(data)
-		country = cmp.Or(country, given)
+		viewer.ID = id
+		viewer.Data = string(data)
+		country = cmp.Or(country, ownCountry)
 	}
 	if country != "" {
-		v.Country, err = validate.Country("country", country)
+		viewer.Country, err = validate.Country("country", country)
 		if err != nil {
-			return v, err
+			return query.Viewer{}, err
 		}
 	}
-	if v.ID != "" {
-		err = validate.CheckName("viewer", v.ID)
+	if viewer.ID == "" {
+		return viewer, nil
 	}
-	return v, err
+	return viewer, validate.CheckName("viewer", viewer.ID)
 }
 
-// vouch makes a viewer's own request read as their token says, and in no other way.
-func (req *request) vouch(v *auth.Viewer) error {
-	if v == nil {
+// applyToken makes a request with a viewer's token read as that token says, and in no other way. The token is nil for
+// a request with an API key, which may say who reads.
+func (req *request) applyToken(token *auth.Viewer) error {
+	if token == nil {
 		return nil
 	}
-	if req.Viewer.Country != "" || req.Viewer.Data != "" || req.Affinity != nil {
+	asked := req.query.Viewer
+	if asked.Country != "" || asked.Data != "" || req.query.Affinity != nil {
 		return auth.Forbid("viewer", "viewer: a viewer can't choose their own data, country or affinity")
 	}
-	err := v.CheckSelf("viewer", cmp.Or(req.Viewer.ID, v.Member))
-	req.Viewer = query.Viewer{ID: v.Member, Country: v.Country, Data: v.Data}
-	return err
+	if err := token.CheckSelf("viewer", cmp.Or(asked.ID, token.Member)); err != nil {
+		return err
+	}
+	req.query.Viewer = query.Viewer{ID: token.Member, Country: token.Country, Data: token.Data}
+	return nil
 }
