@@ -24,118 +24,134 @@ type Remote struct {
 	Transport      http.RoundTripper
 }
 
-type remote struct {
-	client  *sr.Client
-	known   *lru.Cache[int, format]
+const (
+	// fetchTimeout bounds one call to the registry.
+	fetchTimeout = 10 * time.Second
+	// warningInterval is how often a consumer says that it still waits.
+	warningInterval = time.Minute
+)
+
+// A remoteDirectory finds schemas in a Confluent registry. It has no lock, as its parts are safe for concurrent use.
+type remoteDirectory struct {
+	client *sr.Client
+	// known has the schemas that have been fetched, by id. That an id is absent is not remembered: it may come to be.
+	known   *lru.Cache[int, decodeFunc]
 	waiting prometheus.Gauge
 	log     *slog.Logger
 }
 
 // Decoder returns one that fetches each schema once.
 func (r *Remote) Decoder(log *slog.Logger, metrics prometheus.Registerer) (*Decoder, error) {
-	options := []sr.ClientOpt{sr.URLs(r.URLs...), sr.HTTPClient(&http.Client{Transport: r.Transport, Timeout: 10 * time.Second}), sr.UserAgent("tideline")}
+	options := []sr.ClientOpt{
+		sr.URLs(r.URLs...),
+		sr.HTTPClient(&http.Client{Transport: r.Transport, Timeout: fetchTimeout}),
+		sr.UserAgent("tideline"),
+	}
 	if r.User != "" {
 		options = append(options, sr.BasicAuth(r.User, r.Password))
 	}
 	client, err := sr.NewClient(options...)
-	known, _ := lru.New[int, format](maxVersions) // It fails only for a size below 1.
+	if err != nil {
+		return nil, err
+	}
+	known, _ := lru.New[int, decodeFunc](maxVersions) // It fails only for a size below 1.
 	waiting := promauto.With(metrics).NewGauge(prometheus.GaugeOpts{
 		Name: "tideline_schema_registry_waiting",
 		Help: "Consumers that are held up until the schema registry answers.",
 	})
-	return &Decoder{&remote{client, known, waiting, log}}, err
+	return &Decoder{directory: &remoteDirectory{client: client, known: known, waiting: waiting, log: log}}, nil
 }
 
-func (*remote) byFingerprint(_ context.Context, fingerprint uint64) (format, error) {
+// byFingerprint finds nothing, since Confluent's API has no such look-up.
+func (*remoteDirectory) byFingerprint(_ context.Context, fingerprint uint64) (decodeFunc, error) {
 	return nil, errNoFingerprint(fingerprint)
 }
 
-func (r *remote) byID(ctx context.Context, id int) (format, error) {
-	if read, ok := r.known.Get(id); ok {
-		return read, nil
+func (d *remoteDirectory) byID(ctx context.Context, id int) (decodeFunc, error) {
+	if decode, ok := d.known.Get(id); ok {
+		return decode, nil
 	}
-	schema, err := r.fetch(ctx, func() (sr.Schema, error) { return r.client.SchemaByID(ctx, id) })
-	var references []string
-	if err == nil {
-		references, err = resolve(schema.References, func(to sr.SchemaReference) (sr.Schema, error) {
-			return r.fetch(ctx, func() (sr.Schema, error) {
-				// A version that has been deleted softly still serves those that refer to it.
-				found, err := r.client.SchemaByVersion(sr.WithParams(ctx, sr.ShowDeleted), to.Subject, to.Version)
-				return found.Schema, err
-			})
-		})
-	}
+	text, references, err := d.fetchWithReferences(ctx, id)
 	if err != nil {
 		return nil, fmt.Errorf("schema %d: %w", id, err)
 	}
-	read := formatOf(id, schema, references)
-	r.known.Add(id, read)
-	return read, nil
+	decode, unusable := decoderFor(text, references)
+	if unusable != nil {
+		// An id never changes its schema, so this is remembered too.
+		decode = func([]byte) ([]byte, error) { return nil, fmt.Errorf("schema %d: %w", id, unusable) }
+	}
+	d.known.Add(id, decode)
+	return decode, nil
 }
 
-func formatOf(id int, schema sr.Schema, references []string) format {
-	if schema.Type == sr.TypeJSON {
-		return func(record []byte) ([]byte, error) { return record, nil }
+func (d *remoteDirectory) fetchWithReferences(ctx context.Context, id int) (sr.Schema, []string, error) {
+	text, err := d.fetch(ctx, func() (sr.Schema, error) { return d.client.SchemaByID(ctx, id) })
+	if err != nil {
+		return sr.Schema{}, nil, err
 	}
-	err := fmt.Errorf("it is %v, and Tideline reads Avro and JSON", schema.Type)
-	if schema.Type == sr.TypeAvro {
-		var parsed *avro.Schema
-		parsed, err = avro.Parse(schema.Schema, references...)
-		if err == nil {
-			return parsed.JSON
-		}
-	}
-	return func([]byte) ([]byte, error) { return nil, fmt.Errorf("schema %d: %w", id, err) }
+	references, err := resolveReferences(text.References, func(reference sr.SchemaReference) (sr.Schema, error) {
+		return d.fetchVersion(ctx, reference.Subject, reference.Version)
+	})
+	return text, references, err
 }
 
-// fetch asks until the registry has the schema or says in its own words that there is none.
-// A wrong password, or a proxy's 404, is the operator's to mend, and no fault of the record.
-func (r *remote) fetch(ctx context.Context, ask func() (sr.Schema, error)) (schema sr.Schema, absent error) {
+func (d *remoteDirectory) fetchVersion(ctx context.Context, subject string, number int) (sr.Schema, error) {
+	return d.fetch(ctx, func() (sr.Schema, error) {
+		// A version that has been deleted softly still serves those that refer to it.
+		found, err := d.client.SchemaByVersion(sr.WithParams(ctx, sr.ShowDeleted), subject, number)
+		return found.Schema, err
+	})
+}
+
+func decoderFor(text sr.Schema, references []string) (decodeFunc, error) {
+	if text.Type == sr.TypeJSON {
+		return func(record []byte) ([]byte, error) { return record, nil }, nil
+	}
+	if text.Type != sr.TypeAvro {
+		return nil, fmt.Errorf("it is %v, and Tideline reads Avro and JSON", text.Type)
+	}
+	parsed, err := avro.Parse(text.Schema, references...)
+	if err != nil {
+		return nil, err
+	}
+	return parsed.JSON, nil
+}
+
+// fetch asks until the registry has the schema or says in its own words that there is none, or the context ends.
+//
+// To give up at any status of 4xx is tempting. But a wrong password, or a proxy's 404, is the operator's to mend and no
+// fault of the record. Every record would become a dead letter until they had.
+func (d *remoteDirectory) fetch(ctx context.Context, ask func() (sr.Schema, error)) (sr.Schema, error) {
+	var text sr.Schema
+	var absent error
 	var warned time.Time
 	err := kafka.Retry(ctx, func() (err error) {
-		schema, err = ask()
-		if refusal, ok := errors.AsType[*sr.ResponseError](err); ok && refusal.ErrorCode/100 == http.StatusNotFound {
+		text, err = ask()
+		if saysAbsent(err) {
 			absent = fmt.Errorf("the registry says: %w", err)
-			err = nil
-		} else if err != nil && ctx.Err() == nil && time.Since(warned) > time.Minute {
-			if warned.IsZero() {
-				r.waiting.Inc()
-			}
-			warned = time.Now()
-			r.log.Warn("waiting for the schema registry; no record is lost meanwhile", "err", err)
+			return nil
 		}
+		if err == nil || ctx.Err() != nil || time.Since(warned) <= warningInterval {
+			return err
+		}
+		if warned.IsZero() {
+			d.waiting.Inc()
+		}
+		warned = time.Now()
+		d.log.Warn("waiting for the schema registry; no record is lost meanwhile", "err", err)
 		return err
 	})
 	if !warned.IsZero() {
-		r.waiting.Dec()
+		d.waiting.Dec()
 	}
-	return schema, errors.Join(absent, err)
+	if err != nil {
+		return sr.Schema{}, err
+	}
+	return text, absent
 }
 
-const maxReferences = 200
-
-// resolve returns the texts of all the schemas that some references lead to, each after those that it needs.
-func resolve(references []sr.SchemaReference, find func(sr.SchemaReference) (sr.Schema, error)) (texts []string, _ error) {
-	seen := make(map[sr.SchemaReference]bool)
-	var visit func([]sr.SchemaReference) error
-	visit = func(references []sr.SchemaReference) error {
-		for _, to := range references {
-			if seen[to] {
-				continue
-			} else if seen[to] = true; len(seen) > maxReferences {
-				return fmt.Errorf("it has more than %d references", maxReferences)
-			}
-			schema, err := find(to)
-			if err != nil {
-				return fmt.Errorf("version %d of %q: %w", to.Version, to.Subject, err)
-			}
-			if err := visit(schema.References); err != nil {
-				return err
-			}
-			texts = append(texts, schema.Schema)
-		}
-		return nil
-	}
-	err := visit(references)
-	return texts, err
+// saysAbsent reports whether an error has one of the codes 40400 to 40499. A plain 404 says that the URL is wrong.
+func saysAbsent(err error) bool {
+	response, ok := errors.AsType[*sr.ResponseError](err)
+	return ok && response.ErrorCode/100 == http.StatusNotFound
 }

@@ -1,7 +1,6 @@
 package schemaregistry
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -17,187 +16,213 @@ import (
 	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
-// A refusal is a problem document that also has the two members that Confluent's clients read.
-type refusal struct {
-	*api.Problem
-	Code    int    `json:"error_code"`
-	Message string `json:"message"`
-}
+// callTimeout bounds a call's wait for Kafka.
+const callTimeout = 20 * time.Second
 
-func refuse(status, code int, format string, args ...any) error {
-	p := api.NewProblem(status, format, args...)
-	return refusal{p, code, p.Detail}
-}
-
-func unreachable(err error) error {
-	return refuse(http.StatusServiceUnavailable, 50001, "Kafka did not answer: %v", err)
-}
-
-// A version is one of a subject, as Confluent's API shows it.
-type version struct {
-	Subject string `json:"subject"`
-	Version int    `json:"version"`
-	ID      int    `json:"id"`
-	sr.Schema
-}
-
-func (l *ledger) version(subject string, number int) version {
-	s := l.subjects[subject][number-1]
-	return version{subject, number, s.id, s.text}
-}
-
-// A call is a request with its body, which has a schema or a level.
+// A call is a request to one of the routes.
 type call struct {
-	*http.Request
-	subject string
-	body    struct {
-		sr.Schema
-		Compatibility string `json:"compatibility"`
-	}
+	// subject, version and id are the parts of the path. They are empty where the route has none.
+	subject, version, id string
+	body                 callBody
 }
+
+// A callBody has a schema or a level.
+type callBody struct {
+	sr.Schema
+	Compatibility string `json:"compatibility"`
+}
+
+// An answerFunc returns what a route sends as JSON, or a [refusal].
+type answerFunc func(context.Context, *call) (any, error)
 
 // Register adds the part of Confluent's API that serializers call.
-func (o *Own) Register(mux *api.Mux) {
-	for route, answer := range map[string]func(*ledger, *call) (any, error){
-		"GET /schemas/ids/{id}":                      (*ledger).getSchema,
-		"GET /subjects":                              (*ledger).listSubjects,
-		"POST /subjects/{subject}":                   (*ledger).lookUp,
-		"GET /subjects/{subject}/versions":           (*ledger).listVersions,
-		"GET /subjects/{subject}/versions/{version}": (*ledger).getVersion,
-		"GET /config":                                (*ledger).getLevel,
-		"GET /config/{subject}":                      (*ledger).getLevel,
+func (r *Registry) Register(mux *api.Mux) {
+	for route, answer := range map[string]answerFunc{
+		"GET /schemas/ids/{id}":                      r.reading((*state).getSchema),
+		"GET /subjects":                              r.reading((*state).listSubjects),
+		"POST /subjects/{subject}":                   r.reading((*state).lookUp),
+		"GET /subjects/{subject}/versions":           r.reading((*state).listVersions),
+		"POST /subjects/{subject}/versions":          r.postVersion,
+		"GET /subjects/{subject}/versions/{version}": r.reading((*state).getVersion),
+		"GET /config":                                r.reading((*state).getLevel),
+		"GET /config/{subject}":                      r.reading((*state).getLevel),
+		"PUT /config":                                r.putLevel,
+		"PUT /config/{subject}":                      r.putLevel,
 
-		"POST /compatibility/subjects/{subject}/versions/{version}": (*ledger).tryOut,
+		"POST /compatibility/subjects/{subject}/versions/{version}": r.reading((*state).testCompatibility),
 	} {
-		mux.Handle(route, o.serve(func(c *call) (v any, err error) {
-			o.read(func() { v, err = answer(&o.ledger, c) })
-			return v, err
-		}))
+		mux.Handle(route, r.handler(answer))
 	}
-	mux.Handle("POST /subjects/{subject}/versions", o.serve(func(c *call) (any, error) { return o.register(c.Context(), c.subject, c.body.Schema) }))
-	mux.Handle("PUT /config", o.serve(o.setLevel))
-	mux.Handle("PUT /config/{subject}", o.serve(o.setLevel))
 }
 
-// serve answers from the latest state, whichever node made that.
-func (o *Own) serve(answer func(*call) (any, error)) api.Handler {
-	return func(w http.ResponseWriter, r *http.Request) error {
-		body, err := api.ReadBody(w, r)
+// reading makes a route of a function that only reads the state.
+func (r *Registry) reading(answer func(*state, *call) (any, error)) answerFunc {
+	return func(_ context.Context, c *call) (any, error) {
+		r.mu.RLock()
+		defer r.mu.RUnlock()
+		return answer(r.state, c)
+	}
+}
+
+func (r *Registry) handler(answer answerFunc) api.Handler {
+	return func(w http.ResponseWriter, request *http.Request) error {
+		body, err := api.ReadBody(w, request)
 		if err != nil {
 			return err
 		}
-		ctx, cancel := context.WithTimeout(r.Context(), 20*time.Second)
-		defer cancel()
-		c := &call{Request: r.WithContext(ctx), subject: r.PathValue("subject")}
-		var v any
-		err = c.parse(body)
-		if err != nil {
-			err = refuse(http.StatusUnprocessableEntity, http.StatusUnprocessableEntity, "%v", err)
-		} else if err = o.Sync(ctx); err != nil {
-			err = unreachable(err)
-		} else if v, err = answer(c); err == nil {
-			api.WriteJSON(w, http.StatusOK, v)
-		}
+		result, err := r.serve(request, body, answer)
 		if refused, ok := errors.AsType[refusal](err); ok {
 			api.WriteProblem(w, refused.Status, refused)
 			return nil
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		api.WriteJSON(w, http.StatusOK, result)
+		return nil
 	}
 }
 
-func (c *call) parse(body []byte) error {
-	err := cmp.Or(validate.CheckRecordSize(len(body)), validate.CheckTopic("subject", cmp.Or(c.subject, "all")))
-	if err == nil && c.Method != http.MethodGet {
-		err = json.Unmarshal(body, &c.body)
+// serve catches up with the topic first. A client that has registered on one node may ask another at once.
+func (r *Registry) serve(request *http.Request, body []byte, answer answerFunc) (any, error) {
+	c, err := parseCall(request, body)
+	if err != nil {
+		return nil, refuse(invalidCall, "%v", err)
 	}
-	return err
-}
-
-func (l *ledger) getSchema(c *call) (any, error) {
-	id, _ := strconv.Atoi(c.PathValue("id"))
-	if s := l.withID(id); s != nil {
-		return s.text, nil
+	ctx, cancel := context.WithTimeout(request.Context(), callTimeout)
+	defer cancel()
+	if err := r.mirror.Sync(ctx); err != nil {
+		return nil, refuseUnreachable(err)
 	}
-	return nil, refuse(http.StatusNotFound, 40403, "no schema has the id %.20q", c.PathValue("id"))
+	return answer(ctx, c)
 }
 
-func (l *ledger) listSubjects(*call) (any, error) {
-	return append([]string{}, slices.Sorted(maps.Keys(l.subjects))...), nil
+func parseCall(request *http.Request, body []byte) (*call, error) {
+	c := &call{
+		subject: request.PathValue("subject"),
+		version: request.PathValue("version"),
+		id:      request.PathValue("id"),
+	}
+	if err := validate.CheckRecordSize(len(body)); err != nil {
+		return nil, err
+	}
+	if c.subject != "" {
+		if err := validate.CheckTopic("subject", c.subject); err != nil {
+			return nil, err
+		}
+	}
+	if request.Method == http.MethodGet {
+		return c, nil
+	}
+	return c, json.Unmarshal(body, &c.body)
 }
 
-func (l *ledger) listVersions(c *call) (any, error) {
+func (r *Registry) postVersion(ctx context.Context, c *call) (any, error) {
+	return r.register(ctx, c.subject, c.body.Schema)
+}
+
+func (r *Registry) putLevel(ctx context.Context, c *call) (any, error) {
+	var level sr.CompatibilityLevel
+	err := level.UnmarshalText([]byte(c.body.Compatibility))
+	if err != nil || level == 0 {
+		return nil, refuse(invalidLevel,
+			"compatibility: want NONE, or BACKWARD, FORWARD or FULL with or without _TRANSITIVE")
+	}
+	if err := r.mirror.Write(ctx, levelKey+c.subject, []byte(level.String())); err != nil {
+		return nil, refuseUnreachable(err)
+	}
+	return map[string]string{"compatibility": level.String()}, nil
+}
+
+func (st *state) getLevel(c *call) (any, error) {
+	return map[string]string{"compatibilityLevel": st.level(c.subject).String()}, nil
+}
+
+func (st *state) getSchema(c *call) (any, error) {
+	id, _ := strconv.Atoi(c.id) // What is not a number gives 0, which is no id.
+	s := st.withID(id)
+	if s == nil {
+		return nil, refuse(noSchema, "no schema has the id %.20q", c.id)
+	}
+	return s.text, nil
+}
+
+func (st *state) listSubjects(*call) (any, error) {
+	subjects := slices.AppendSeq([]string{}, maps.Keys(st.subjects)) // With none it is [], and not null.
+	slices.Sort(subjects)
+	return subjects, nil
+}
+
+func (st *state) listVersions(c *call) (any, error) {
+	if err := st.checkSubject(c.subject); err != nil {
+		return nil, err
+	}
 	var numbers []int
-	for i := range l.subjects[c.subject] {
+	for i := range st.subjects[c.subject] {
 		numbers = append(numbers, i+1)
 	}
-	return numbers, l.checkSubject(c)
+	return numbers, nil
 }
 
-func (l *ledger) checkSubject(c *call) error {
-	if l.subjects[c.subject] == nil {
-		return refuse(http.StatusNotFound, 40401, "there is no subject %q", c.subject)
+func (st *state) getVersion(c *call) (any, error) {
+	number, err := st.versionNumber(c)
+	if err != nil {
+		return nil, err
+	}
+	return st.version(c.subject, number), nil
+}
+
+// lookUp finds the version of a subject that a schema is.
+func (st *state) lookUp(c *call) (any, error) {
+	if err := st.checkSubject(c.subject); err != nil {
+		return nil, err
+	}
+	s, err := st.parse(c.body.Schema)
+	if err != nil {
+		return nil, err
+	}
+	found, ok := st.versionOf(c.subject, s)
+	if !ok {
+		return nil, refuse(noSchema, "the schema is no version of the subject %q", c.subject)
+	}
+	return found, nil
+}
+
+// testCompatibility tells whether a schema could follow the version that the path names.
+func (st *state) testCompatibility(c *call) (any, error) {
+	number, err := st.versionNumber(c)
+	if err != nil {
+		return nil, err
+	}
+	s, err := st.parse(c.body.Schema)
+	if err != nil {
+		return nil, err
+	}
+	if cause := checkCompatibility(st.level(c.subject), s, st.subjects[c.subject][:number]); cause != nil {
+		return sr.CheckCompatibilityResult{Messages: []string{cause.Error()}}, nil
+	}
+	return sr.CheckCompatibilityResult{Is: true, Messages: []string{}}, nil
+}
+
+func (st *state) checkSubject(subject string) error {
+	if st.subjects[subject] == nil {
+		return refuse(noSubject, "there is no subject %q", subject)
 	}
 	return nil
 }
 
-// number returns the version that the path names.
-func (l *ledger) number(c *call) (int, error) {
-	latest := len(l.subjects[c.subject])
-	named := c.PathValue("version")
-	if err := l.checkSubject(c); err != nil || named == "latest" || named == "-1" {
-		return latest, err
+// versionNumber returns the version that the path names.
+func (st *state) versionNumber(c *call) (int, error) {
+	if err := st.checkSubject(c.subject); err != nil {
+		return 0, err
 	}
-	n, _ := strconv.Atoi(named)
-	if n < 1 || n > latest {
-		return 0, refuse(http.StatusNotFound, 40402, "the subject has the versions 1 to %d", latest)
+	latest := len(st.subjects[c.subject])
+	if c.version == "latest" || c.version == "-1" {
+		return latest, nil
 	}
-	return n, nil
-}
-
-func (l *ledger) getVersion(c *call) (any, error) {
-	n, err := l.number(c)
-	if err != nil {
-		return nil, err
+	number, _ := strconv.Atoi(c.version) // What is not a number gives 0, which is no version.
+	if number < 1 || number > latest {
+		return 0, refuse(noVersion, "the subject has the versions 1 to %d", latest)
 	}
-	return l.version(c.subject, n), nil
-}
-
-func (l *ledger) lookUp(c *call) (any, error) {
-	s, err := l.parse(c.body.Schema)
-	if err := cmp.Or(l.checkSubject(c), err); err != nil {
-		return nil, err
-	}
-	if i := slices.Index(l.subjects[c.subject], s); i >= 0 {
-		return l.version(c.subject, i+1), nil
-	}
-	return nil, refuse(http.StatusNotFound, 40403, "the schema is no version of the subject %q", c.subject)
-}
-
-func (l *ledger) tryOut(c *call) (any, error) {
-	n, errVersion := l.number(c)
-	s, err := l.parse(c.body.Schema)
-	if err := cmp.Or(errVersion, err); err != nil {
-		return nil, err
-	}
-	result := sr.CheckCompatibilityResult{Is: true, Messages: []string{}}
-	if err := check(l.level(c.subject), s, l.subjects[c.subject][:n]); err != nil {
-		result = sr.CheckCompatibilityResult{Messages: []string{err.Error()}}
-	}
-	return result, nil
-}
-
-func (l *ledger) getLevel(c *call) (any, error) {
-	return map[string]string{"compatibilityLevel": l.level(c.subject).String()}, nil
-}
-
-func (o *Own) setLevel(c *call) (any, error) {
-	var level sr.CompatibilityLevel
-	if level.UnmarshalText([]byte(c.body.Compatibility)) != nil || level == 0 {
-		return nil, refuse(http.StatusUnprocessableEntity, 42203, "compatibility: want NONE, or BACKWARD, FORWARD or FULL with or without _TRANSITIVE")
-	}
-	if err := o.Write(c.Context(), levelKey+c.subject, []byte(level.String())); err != nil {
-		return nil, unreachable(err)
-	}
-	return map[string]string{"compatibility": level.String()}, nil
+	return number, nil
 }
