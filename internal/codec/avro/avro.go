@@ -2,6 +2,9 @@
 //
 // goavro decodes what producers write. twmb/avro parses schemas, which goavro
 // can't across references, and resolves one against another.
+//
+// A record may come from anybody, so it takes three passes. It is first measured against its schema, which bounds what
+// the others can cost (measure.go). goavro then decodes it, and the result is made plain for JSON (plain.go).
 package avro
 
 import (
@@ -21,7 +24,8 @@ import (
 type Schema struct {
 	parsed *twmb.Schema
 	shape  *shape
-	// codec is of the canonical form, so goavro meets no default or logical type that it would read in a way of its own.
+	// codec is of the canonical form, so goavro meets no default or logical type that it would read in a way of its
+	// own.
 	codec *goavro.Codec
 }
 
@@ -40,13 +44,16 @@ func Parse(text string, references ...string) (*Schema, error) {
 	return newSchema(parsed)
 }
 
-func newSchema(parsed *twmb.Schema) (s *Schema, err error) {
-	s = &Schema{parsed: parsed}
-	s.shape, err = make(shapes).of(parsed.Root(), "")
-	if err == nil {
-		s.codec, err = goavro.NewCodec(string(parsed.Canonical()))
+func newSchema(parsed *twmb.Schema) (*Schema, error) {
+	root, err := make(shapes).of(parsed.Root(), "")
+	if err != nil {
+		return nil, err
 	}
-	return s, err
+	codec, err := goavro.NewCodec(string(parsed.Canonical()))
+	if err != nil {
+		return nil, err
+	}
+	return &Schema{parsed: parsed, shape: root, codec: codec}, nil
 }
 
 // BuiltIn returns the schemas of Tideline's own records.

@@ -33,7 +33,8 @@ func TestFingerprintsNeverChange(t *testing.T) {
 		schemaText("follow.avsc"):   "7a49017a7a27648e",
 		schemaText("features.avsc"): "94c4ba901c57c14b",
 	} {
-		if got := hex.EncodeToString(binary.LittleEndian.AppendUint64(nil, fingerprint(twmb.MustParse(schema)))); got != want {
+		sent := binary.LittleEndian.AppendUint64(nil, fingerprint(twmb.MustParse(schema)))
+		if got := hex.EncodeToString(sent); got != want {
 			t.Errorf("got %s, want %s", got, want)
 		}
 	}
@@ -44,17 +45,26 @@ func TestTidelinesOwnRecords(t *testing.T) {
 	plain := single(t, schemaText("activity.avsc"), map[string]any{"actor": "a"})
 	// The record ends with about, visibility ("public"), countries, attrs and deleted.
 	upToAbout := string(plain[:len(plain)-11])
-	withTime := func(millis int64) string {
-		return string(single(t, schemaText("activity.avsc"), map[string]any{"actor": "a", "time": millis}))
+	activity := func(fields map[string]any) string {
+		fields["actor"] = "a"
+		return string(single(t, schemaText("activity.avsc"), fields))
+	}
+	withTime := func(millis int64) string { return activity(map[string]any{"time": millis}) }
+	features := func(values map[string]any) string {
+		return string(single(t, schemaText("features.avsc"), map[string]any{"entity": "a", "values": values}))
 	}
 	for _, c := range []struct{ value, want string }{
-		{string(plain), `{"about":[],"actor":"a","attrs":{},"countries":[],"deleted":false,"id":null,"object":null,"time":null,"verb":"post","visibility":"public"}`},
 		{
-			string(single(t, schemaText("activity.avsc"), map[string]any{"actor": "a", "id": "p1", "attrs": map[string]any{"string": "s", "n": int64(math.MaxInt64)}})),
+			string(plain),
+			`{"about":[],"actor":"a","attrs":{},"countries":[],"deleted":false,"id":null,"object":null,"time":null,` +
+				`"verb":"post","visibility":"public"}`,
+		},
+		{
+			activity(map[string]any{"id": "p1", "attrs": map[string]any{"string": "s", "n": int64(math.MaxInt64)}}),
 			`"attrs":{"n":9223372036854775807,"string":"s"},"countries":[],"deleted":false,"id":"p1"`,
 		},
-		{string(single(t, schemaText("features.avsc"), map[string]any{"entity": "a", "values": map[string]any{"x": 1.5, "y": nil}})), `"values":{"x":1.5,"y":null}`},
-		{string(single(t, schemaText("features.avsc"), map[string]any{"entity": "a", "values": map[string]any{"x": math.Inf(1)}})), `"values":{"x":"+Inf"}`},
+		{features(map[string]any{"x": 1.5, "y": nil}), `"values":{"x":1.5,"y":null}`},
+		{features(map[string]any{"x": math.Inf(1)}), `"values":{"x":"+Inf"}`},
 		{withTime(-1), `"time":"1969-12-31T23:59:59.999Z"`},
 		{withTime(time.Time{}.UnixMilli()), `"time":"0001-01-01T00:00:00Z"`},
 		{withTime(math.MaxInt64), `time: the year 292278994 is out of range`},
@@ -80,11 +90,13 @@ func TestTidelinesOwnRecords(t *testing.T) {
 func TestVersions(t *testing.T) {
 	record := func(fields string) string { return `{"type":"record","name":"R","fields":[` + fields + `]}` }
 	older := record(`{"name":"gone","type":"string"},{"name":"n","type":"int"}`)
-	r, err := NewVersions(record(`{"name":"count","aliases":["n"],"type":"long"},{"name":"added","type":"string","default":"d"}`), older)
+	current := record(`{"name":"count","aliases":["n"],"type":"long"},{"name":"added","type":"string","default":"d"}`)
+	r, err := NewVersions(current, older)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if got, err := r.Upgrade(fingerprint(twmb.MustParse(older)), "\x02x\x04"+"\x00\x06"); got != "\x04\x02d"+"\x06\x02d" || err != nil {
+	got, err := r.Upgrade(fingerprint(twmb.MustParse(older)), "\x02x\x04"+"\x00\x06")
+	if got != "\x04\x02d"+"\x06\x02d" || err != nil {
 		t.Errorf("got %q, %v", got, err)
 	}
 	if _, err := r.Upgrade(1, ""); !errors.Is(err, ErrUnknownSchema) {
@@ -143,8 +155,10 @@ func sample(t testing.TB) (*Schema, []byte) {
 
 func TestEveryTypeBecomesPlainJSON(t *testing.T) {
 	s, record := sample(t)
-	want := `{"at":"1970-01-01T00:00:01.000001Z","day":"1969-12-31","either":{"string":{"city":"Rome"}},"home":{"city":"Oslo"},"kind":"B","next":null,` +
-		`"price":-12345678901234567.89,"ratio":0.1,"raw":["text","/w=="],"uuid":"ab000000-0000-0000-0000-000000000001"}`
+	want := `{"at":"1970-01-01T00:00:01.000001Z","day":"1969-12-31","either":{"string":{"city":"Rome"}},` +
+		`"home":{"city":"Oslo"},"kind":"B","next":null,` +
+		`"price":-12345678901234567.89,"ratio":0.1,"raw":["text","/w=="],` +
+		`"uuid":"ab000000-0000-0000-0000-000000000001"}`
 	if got, err := s.JSON(record); string(got) != want {
 		t.Errorf("got %s, %v", got, err)
 	}
@@ -152,15 +166,21 @@ func TestEveryTypeBecomesPlainJSON(t *testing.T) {
 
 func TestAFewBytesCannotTakeMuchTimeOrMemory(t *testing.T) {
 	block := string(binary.AppendVarint(nil, 60_000))
+	const (
+		nulls = `{"type":"array","items":"null"}`
+		tree  = `{"type":"record","name":"R","fields":[{"name":"a","type":{"type":"array","items":"R"}}]}`
+		chain = `{"type":"record","name":"R","fields":[{"name":"a","type":["null","R"]}]}`
+	)
 	for schema, record := range map[string]string{
-		`{"type":"array","items":"null"}`: strings.Repeat(block, 80_000) + "\x00",
-		`{"type":"record","name":"R","fields":[{"name":"a","type":{"type":"array","items":"R"}}]}`: strings.Repeat(block, 80_000),
-		`{"type":"record","name":"R","fields":[{"name":"a","type":["null","R"]}]}`:                 strings.Repeat("\x02", 200_000) + "\x00",
+		nulls: strings.Repeat(block, 80_000) + "\x00",
+		tree:  strings.Repeat(block, 80_000),
+		chain: strings.Repeat("\x02", 200_000) + "\x00",
 	} {
 		s, err := Parse(schema)
-		if err == nil {
-			_, err = s.JSON([]byte(record))
+		if err != nil {
+			t.Fatal(err)
 		}
+		_, err = s.JSON([]byte(record))
 		if err == nil || !strings.Contains(err.Error(), "more than 262144 values, or is nested") {
 			t.Errorf("%s: got %v", schema, err)
 		}

@@ -15,6 +15,7 @@ const ContainerMagic = "Obj\x01"
 const maxBlockBytes = 64 << 20
 
 // A Container is a file of records, in any of Avro's usual codecs. goavro's reader lacks zstd and any bound on a block.
+// A container belongs to one goroutine.
 type Container struct {
 	*Schema
 	reader *ocf.Reader
@@ -22,7 +23,11 @@ type Container struct {
 
 // OpenContainer reads a file's header. The caller closes the container.
 func OpenContainer(file io.Reader) (*Container, error) {
-	reader, err := ocf.NewReader(file, ocf.WithMaxBlockBytes(maxBlockBytes), ocf.WithMaxDecompressedBlockBytes(maxBlockBytes), ocf.WithDecodeOpts(twmb.TaggedUnions()))
+	reader, err := ocf.NewReader(file,
+		ocf.WithMaxBlockBytes(maxBlockBytes),
+		ocf.WithMaxDecompressedBlockBytes(maxBlockBytes),
+		ocf.WithDecodeOpts(twmb.TaggedUnions()),
+	)
 	if err != nil {
 		return nil, err
 	}
@@ -30,7 +35,7 @@ func OpenContainer(file io.Reader) (*Container, error) {
 	if err != nil {
 		return nil, errors.Join(err, reader.Close())
 	}
-	return &Container{schema, reader}, nil
+	return &Container{Schema: schema, reader: reader}, nil
 }
 
 // Next returns the next record for [Schema.JSON], so that it reads exactly as it would from Kafka, or [io.EOF].

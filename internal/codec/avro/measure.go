@@ -15,12 +15,14 @@ const (
 
 var errShort = errors.New("the record is cut short")
 
+// A walk steps through one record without decoding it. After its first error it has nothing left to read.
 type walk struct {
 	rest   []byte
 	values int
 	err    error
 }
 
+// measure returns an error unless the bytes are exactly one record of the shape, within the bounds.
 func (s *shape) measure(record []byte) error {
 	w := walk{rest: record}
 	w.value(s, 0)
@@ -76,25 +78,33 @@ func (w *walk) value(s *shape, depth int) {
 	case "bytes", "string":
 		w.skip(w.long())
 	case "union":
-		if i := w.long(); i >= 0 && i < int64(len(s.parts)) {
-			w.value(s.parts[i], depth+1)
-		} else {
-			w.fail(fmt.Errorf("branch %d of a union of %d", i, len(s.parts)))
-		}
+		w.union(s, depth)
 	case "array", "map":
 		w.blocks(s, depth)
-	default:
+	default: // A record. A shape has no other kind, since it is made from a schema that has been parsed.
 		for i := 0; i < len(s.parts) && w.err == nil; i++ {
 			w.value(s.parts[i], depth+1)
 		}
 	}
 }
 
+func (w *walk) union(s *shape, depth int) {
+	branch := w.long()
+	if branch < 0 || branch >= int64(len(s.parts)) {
+		w.fail(fmt.Errorf("branch %d of a union of %d", branch, len(s.parts)))
+		return
+	}
+	w.value(s.parts[branch], depth+1)
+}
+
+// blocks walks through an array or a map.
 func (w *walk) blocks(s *shape, depth int) {
 	for count := w.long(); count != 0; count = w.long() {
 		if count > maxValues || count < -maxValues {
 			w.fail(fmt.Errorf("a block of %d items", count))
-		} else if count < 0 { // Its size in bytes follows.
+			return
+		}
+		if count < 0 { // Its size in bytes follows.
 			count = -count
 			w.long()
 		}

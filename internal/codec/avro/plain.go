@@ -15,56 +15,69 @@ import (
 
 // plain turns what goavro decoded into values for encoding/json. goavro holds
 // a union as a map of one key, which only the schema tells from a real map.
-func (s *shape) plain(v any) (_ any, err error) {
-	switch v := v.(type) {
+func (s *shape) plain(decoded any) (any, error) {
+	switch v := decoded.(type) {
 	case []any:
-		for i := 0; i < len(v) && err == nil; i++ {
-			v[i], err = s.parts[0].plain(v[i])
-		}
+		return s.plainArray(v)
 	case map[string]any:
 		return s.plainMap(v)
 	case int32:
 		if s.logical == "date" {
-			t, err := inRange(time.Unix(int64(v)*24*60*60, 0))
-			return t.Format(time.DateOnly), err
+			day, err := inRange(time.Unix(int64(v)*24*60*60, 0))
+			return day.Format(time.DateOnly), err
 		}
 	case int64:
-		if at := timestamps[strings.TrimPrefix(s.logical, "local-")]; at != nil {
-			return inRange(at(v))
+		if toTime := timestamps[strings.TrimPrefix(s.logical, "local-")]; toTime != nil {
+			return inRange(toTime(v))
 		}
 	case float32:
-		return finite(v, float64(v)), nil
+		return finite(decoded, float64(v)), nil
 	case float64:
-		return finite(v, v), nil
+		return finite(decoded, v), nil
 	case []byte:
 		return s.plainBytes(v)
 	case string:
 		if !utf8.ValidString(v) {
-			err = errors.New("is not valid UTF-8")
+			return nil, errors.New("is not valid UTF-8")
 		}
 	}
-	return v, err
+	return decoded, nil
 }
 
-func (s *shape) plainMap(m map[string]any) (_ any, err error) {
-	for key, v := range m {
+func (s *shape) plainArray(items []any) (_ any, err error) {
+	for i, item := range items {
+		items[i], err = s.parts[0].plain(item)
+		if err != nil {
+			return nil, err
+		}
+	}
+	return items, nil
+}
+
+// plainMap takes a map, a record or a union.
+func (s *shape) plainMap(members map[string]any) (_ any, err error) {
+	for key, member := range members {
+		if s.kind == "union" {
+			return s.plainBranch(key, member)
+		}
 		part := s.parts[0]
-		switch s.kind {
-		case "union":
-			part = s.branch(key)
-			if part == nil {
-				return nil, fmt.Errorf("the union has no branch %q", key)
-			}
-			return part.plain(v)
-		case "record", "error":
+		if s.kind != "map" {
 			part = s.parts[slices.Index(s.fields, key)]
 		}
-		m[key], err = part.plain(v)
+		members[key], err = part.plain(member)
 		if err != nil {
 			return nil, fmt.Errorf("%.100s: %w", key, err)
 		}
 	}
-	return m, nil
+	return members, nil
+}
+
+func (s *shape) plainBranch(name string, decoded any) (any, error) {
+	branch := s.branch(name)
+	if branch == nil {
+		return nil, fmt.Errorf("the union has no branch %q", name)
+	}
+	return branch.plain(decoded)
 }
 
 var timestamps = map[string]func(int64) time.Time{

@@ -22,6 +22,7 @@ type shape struct {
 // shapes are the named ones so far, by their full names.
 type shapes map[string]*shape
 
+// of returns the shape of a schema that stands in the given namespace.
 func (named shapes) of(n *twmb.SchemaNode, namespace string) (*shape, error) {
 	s := &shape{kind: n.Type, logical: n.LogicalType, name: n.Type, size: n.Size, scale: n.Scale}
 	var parts []twmb.SchemaNode
@@ -35,18 +36,14 @@ func (named shapes) of(n *twmb.SchemaNode, namespace string) (*shape, error) {
 		parts = n.Branches
 	case "record", "error", "enum", "fixed":
 		s.name = fullName(n.Name, n.Namespace)
-		named[s.name], namespace = s, s.name[:max(strings.LastIndexByte(s.name, '.'), 0)]
+		named[s.name] = s // Before its fields, which may refer to it.
+		namespace = namespaceOf(s.name)
 		for _, f := range n.Fields {
 			parts = append(parts, f.Type)
 			s.fields = append(s.fields, f.Name)
 		}
 	default:
-		for _, name := range []string{fullName(n.Type, namespace), n.Type} {
-			if named[name] != nil {
-				return named[name], nil
-			}
-		}
-		return nil, fmt.Errorf("the type %q is used before it is defined", n.Type)
+		return named.find(n.Type, namespace)
 	}
 	for i := range parts {
 		part, err := named.of(&parts[i], namespace)
@@ -58,6 +55,18 @@ func (named shapes) of(n *twmb.SchemaNode, namespace string) (*shape, error) {
 	return s, nil
 }
 
+func (named shapes) find(name, namespace string) (*shape, error) {
+	if s := named[fullName(name, namespace)]; s != nil {
+		return s, nil
+	}
+	if s := named[name]; s != nil {
+		return s, nil
+	}
+	return nil, fmt.Errorf("the type %q is used before it is defined", name)
+}
+
+func namespaceOf(name string) string { return name[:max(strings.LastIndexByte(name, '.'), 0)] }
+
 func fullName(name, namespace string) string {
 	if namespace == "" || strings.Contains(name, ".") {
 		return name
@@ -65,6 +74,7 @@ func fullName(name, namespace string) string {
 	return namespace + "." + name
 }
 
+// branch returns a union's branch by its name, or nil.
 func (s *shape) branch(name string) *shape {
 	if i := slices.IndexFunc(s.parts, func(part *shape) bool { return part.name == name }); i >= 0 {
 		return s.parts[i]

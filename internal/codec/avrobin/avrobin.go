@@ -3,7 +3,7 @@
 // Tideline's own records are stored, cached and scanned in their encoded form,
 // so reading one must cost neither a copy nor an allocation: every string that
 // a [Reader] returns is a slice of its input. Avro whose schema is only known
-// at run time is the business of package schemas.
+// at run time is the business of package avro.
 package avrobin
 
 import (
@@ -51,6 +51,7 @@ func AppendArray[T any](dst []byte, items []T, item func([]byte, T) []byte) []by
 
 // A Reader consumes values from the front of a string. After the first fault
 // every read returns zero, so a caller checks once, with [Reader.End].
+// It belongs to one goroutine.
 type Reader struct {
 	rest   string
 	failed bool
@@ -81,7 +82,7 @@ func (r *Reader) fail() {
 	r.failed = true
 }
 
-// Long reads an int or a long.
+// Long reads an int or a long, which is a zigzag varint.
 func (r *Reader) Long() int64 {
 	var u uint64
 	for i := 0; i < len(r.rest) && i < binary.MaxVarintLen64; i++ {
@@ -143,10 +144,15 @@ func (r *Reader) More(left *int64) bool {
 	return true
 }
 
+// maxItemsAhead is how many items [ReadArray] makes room for before it has read them.
+const maxItemsAhead = 1 << 10
+
 // ReadArray reads what [AppendArray] wrote.
 func ReadArray[T any](r *Reader, item func(*Reader) T) (items []T) {
 	for left := int64(0); r.More(&left); {
-		items = append(slices.Grow(items, int(min(left, 1<<10))+1), item(r))
+		// The count comes from the input, so it is trusted with only so much memory.
+		items = slices.Grow(items, int(min(left, maxItemsAhead))+1)
+		items = append(items, item(r))
 	}
 	return items
 }

@@ -5,6 +5,7 @@ import (
 	"strings"
 )
 
+// Avro's single-object encoding is this marker, the schema's fingerprint in eight bytes, little-endian, and the record.
 const objectMarker = "\xC3\x01"
 
 // AppendHeader appends what precedes a record in Avro's single-object encoding.
@@ -20,5 +21,6 @@ func CutHeader(object string) (fingerprint uint64, body string, err error) {
 	if len(object) < HeaderSize || !strings.HasPrefix(object, objectMarker) {
 		return 0, "", ErrMalformed
 	}
-	return binary.LittleEndian.Uint64([]byte(object[len(objectMarker):HeaderSize])), object[HeaderSize:], nil
+	fingerprint = binary.LittleEndian.Uint64([]byte(object[len(objectMarker):HeaderSize]))
+	return fingerprint, object[HeaderSize:], nil
 }
