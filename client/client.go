@@ -1,4 +1,6 @@
 // Package client talks to a Tideline server over HTTP: it writes records, pages through feeds, and streams live events.
+//
+// A server's refusal is an [*Error]. Only [Client.Stream] tries again by itself.
 package client
 
 import (
@@ -63,8 +65,11 @@ func (c *Client) Do(ctx context.Context, method, path string, body []byte, out a
 	return decodeAnswer(response, out)
 }
 
-func (c *Client) send(ctx context.Context, method, path string, body []byte, header http.Header) (*http.Response, error) {
-	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(c.URL, "/")+path, bytes.NewReader(body))
+func (c *Client) send(
+	ctx context.Context, method, path string, body []byte, header http.Header,
+) (*http.Response, error) {
+	address := strings.TrimSuffix(c.URL, "/") + path
+	request, err := http.NewRequestWithContext(ctx, method, address, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
@@ -90,15 +95,23 @@ func decodeAnswer(response *http.Response, out any) error {
 	if err != nil {
 		return err
 	}
+	var decodeErr error
 	if out != nil {
-		err = json.Unmarshal(answer, out)
+		decodeErr = json.Unmarshal(answer, out) // A refusal of some records still has the ids of the others.
 	}
-	if response.StatusCode < http.StatusMultipleChoices {
-		return err
+	if response.StatusCode >= http.StatusMultipleChoices {
+		return refusalOf(response, answer)
 	}
-	refusal := &Error{}
-	if json.Unmarshal(answer, refusal) != nil || refusal.Detail == "" {
-		refusal.Detail = fmt.Sprintf("%s %s answered %s", response.Request.Method, response.Request.URL.Redacted(), response.Status)
+	return decodeErr
+}
+
+// refusalOf also takes an answer that is no problem document, such as a proxy's.
+func refusalOf(response *http.Response, answer []byte) *Error {
+	refusal := new(Error)
+	err := json.Unmarshal(answer, refusal)
+	if err != nil || refusal.Detail == "" {
+		request := response.Request
+		refusal.Detail = fmt.Sprintf("%s %s answered %s", request.Method, request.URL.Redacted(), response.Status)
 	}
 	refusal.Status = response.StatusCode
 	return refusal

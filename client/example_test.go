@@ -56,7 +56,9 @@ func ExampleClient_Feed() {
 
 func ExampleClient_PostActivities() {
 	c := client.Client{URL: url}
-	ids, err := c.PostActivities(context.Background(), schemas.Activity{Actor: "cat", ID: "p1"}, schemas.Activity{ID: "p2"})
+	ids, err := c.PostActivities(context.Background(),
+		schemas.Activity{Actor: "cat", ID: "p1"},
+		schemas.Activity{ID: "p2"})
 	fmt.Printf("%q\n%v\n", ids, err)
 	// Output:
 	// ["p1" ""]

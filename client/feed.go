@@ -93,7 +93,7 @@ func (c *Client) Page(ctx context.Context, q Query) (*Page, error) {
 	body, err := json.Marshal(struct {
 		Query
 		Viewer map[string]any `json:"viewer"`
-	}{q, viewer})
+	}{Query: q, Viewer: viewer})
 	if err != nil {
 		return nil, err
 	}
@@ -114,19 +114,21 @@ var ErrPartial = errors.New("the rest of the feed is on index nodes that do not 
 // Pages yields a feed's pages, and fetches them as they are needed. It ends at the first error.
 func (c *Client) Pages(ctx context.Context, q Query) iter.Seq2[*Page, error] {
 	return func(yield func(*Page, error) bool) {
-		for q := q; ; {
-			page, err := c.Page(ctx, q)
-			if err == nil && page.Partial && len(page.Items) == 0 {
-				err = ErrPartial
-			}
+		next := q // The sequence may be ranged over again, from its start.
+		for {
+			page, err := c.Page(ctx, next)
 			if err != nil {
 				yield(nil, err)
+				return
+			}
+			if page.Partial && len(page.Items) == 0 {
+				yield(nil, ErrPartial)
 				return
 			}
 			if !yield(page, nil) || page.Next == nil {
 				return
 			}
-			q.Cursor = *page.Next
+			next.Cursor = *page.Next
 		}
 	}
 }

@@ -17,7 +17,8 @@ import (
 
 // Publish returns once Kafka has an event.
 func (c *Client) Publish(ctx context.Context, e schemas.Event) error {
-	return c.Do(ctx, http.MethodPost, "/v1/topics/"+url.PathEscape(e.Topic)+"/events?ephemeral="+strconv.FormatBool(e.Ephemeral), e.Data, nil)
+	path := "/v1/topics/" + url.PathEscape(e.Topic) + "/events?ephemeral=" + strconv.FormatBool(e.Ephemeral)
+	return c.Do(ctx, http.MethodPost, path, e.Data, nil)
 }
 
 // Presence returns the state of up to 1,000 members.
@@ -69,10 +70,11 @@ func (c *Client) Stream(ctx context.Context, s Subscription) iter.Seq2[Message, 
 		values := url.Values{"topic": s.Topics, "member": {s.Member}}
 		for {
 			err := c.stream(ctx, "/v1/stream?"+values.Encode(), r)
-			if refusal, ok := errors.AsType[*Error](err); ok && refusal.Status < http.StatusInternalServerError && refusal.Status != http.StatusTooManyRequests {
+			if isFinal(err) {
 				yield(Message{}, err)
 				return
-			} else if r.stopped {
+			}
+			if r.stopped {
 				return
 			}
 			select {
@@ -85,13 +87,20 @@ func (c *Client) Stream(ctx context.Context, s Subscription) iter.Seq2[Message, 
 	}
 }
 
-// silence is three of the server's keep-alives.
-const silence = 35 * time.Second
+// isFinal reports whether an error is a refusal that another try would get too.
+func isFinal(err error) bool {
+	refusal, ok := errors.AsType[*Error](err)
+	return ok && refusal.Status < http.StatusInternalServerError && refusal.Status != http.StatusTooManyRequests
+}
 
+// maxSilence is how long a connection may bring nothing before it is taken for dead. That is three keep-alives.
+const maxSilence = 35 * time.Second
+
+// stream reads from one connection, until that ends or the caller stops.
 func (c *Client) stream(ctx context.Context, path string, r *streamReader) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	r.watchdog = time.AfterFunc(silence, cancel)
+	r.watchdog = time.AfterFunc(maxSilence, cancel)
 	defer r.watchdog.Stop()
 	response, err := c.send(ctx, http.MethodGet, path, nil, http.Header{"Last-Event-Id": {r.lastID}})
 	if err != nil {
@@ -104,48 +113,55 @@ func (c *Client) stream(ctx context.Context, path string, r *streamReader) error
 	return r.read(bufio.NewReader(response.Body))
 }
 
+// A streamReader carries a stream from one connection to the next. It belongs to the goroutine that ranges over it.
 type streamReader struct {
-	lastID   string
-	retry    time.Duration
+	lastID string
+	// retry is the pause before a reconnect, which the server sets.
+	retry time.Duration
+	// watchdog ends the present connection after maxSilence.
 	watchdog *time.Timer
 	yield    func(Message, error) bool
-	stopped  bool
+	// stopped is set once yield has returned false.
+	stopped bool
 }
 
 // read takes Server-sent events as Tideline writes them: with LF, and one line of data each.
 func (r *streamReader) read(in *bufio.Reader) error {
-	var m Message
+	var message Message
 	var data []byte
 	for !r.stopped {
-		r.watchdog.Reset(silence)
+		r.watchdog.Reset(maxSilence)
 		line, err := in.ReadBytes('\n')
 		if err != nil {
 			return err
 		}
-		switch name, value, _ := bytes.Cut(line[:len(line)-1], []byte(": ")); string(name) {
+		line = line[:len(line)-1]
+		if len(line) == 0 { // This ends an event.
+			if err := r.dispatch(message, data); err != nil {
+				return err
+			}
+			message = Message{}
+			data = nil
+			continue
+		}
+		name, value, _ := bytes.Cut(line, []byte(": "))
+		switch string(name) {
 		case "event":
-			m.Kind = MessageKind(value)
+			message.Kind = MessageKind(value)
 		case "id":
-			m.ID = string(value)
+			message.ID = string(value)
 		case "data":
 			data = value
 		case "retry":
-			if ms, err := strconv.Atoi(string(value)); err == nil {
-				r.retry = time.Duration(ms) * time.Millisecond
-			}
-		default:
-			if len(line) == 1 {
-				if err := r.dispatch(m, data); err != nil {
-					return err
-				}
-				m = Message{}
-				data = nil
+			if millis, err := strconv.Atoi(string(value)); err == nil {
+				r.retry = time.Duration(millis) * time.Millisecond
 			}
 		}
 	}
 	return nil
 }
 
+// dispatch yields an event that has data. One with none only moves the place from which a reconnect goes on.
 func (r *streamReader) dispatch(m Message, data []byte) error {
 	if data != nil {
 		var fields struct {
