@@ -12,196 +12,249 @@ import (
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
-// A join is the processor of one partition. It pairs each start with its ends, whichever comes first.
-//
-// A key is remembered for its flow's timeout from when it was first seen, which
-// is also how long a repeat is known for one. All keys that are due in the same
-// tenth of a second share a bucket.
-type join struct {
-	start    processor.Start
+const (
+	// bucketWidth is the step in which deadlines are rounded up, so that many keys share one.
+	bucketWidth = int64(100 * time.Millisecond / time.Microsecond)
+	// maxLead is how far ahead of the clock an event's time may be, and still count in its own window.
+	maxLead = 5 * time.Minute
+)
+
+// A joinConfig is what the joins of all partitions have in common.
+type joinConfig struct {
+	// capacity is how many keys a join may remember. Beyond it, those with the earliest deadlines expire early.
 	capacity int
-	pairs    map[uint64]pair
-	// early holds the ends that came before their start, by key.
-	early   map[uint64][]mention
-	buckets map[int64][]uint64
-	// swept is the deadline up to which all keys have been judged.
-	swept int64
-	marks keyed.Marks
-	// declared reports whether a flow is exempt from the limit on their number.
-	declared func(flow string) bool
-
-	// counted is what is new since the last checkpoint. It is nil while the join restores.
-	counted map[slot]tallies
-	flows   map[string]bool
-	now     int64
-	journal
+	// isDeclared reports whether a flow is exempt from the limit on their number.
+	isDeclared  func(flow string) bool
+	deltasTopic string
+	// recordBytes is the size at which a record of a checkpoint is closed.
+	recordBytes int
 }
 
-// A pair is what is known of one key. An end that has a recipient leaves one too, under a key of its own.
-type pair struct {
+// A join is the processor of one partition. It pairs each start with its ends, whichever comes first.
+// Its task calls one method at a time, so it has no lock.
+//
+// A key is remembered for its flow's timeout from when its first event was processed. That is also how long a
+// producer's repeat is recognised. The key expires when the watermark has passed its deadline, so an end that is
+// only waiting in Kafka never makes its start missing. checkpoint.go says how all this survives a crash.
+type join struct {
+	config joinConfig
+	start  processor.Start
+	// restoring is set until the first item or punctuation. Events that are replayed meanwhile are not counted.
+	restoring bool
+	now       int64
+
+	// These are the state, which checkpoints restore.
+	keys map[uint64]keyState
+	// earlyEnds holds the ends that came before their start, by key.
+	earlyEnds map[uint64][]occurrence
+	// byDeadline lists the keys that are due at each deadline.
+	byDeadline map[int64][]uint64
+	// expiredUpTo is the deadline up to which all keys have expired.
+	expiredUpTo int64
+	// copies drops the shuffle's repeats.
+	copies keyed.Marks
+
+	// counts are those since the last checkpoint.
+	counts map[window]aggregates
+	// flows has the names that this join has counted under, to bound their number.
+	flows map[string]bool
+	log   checkpointLog
+}
+
+// A keyState is what is known of one key. An end that has a recipient leaves one too, under a key of its own, by which
+// its repeats are told.
+type keyState struct {
 	deadline int64
-	start    mention
-	// started is set with start, ended once an end with no recipient has come, and answered once any end has counted.
-	started, ended, answered bool
+	start    occurrence
+	// started is set with start, and ended once an end with no recipient has come.
+	started, ended bool
+	// answered is set once any end has come in time, so that the start is not missing.
+	answered bool
 }
 
-// A mention is an event, as far as it is needed later.
-type mention struct {
+// An occurrence is as much of an event as is needed later.
+type occurrence struct {
 	time   int64
 	series unique.Handle[series]
 }
 
+// A series is what many events have in common. It is interned, so a waiting key holds no strings.
 type series struct {
 	flow, dimensions string
 	timeout          int64
 }
 
-const bucketWidth = int64(100 * time.Millisecond / time.Microsecond)
-
-func newJoin(start processor.Start, capacity int, declared func(string) bool) *join {
+func newJoin(config joinConfig, start processor.Start) *join {
 	return &join{
-		start:    start,
-		capacity: capacity,
-		declared: declared,
-		pairs:    make(map[uint64]pair),
-		early:    make(map[uint64][]mention),
-		buckets:  make(map[int64][]uint64),
-		marks:    make(keyed.Marks),
-		flows:    make(map[string]bool),
-		journal:  journal{recordBytes: recordBytes},
+		config:     config,
+		start:      start,
+		restoring:  true,
+		keys:       make(map[uint64]keyState),
+		earlyEnds:  make(map[uint64][]occurrence),
+		byDeadline: make(map[int64][]uint64),
+		copies:     make(keyed.Marks),
+		counts:     make(map[window]aggregates),
+		flows:      make(map[string]bool),
 	}
 }
 
+// Step takes an event, unless the last checkpoint covers it or the shuffle has copied it before.
 func (j *join) Step(item keyed.Item, now time.Time) error {
-	j.begin(now)
-	if keyed.OffsetOf(item.Position) < j.offset || !j.marks.Fresh(item.Origin) {
+	j.wake(now)
+	if keyed.OffsetOf(item.Position) < j.log.inputOffset {
 		return nil
 	}
-	r := avrobin.NewReader(item.Data)
-	e := readEvent(&r)
-	if err := r.End(); err != nil {
+	if isNew := j.copies.Fresh(item.Origin); !isNew {
+		return nil
+	}
+	in := avrobin.NewReader(item.Data)
+	e := readEvent(&in)
+	if err := in.End(); err != nil {
 		return fmt.Errorf("an item is not a tracking event: %w", err)
 	}
-	deadline := j.pairs[e.key].deadline
-	if deadline == 0 {
-		deadline = (max(j.now+e.timeout, j.swept)/bucketWidth + 1) * bucketWidth
-	}
-	j.note(item.Data, deadline)
-	j.take(&e, deadline)
+	deadline := j.deadlineOf(&e)
+	j.log.addEvent(item.Data, deadline, j.config.recordBytes)
+	j.apply(&e, deadline)
 	return nil
 }
 
-// begin ends the restore, if it has not ended.
-func (j *join) begin(now time.Time) {
+// wake sets the join's clock, and ends the restore if that has not ended.
+func (j *join) wake(now time.Time) {
 	j.now = now.UnixMicro()
-	if j.counted != nil {
-		return
-	}
-	j.counted = make(map[slot]tallies)
-	// If Kafka has lost items, or has a new topic and so no commit, the checkpoint's offset
-	// may lie beyond items that are new. The marks alone then tell which have been counted.
-	if j.offset > j.start.From && (j.start.Reused > 0 || j.start.From == 0 || j.offset > j.start.End) {
-		j.offset = j.start.From
-		j.outdated = true
+	if j.restoring {
+		j.finishRestore()
 	}
 }
 
-// open returns a key's pair, which is new unless it has this deadline.
-func (j *join) open(key uint64, deadline int64) pair {
-	p := j.pairs[key]
-	if p.deadline != deadline {
-		p = pair{deadline: deadline}
-		j.buckets[deadline] = append(j.buckets[deadline], key)
+// deadlineOf returns that of an event's key. A new key's lies beyond all that have expired, since a restore would
+// otherwise expire it along with them.
+func (j *join) deadlineOf(e *event) int64 {
+	if deadline := j.keys[e.key].deadline; deadline != 0 {
+		return deadline
 	}
-	return p
+	earliest := max(j.now+e.timeout, j.expiredUpTo)
+	return (earliest/bucketWidth + 1) * bucketWidth
 }
 
-func (j *join) take(e *event, deadline int64) {
-	p := j.open(e.key, deadline)
-	m := mention{e.time, unique.Make(series{e.flow, e.dimensions, e.timeout})}
-	repeat := e.end && p.ended || !e.end && p.started
-	if e.recipient != 0 {
-		own := j.open(e.key^e.recipient, deadline)
-		repeat = own.ended
-		own.ended = true
-		j.pairs[e.key^e.recipient] = own
-	} else if e.end {
-		p.ended = true
+// open returns a key's state, which is a new one unless it has this deadline. The caller stores it.
+func (j *join) open(key uint64, deadline int64) keyState {
+	state := j.keys[key]
+	if state.deadline != deadline {
+		state = keyState{deadline: deadline}
+		j.byDeadline[deadline] = append(j.byDeadline[deadline], key)
 	}
+	return state
+}
+
+// apply changes the state by one event. What it does to the state depends on nothing but its arguments.
+func (j *join) apply(e *event, deadline int64) {
+	state := j.open(e.key, deadline)
+	seen := occurrence{
+		time:   e.time,
+		series: unique.Make(series{flow: e.flow, dimensions: e.dimensions, timeout: e.timeout}),
+	}
+	isRepeat := j.markSeen(e, &state)
 	switch {
-	case repeat:
-		j.count(m, "", func(t *tally) { t.Repeats++ })
+	case isRepeat:
+		j.count(seen, "", func(a *aggregate) { a.Repeats++ })
 	case !e.end:
-		p.start = m
-		p.started = true
-		for _, end := range j.early[e.key] {
-			j.match(&p, end)
+		state.start = seen
+		for _, end := range j.earlyEnds[e.key] {
+			j.match(&state, end)
 		}
-		delete(j.early, e.key)
-	case p.started:
-		j.match(&p, m)
+		delete(j.earlyEnds, e.key)
+	case state.started:
+		j.match(&state, seen)
 	default:
-		j.early[e.key] = append(j.early[e.key], m)
+		j.earlyEnds[e.key] = append(j.earlyEnds[e.key], seen)
 	}
-	j.pairs[e.key] = p
+	j.keys[e.key] = state
 }
 
-func (j *join) match(p *pair, end mention) {
-	took := end.time - p.start.time
-	if took > p.start.series.Value().timeout {
-		j.count(end, "", func(t *tally) { t.Orphans++ })
+// markSeen notes that an event has come, and reports whether the same one had come before.
+func (j *join) markSeen(e *event, state *keyState) (isRepeat bool) {
+	switch {
+	case !e.end:
+		isRepeat = state.started
+		state.started = true
+	case e.recipient == 0:
+		isRepeat = state.ended
+		state.ended = true
+	default:
+		recipientKey := e.key ^ e.recipient
+		recipient := j.open(recipientKey, state.deadline)
+		isRepeat = recipient.ended
+		recipient.ended = true
+		j.keys[recipientKey] = recipient
+	}
+	return isRepeat
+}
+
+// match counts an end whose start is known.
+func (j *join) match(state *keyState, end occurrence) {
+	took := end.time - state.start.time
+	if took > state.start.series.Value().timeout {
+		j.count(end, "", func(a *aggregate) { a.Orphans++ })
 		return
 	}
-	p.answered = true
-	j.count(p.start, end.series.Value().dimensions, func(t *tally) {
+	state.answered = true
+	j.count(state.start, end.series.Value().dimensions, func(a *aggregate) {
 		if took < 0 {
-			t.Skewed++
+			a.Skewed++
 		} else {
-			t.measure(took)
+			a.measure(took)
 		}
 	})
 }
 
-// count adds to the tally of the window that an event's time lies in. If none is kept, it counts as late in the present one.
-func (j *join) count(m mention, moreDimensions string, add func(*tally)) {
-	if j.counted == nil {
+// count adds to the aggregate of the window that an event's time lies in.
+// If that is too old or too far ahead, the event counts as late in the present window.
+func (j *join) count(seen occurrence, endDimensions string, add func(*aggregate)) {
+	if j.restoring {
 		return
 	}
-	s := m.series.Value()
-	if !j.flows[s.flow] && len(j.flows) >= maxFlows && !j.declared(s.flow) {
-		s.flow = other
+	s := seen.series.Value()
+	if !j.flows[s.flow] && len(j.flows) >= maxFlows && !j.config.isDeclared(s.flow) {
+		s.flow = overflowName
 	}
 	j.flows[s.flow] = true
-	at := slot{s.flow, windowOf(m.time)}
-	if m.time < j.now-kept.Microseconds() || m.time > j.now+(5*time.Minute).Microseconds() {
-		at.Start = windowOf(j.now)
-		add = func(t *tally) { t.Late++ }
+	in := window{Flow: s.flow, Start: windowStart(seen.time)}
+	if seen.time < j.now-retention.Microseconds() || seen.time > j.now+maxLead.Microseconds() {
+		in.Start = windowStart(j.now)
+		add = func(a *aggregate) { a.Late++ }
 	}
-	if j.counted[at] == nil {
-		j.counted[at] = make(tallies)
+	if j.counts[in] == nil {
+		j.counts[in] = make(aggregates)
 	}
-	add(j.counted[at].of(joinDimensions(s.dimensions, moreDimensions)))
+	add(j.counts[in].of(joinDimensions(s.dimensions, endDimensions)))
 }
 
-// sweep judges the keys that are due, and the next to be if the join holds more than it may.
-func (j *join) sweep(until int64) (judged bool) {
-	for _, deadline := range slices.Sorted(maps.Keys(j.buckets)) {
-		if deadline > until && (j.counted == nil || len(j.pairs) <= j.capacity) {
+// expire drops the keys that are due by some time, and then the next to be due while the join is over its capacity.
+// It reports whether it dropped any. A restore ignores the capacity, since it must expire just what its writer did.
+func (j *join) expire(upTo int64) (expired bool) {
+	for _, deadline := range slices.Sorted(maps.Keys(j.byDeadline)) {
+		overCapacity := !j.restoring && len(j.keys) > j.config.capacity
+		if deadline > upTo && !overCapacity {
 			break
 		}
-		for _, key := range j.buckets[deadline] {
-			if p := j.pairs[key]; p.started && !p.answered {
-				j.count(p.start, "", func(t *tally) { t.Missing++ })
-			}
-			for _, end := range j.early[key] {
-				j.count(end, "", func(t *tally) { t.Orphans++ })
-			}
-			delete(j.pairs, key)
-			delete(j.early, key)
+		for _, key := range j.byDeadline[deadline] {
+			j.expireKey(key)
 		}
-		delete(j.buckets, deadline)
-		j.swept = max(j.swept, deadline)
-		judged = true
+		delete(j.byDeadline, deadline)
+		j.expiredUpTo = max(j.expiredUpTo, deadline)
+		expired = true
 	}
-	return judged
+	return expired
+}
+
+// expireKey counts what has found no partner.
+func (j *join) expireKey(key uint64) {
+	if state := j.keys[key]; state.started && !state.answered {
+		j.count(state.start, "", func(a *aggregate) { a.Missing++ })
+	}
+	for _, end := range j.earlyEnds[key] {
+		j.count(end, "", func(a *aggregate) { a.Orphans++ })
+	}
+	delete(j.keys, key)
+	delete(j.earlyEnds, key)
 }

@@ -3,12 +3,20 @@
 //	tracking ─ shuffle ─ tracking.by-key ─ join ─ latency.deltas ─ summaries ─ latency
 //	                                        │
 //	                                  latency.joins
+//
+// The shuffle brings the events of one key to one partition (translate.go). That partition's join pairs them, and
+// counts by flow and minute (join.go). About once a second it sends what it has counted, as deltas. One processor in
+// the whole cluster adds the deltas up to summaries, and answers the queries (summaries.go).
+//
+// Each event counts exactly once, through crashes, rebalances and zombies (checkpoint.go). A lag makes no start
+// missing, since timeouts go by the watermark.
 package latency
 
 import (
 	"context"
 	"log/slog"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -31,7 +39,7 @@ type Config struct {
 	Flows   *catalog.Shelf[*flow.Flow]
 	// Timeout is that of a flow that declares none.
 	Timeout time.Duration
-	// StateBytes bounds the keys that wait. Beyond it, the oldest are judged early.
+	// StateBytes bounds the keys that wait. Beyond it, the oldest expire early.
 	StateBytes int64
 	Now        func() time.Time
 	Log        *slog.Logger
@@ -41,59 +49,74 @@ type Config struct {
 // summariesGroup is the consumer group whose one active member has all the figures.
 const summariesGroup = "latency.summaries"
 
-// pairBytes is the memory that one waiting key takes.
-const pairBytes = 120
+// keyBytes is the memory that one waiting key takes.
+const keyBytes = 120
 
-// A Node is one node's part in the pipeline.
+// A Node is one node's part in the pipeline: a member of the groups of the shuffle, the joins and the summaries.
 type Node struct {
 	config    Config
-	site      processor.Site
+	env       processor.Site
 	joins     *processor.Runner[*join]
 	summaries *processor.Runner[*summaries]
-	// partitions is that of the keyed topic. It is set before any join is made.
+	// partitions is the number that the keyed topic has. Run sets it before any join is made.
 	partitions int
 }
 
 // New returns a latency node.
 func New(config Config) *Node {
-	n := &Node{config: config, site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
-	declared := func(name string) bool {
-		_, ok := config.Flows.Get(name)
-		return ok
+	env := processor.Site{
+		Kafka:   config.Kafka,
+		Roster:  config.Roster,
+		Decoder: config.Decoder,
+		Now:     config.Now,
+		Log:     config.Log,
+		Metrics: config.Metrics,
 	}
+	n := &Node{config: config, env: env}
 	n.joins = &processor.Runner[*join]{
-		Site:      n.site,
+		Site:      env,
 		Group:     "latency",
 		Input:     kafka.TrackingByKey,
 		Changelog: kafka.LatencyJoins,
 		Tick:      checkpointEvery / 2,
 		Upstream:  &processor.Upstream{Group: kafka.Tracking, Topics: n.topics},
-		New: func(start processor.Start) *join {
-			j := newJoin(start, int(config.StateBytes)/pairBytes/n.partitions, declared)
-			j.recordBytes = min(j.recordBytes,
-				config.Kafka.MaxRecordBytes(config.Kafka.Name(kafka.LatencyJoins))/2,
-				config.Kafka.MaxRecordBytes(config.Kafka.Name(kafka.LatencyDeltas)))
-			j.deltasTopic = config.Kafka.Name(kafka.LatencyDeltas)
-			return j
-		},
+		New:       func(start processor.Start) *join { return newJoin(n.joinConfig(), start) },
 	}
 	n.summaries = &processor.Runner[*summaries]{
-		Site:      n.site,
+		Site:      env,
 		Group:     summariesGroup,
 		Input:     kafka.LatencyDeltas,
 		Changelog: kafka.Latency,
 		Tick:      time.Second,
-		New:       func(processor.Start) *summaries { return newSummaries(declared) },
+		New:       func(processor.Start) *summaries { return newSummaries(n.isDeclared) },
 	}
-	config.Metrics.MustRegister(collector{n})
+	config.Metrics.MustRegister(collector{node: n})
 	return n
+}
+
+func (n *Node) joinConfig() joinConfig {
+	cluster := n.config.Kafka
+	deltasTopic := cluster.Name(kafka.LatencyDeltas)
+	// A record is closed only once it is over its size, so it needs room for one more event.
+	changelogBytes := cluster.MaxRecordBytes(cluster.Name(kafka.LatencyJoins)) / 2
+	return joinConfig{
+		capacity:    int(n.config.StateBytes) / keyBytes / n.partitions,
+		isDeclared:  n.isDeclared,
+		deltasTopic: deltasTopic,
+		recordBytes: min(maxRecordBytes, changelogBytes, cluster.MaxRecordBytes(deltasTopic)),
+	}
+}
+
+func (n *Node) isDeclared(name string) bool {
+	_, ok := n.config.Flows.Get(name)
+	return ok
 }
 
 // topics returns the tracking topic, and those that declared flows read.
 func (n *Node) topics() []string {
 	topics := []string{n.config.Kafka.Name(kafka.Tracking)}
-	for _, f := range n.config.Flows.All() {
-		for _, source := range []*flow.Source{f.Start, f.End} {
+	for _, declared := range n.config.Flows.All() {
+		for _, source := range []*flow.Source{declared.Start, declared.End} {
 			if source != nil {
 				topics = append(topics, source.Topic)
 			}
@@ -112,26 +135,35 @@ func (n *Node) Run(ctx context.Context) error {
 	defer sink.Close()
 	n.partitions = sink.Partitions
 	stages, ctx := errgroup.WithContext(ctx)
-	stages.Go(func() error { return n.shuffle(ctx, sink) })
+	stages.Go(func() error { return n.runShuffle(ctx, sink) })
 	stages.Go(func() error { return n.joins.Run(ctx) })
 	stages.Go(func() error { return n.summaries.Run(ctx) })
 	return stages.Wait()
 }
 
-// shuffle starts again whenever a declaration changes the topics.
-func (n *Node) shuffle(ctx context.Context, sink processor.Sink) (err error) {
-	shuffle := processor.Shuffle{Site: n.site, Group: kafka.Tracking, Sink: sink, Translate: n.translate}
-	for err == nil && ctx.Err() == nil {
-		topics := n.topics()
-		current, outdated := context.WithCancel(ctx)
-		go func() {
-			defer outdated()
-			_ = n.config.Flows.Await(current, func() bool { return !slices.Equal(n.topics(), topics) })
-		}()
-		err = shuffle.Run(current, topics...)
-		outdated()
+// runShuffle starts the shuffle again whenever a declaration changes its topics.
+func (n *Node) runShuffle(ctx context.Context, sink processor.Sink) error {
+	shuffle := &processor.Shuffle{Site: n.env, Group: kafka.Tracking, Sink: sink, Translate: n.translate}
+	for ctx.Err() == nil {
+		if err := n.runUntilTopicsChange(ctx, shuffle); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
+}
+
+func (n *Node) runUntilTopicsChange(ctx context.Context, shuffle *processor.Shuffle) error {
+	topics := n.topics()
+	haveChanged := func() bool { return !slices.Equal(n.topics(), topics) }
+	ctx, stop := context.WithCancel(ctx)
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	defer stop()
+	watching.Go(func() {
+		defer stop()
+		_ = n.config.Flows.Await(ctx, haveChanged) // It fails only if the shuffle is stopping anyway.
+	})
+	return shuffle.Run(ctx, topics...)
 }
 
 // Ready returns nil while the node's partitions are restored.

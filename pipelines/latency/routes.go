@@ -11,65 +11,86 @@ import (
 	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
-// patience outlasts an orderly rebalance.
-const patience = 3 * time.Second
+// queryTimeout is longer than an orderly rebalance takes.
+const queryTimeout = 3 * time.Second
+
+// routes answers queries on any node. Its fields never change.
+type routes struct {
+	local *Node // Nil on a node without the role.
+	nodes *membership.Roster
+	peers *http.Client
+}
 
 // Register adds the routes. A node without the role passes nil, and asks the one that has the summaries.
 func Register(mux *api.Mux, local *Node, nodes *membership.Roster, peers *http.Client) {
-	serve := func(w http.ResponseWriter, r *http.Request) error {
-		span, wanted, err := parseQuery(r)
-		if err != nil {
-			return err
-		}
-		ctx, cancel := context.WithTimeout(r.Context(), patience)
-		defer cancel()
-		err = nodes.AskOwner(ctx, summariesGroup, 0, func(owner *membership.Node) error {
-			if owner.Name != nodes.Name() {
-				return api.Forward(w, r, peers, owner.URL)
-			}
-			var answer any
-			if !local.summaries.With(0, func(ss *summaries) { answer = ss.answer(r.PathValue("flow"), local.config.Now().Add(-span), wanted) }) {
-				return membership.ErrNoOwner
-			}
-			api.WriteJSON(w, http.StatusOK, answer)
-			return nil
-		})
-		if err != nil {
-			return api.NewProblem(http.StatusServiceUnavailable, "no latency node has the figures: %v", err)
-		}
-		return nil
-	}
-	mux.Handle("GET /v1/latency", serve)
-	mux.Handle("GET /v1/latency/{flow}", serve)
+	rs := routes{local: local, nodes: nodes, peers: peers}
+	mux.Handle("GET /v1/latency", rs.serve)
+	mux.Handle("GET /v1/latency/{flow}", rs.serve)
 }
 
-// answer takes "" for all flows.
-func (ss *summaries) answer(flow string, since time.Time, wanted map[string]string) any {
-	if flow == "" {
-		return map[string][]*report{"flows": ss.reports(since)}
+func (rs routes) serve(w http.ResponseWriter, r *http.Request) error {
+	q, err := parseQuery(r)
+	if err != nil {
+		return err
 	}
-	return ss.report(flow, since, wanted)
+	ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
+	defer cancel()
+	err = rs.nodes.AskOwner(ctx, summariesGroup, 0, func(owner *membership.Node) error {
+		if owner.Name != rs.nodes.Name() {
+			return api.Forward(w, r, rs.peers, owner.URL)
+		}
+		return rs.answerLocally(w, q)
+	})
+	if err != nil {
+		return api.NewProblem(http.StatusServiceUnavailable, "no latency node has the figures: %v", err)
+	}
+	return nil
 }
 
-func parseQuery(r *http.Request) (span time.Duration, wanted map[string]string, _ error) {
+func (rs routes) answerLocally(w http.ResponseWriter, q query) error {
+	since := rs.local.config.Now().Add(-q.span)
+	var answer any
+	owned := rs.local.summaries.With(0, func(ss *summaries) {
+		if q.flow == "" {
+			answer = map[string][]*report{"flows": ss.reports(since)}
+		} else {
+			answer = ss.report(q.flow, since, q.dimensions)
+		}
+	})
+	if !owned {
+		return membership.ErrNoOwner
+	}
+	api.WriteJSON(w, http.StatusOK, answer)
+	return nil
+}
+
+// A query asks for the figures of one flow, or with an empty name of all.
+type query struct {
+	flow string
+	// span is how far back the figures go.
+	span       time.Duration
+	dimensions map[string]string
+}
+
+func parseQuery(r *http.Request) (query, error) {
 	values, err := api.Query(r)
 	if err != nil {
-		return 0, nil, err
+		return query{}, err
 	}
-	span = time.Hour
+	q := query{flow: r.PathValue("flow"), span: time.Hour, dimensions: make(map[string]string)}
 	if values.Has("window") {
-		span, err = time.ParseDuration(values.Get("window"))
-		if err != nil || span <= 0 || span > kept {
-			return 0, nil, validate.Refuse("window", "want a duration such as 15m, of up to %v", kept)
+		q.span, err = time.ParseDuration(values.Get("window"))
+		if err != nil || q.span <= 0 || q.span > retention {
+			return query{}, validate.Refuse("window", "want a duration such as 15m, of up to %v", retention)
 		}
 	}
-	wanted = make(map[string]string)
 	for _, pair := range values["dimension"] {
 		name, value, ok := strings.Cut(pair, ":")
-		wanted[name] = value
-		if !ok || len(wanted) > 2*validate.MaxDimensions {
-			return 0, nil, validate.Refuse("dimension", "want a few of the form name:value")
+		q.dimensions[name] = value
+		// A measurement has the dimensions of its start and those of its end.
+		if !ok || len(q.dimensions) > 2*validate.MaxDimensions {
+			return query{}, validate.Refuse("dimension", "want a few of the form name:value")
 		}
 	}
-	return span, wanted, nil
+	return q, nil
 }

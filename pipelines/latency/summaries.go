@@ -15,53 +15,96 @@ import (
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
+// A delta can come twice: a restored join sends its last ones again, and so does the input of restored summaries.
+// So each summary lists the last delta that it has taken from each join. The list and the counts are in one record,
+// and so no crash can part them. One number for each join is enough, because a join's deltas first arrive in order.
+
+// A delta is an item of the deltas topic: what one join has counted in one window since its last checkpoint.
+type delta struct {
+	window
+	Partition int32 `json:"partition"`
+	// Sequence comes from the checkpoint's offset. It rises with each checkpoint, unless Kafka loses some.
+	Sequence int64 `json:"sequence"`
+	// Written is the checkpoint's time, which tells a new delta from a repeat even then. Old deltas lack it.
+	Written    int64      `json:"written,omitempty"`
+	Aggregates aggregates `json:"tallies"`
+}
+
 // A summary is a record of the latency topic: one window of one flow, over all partitions.
 type summary struct {
 	Flow  string    `json:"flow"`
 	Start time.Time `json:"window_start"`
 	End   time.Time `json:"window_end"`
 	flow.Figures
-	// Tallies are by dimensions. Applied has the last delta taken from each partition, so that none counts twice.
-	Tallies tallies         `json:"tallies"`
+	Aggregates aggregates `json:"tallies"`
+	// Applied has the sequence of the last delta taken from each sender, which is usually a join's partition.
 	Applied map[int32]int64 `json:"applied"`
-	// Written has the time of the latest of them, if they had one.
+	// Written has the time of the latest delta taken from each sender, if that had one.
 	Written map[int32]int64 `json:"written,omitempty"`
 }
 
-// isNew reports whether a delta has yet to be taken under a mark, and notes that it has been.
-func (s *summary) isNew(mark int32, d *delta) bool {
-	latest, timed := s.Written[mark]
-	if d.Sequence <= s.Applied[mark] && (!timed || d.Written <= latest) {
-		return false
+func newSummary(in window) *summary {
+	start := time.UnixMicro(in.Start).UTC()
+	return &summary{
+		Flow:       in.Flow,
+		Start:      start,
+		End:        start.Add(windowSize),
+		Aggregates: make(aggregates),
+		Applied:    make(map[int32]int64),
 	}
-	s.Applied[mark] = d.Sequence
-	if d.Written == 0 {
-		delete(s.Written, mark)
-		return true
-	}
-	if s.Written == nil {
-		s.Written = make(map[int32]int64)
-	}
-	s.Written[mark] = max(latest, d.Written)
-	return true
 }
 
 func (s *summary) key() []byte { return []byte(s.Flow + "/" + s.Start.Format(time.RFC3339)) }
 
-// summaries is the processor that merges all partitions' deltas. The latency topic is its changelog.
-type summaries struct {
-	flows    map[string]map[int64]*summary // By the window's start.
-	declared func(flow string) bool
-	changed  map[*summary]bool
-	written  time.Time
-	keep     int64
+// includes reports whether the summary has taken a sender's delta of some sequence and time.
+func (s *summary) includes(sender int32, sequence, written int64) bool {
+	if sequence > s.Applied[sender] {
+		return false
+	}
+	latest, timed := s.Written[sender]
+	return !timed || written <= latest
+}
+
+// add takes a delta that the summary does not include.
+func (s *summary) add(sender int32, d *delta) {
+	// In sorted order, so that the same dimensions overflow whenever this is done again.
+	for _, dimensions := range slices.Sorted(maps.Keys(d.Aggregates)) {
+		s.Aggregates.of(dimensions).merge(d.Aggregates[dimensions])
+	}
+	s.Applied[sender] = d.Sequence
+	if d.Written == 0 {
+		delete(s.Written, sender)
+		return
+	}
+	if s.Written == nil {
+		s.Written = make(map[int32]int64)
+	}
+	s.Written[sender] = max(s.Written[sender], d.Written)
 }
 
 // publishEvery bounds the writes for a window that is still filling. Queries don't wait for it.
 const publishEvery = 3 * time.Second
 
-func newSummaries(declared func(string) bool) *summaries {
-	return &summaries{flows: make(map[string]map[int64]*summary), declared: declared, changed: make(map[*summary]bool)}
+// summaries is the processor that merges the deltas of all joins. Its input has one partition, and the latency topic is
+// its changelog. Its task calls one method at a time, queries included, so it has no lock.
+type summaries struct {
+	// flows has the summaries by their flow, and then by the start of their window.
+	flows map[string]map[int64]*summary
+	// isDeclared reports whether a flow is exempt from the limit on their number.
+	isDeclared func(flow string) bool
+	// changed are the summaries that the changelog has yet to get.
+	changed map[*summary]bool
+	// publishedAt is when the changed summaries were last written, and publishedOffset the input that they covered.
+	publishedAt     time.Time
+	publishedOffset int64
+}
+
+func newSummaries(isDeclared func(string) bool) *summaries {
+	return &summaries{
+		flows:      make(map[string]map[int64]*summary),
+		isDeclared: isDeclared,
+		changed:    make(map[*summary]bool),
+	}
 }
 
 func (ss *summaries) put(s *summary) {
@@ -71,127 +114,83 @@ func (ss *summaries) put(s *summary) {
 	ss.flows[s.Flow][s.Start.UnixMicro()] = s
 }
 
-func (ss *summaries) Restore(r *kgo.Record, now time.Time) error {
-	if r.Value == nil {
+// Restore takes a summary, unless its window is too old.
+func (ss *summaries) Restore(record *kgo.Record, now time.Time) error {
+	if record.Value == nil {
 		return nil
 	}
 	s := new(summary)
-	if err := json.Unmarshal(r.Value, s); err != nil {
+	if err := json.Unmarshal(record.Value, s); err != nil {
 		return fmt.Errorf("it is not a summary: %w", err)
 	}
-	if !s.Tallies.whole() || s.Applied == nil {
+	if !s.Aggregates.valid() || s.Applied == nil {
 		return errors.New("it is not a summary: it lacks tallies, or the deltas that were applied")
 	}
-	if now.Sub(s.End) <= kept {
+	if now.Sub(s.End) <= retention {
 		ss.put(s)
 	}
 	return nil
 }
 
+// Step takes a delta.
 func (ss *summaries) Step(item keyed.Item, _ time.Time) error {
 	var d delta
 	if err := json.Unmarshal([]byte(item.Data), &d); err != nil {
 		return fmt.Errorf("an item is not a delta: %w", err)
 	}
-	if !d.Tallies.whole() || d.Sequence <= 0 {
+	if !d.Aggregates.valid() || d.Sequence <= 0 {
 		return errors.New("an item is not a delta: it lacks tallies, or a sequence")
 	}
-	mark := d.Partition
-	flow := d.Flow
-	if ss.flows[flow] == nil && len(ss.flows) >= maxFlows && !ss.declared(flow) {
-		// Several flows of one checkpoint now share a summary, so each needs a mark of its own.
-		mark = -1 - keyed.Partition(flow, 1<<20)*1024 - d.Partition
-		flow = other
+	in := d.window
+	sender := d.Partition
+	if ss.flows[d.Flow] == nil && len(ss.flows) >= maxFlows && !ss.isDeclared(d.Flow) {
+		in.Flow = overflowName
+		sender = overflowSender(&d)
 	}
-	s := ss.flows[flow][d.Start]
+	s := ss.flows[in.Flow][in.Start]
 	if s == nil {
-		start := time.UnixMicro(d.Start).UTC()
-		s = &summary{Flow: flow, Start: start, End: start.Add(window), Tallies: make(tallies), Applied: make(map[int32]int64)}
+		s = newSummary(in)
 		ss.put(s)
 	}
-	if s.isNew(mark, &d) {
+	if !s.includes(sender, d.Sequence, d.Written) {
+		s.add(sender, &d)
 		ss.changed[s] = true
-		for _, dimensions := range slices.Sorted(maps.Keys(d.Tallies)) {
-			s.Tallies.of(dimensions).add(d.Tallies[dimensions])
-		}
 	}
 	return nil
 }
 
-func (ss *summaries) Settle(m processor.Moment) (out processor.Output) {
-	if m.Now.Sub(ss.written) >= publishEvery {
-		for s := range ss.changed {
-			s.Figures = s.total(nil).figures()
-			value, _ := json.Marshal(s) // Its numbers are finite.
-			out.Changes = append(out.Changes, &kgo.Record{Key: s.key(), Value: value})
-		}
-		clear(ss.changed)
-		ss.written = m.Now
-		ss.keep = m.Offset
-		for flow, windows := range ss.flows {
-			maps.DeleteFunc(windows, func(_ int64, s *summary) bool { return m.Now.Sub(s.End) > kept+window })
-			if len(windows) == 0 {
-				delete(ss.flows, flow)
-			}
-		}
-	}
-	out.Keep = ss.keep
-	return out
+// overflowSender returns the sender of a delta whose flow is one too many. Several deltas of one checkpoint then go
+// into the same summary with the same sequence, so each flow must count as a sender of its own. The number is
+// negative, and so is no join's partition.
+func overflowSender(d *delta) int32 {
+	const flowHashes, partitionsPerFlow = 1 << 20, 1 << 10
+	return -1 - keyed.Partition(d.Flow, flowHashes)*partitionsPerFlow - d.Partition
 }
 
-// total adds up the tallies that have all the wanted dimensions.
-func (s *summary) total(wanted map[string]string) *tally {
-	sum := new(tally)
-	for dimensions, t := range s.Tallies {
-		if has(dimensions, wanted) {
-			sum.add(t)
+// Settle publishes the summaries that have changed, if that is due.
+func (ss *summaries) Settle(moment processor.Moment) processor.Output {
+	if moment.Now.Sub(ss.publishedAt) < publishEvery {
+		return processor.Output{Keep: ss.publishedOffset}
+	}
+	var changes []*kgo.Record
+	for s := range ss.changed {
+		s.Figures = s.total(nil).figures()
+		value, _ := json.Marshal(s) // Its numbers are finite.
+		changes = append(changes, &kgo.Record{Key: s.key(), Value: value})
+	}
+	clear(ss.changed)
+	ss.publishedAt = moment.Now
+	ss.publishedOffset = moment.Offset
+	ss.dropOldWindows(moment.Now)
+	return processor.Output{Changes: changes, Keep: ss.publishedOffset}
+}
+
+// dropOldWindows waits one window longer than the joins do, so that a last delta still finds its summary.
+func (ss *summaries) dropOldWindows(now time.Time) {
+	for name, windows := range ss.flows {
+		maps.DeleteFunc(windows, func(_ int64, s *summary) bool { return now.Sub(s.End) > retention+windowSize })
+		if len(windows) == 0 {
+			delete(ss.flows, name)
 		}
 	}
-	return sum
-}
-
-func has(dimensions string, wanted map[string]string) bool {
-	for name, value := range wanted {
-		if decodeDimensions(dimensions)[name] != value {
-			return false
-		}
-	}
-	return true
-}
-
-// A report keeps its tally, for any other percentile.
-type report struct {
-	flow.Report
-	total tally
-}
-
-// report covers the windows that end after a time.
-func (ss *summaries) report(name string, since time.Time, wanted map[string]string) *report {
-	r := &report{Report: flow.Report{Flow: name, Series: []flow.Point{}}}
-	groups := make(tallies)
-	for _, start := range slices.Sorted(maps.Keys(ss.flows[name])) {
-		if s := ss.flows[name][start]; s.End.After(since) {
-			t := s.total(wanted)
-			r.total.add(t)
-			r.Series = append(r.Series, flow.Point{Time: s.Start, Figures: t.figures()})
-			for dimensions, t := range s.Tallies {
-				if dimensions != "" && has(dimensions, wanted) {
-					groups.of(dimensions).add(t)
-				}
-			}
-		}
-	}
-	for _, dimensions := range slices.Sorted(maps.Keys(groups)) {
-		r.Dimensions = append(r.Dimensions, flow.Group{Values: decodeDimensions(dimensions), Figures: groups[dimensions].figures()})
-	}
-	r.Figures = r.total.figures()
-	return r
-}
-
-func (ss *summaries) reports(since time.Time) (reports []*report) {
-	reports = []*report{}
-	for _, flow := range slices.Sorted(maps.Keys(ss.flows)) {
-		reports = append(reports, ss.report(flow, since, nil))
-	}
-	return reports
 }

@@ -22,19 +22,24 @@ import (
 	"github.com/tideline-feed/tideline/schemas"
 )
 
-// A choice to hide is acknowledged when it is in the first of three topics, and is kept in the last. An export must
-// have every one that was acknowledged, even while the presence nodes lag or are down. So the list is read from Kafka,
-// and not from those nodes: the changelog, and then what each stage before it has yet to commit.
+// A choice to hide is acknowledged when it is in the first of three topics, and is stored for good in the last:
 //
-// Choices move downstream meanwhile. The stages' offsets are therefore taken from the first topic to the last, so that
-// a choice that has left one range is within the next. In the other order it could slip between them.
+//	heartbeats ─ heartbeats.by-member ─ presence
+//
+// An export must have every choice that was acknowledged, even while the presence nodes lag or are down. So the list
+// is read from Kafka, and not from those nodes. It is the changelog, with what each earlier stage has yet to commit.
+//
+// Choices move downstream meanwhile. The ranges are therefore taken from the first topic to the last, so that a choice
+// that has left one range is within the next. In the other order it could slip between them. The ranges are then read
+// from the last topic to the first, since a choice that is further upstream is the later one.
 
-// boundsTimeout is how long Kafka may take to tell the ranges.
+// boundsTimeout is how long Kafka may take to tell one range.
 const boundsTimeout = 15 * time.Second
 
 // RegisterExport adds the route that lists the members who hide their presence. It needs no presence node.
 func RegisterExport(mux *api.Mux, cluster *kafka.Cluster, decoder *schemaregistry.Decoder) {
-	mux.Handle("GET /v1/admin/hidden", hiddenList{cluster, decoder}.serve)
+	list := hiddenList{cluster: cluster, decoder: decoder}
+	mux.Handle("GET /v1/admin/hidden", list.serve)
 }
 
 type hiddenList struct {
@@ -52,37 +57,42 @@ func (l hiddenList) serve(w http.ResponseWriter, r *http.Request) error {
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	out := json.NewEncoder(w)
 	for _, member := range slices.Sorted(maps.Keys(chosen)) {
-		if chosen[member].hidden && out.Encode(schemas.Heartbeat{Member: member, Hidden: new(true)}) != nil {
+		if !chosen[member].hidden {
+			continue
+		}
+		if err := out.Encode(schemas.Heartbeat{Member: member, Hidden: new(true)}); err != nil {
 			break // The client has left.
 		}
 	}
 	return nil
 }
 
+// An exportStage is one of the three topics, with the range of it that an export reads.
+type exportStage struct {
+	// topic and group are without the prefix. The group is the one that reads the topic, if any does.
+	topic, group string
+	visit        func(*kgo.Record) error
+	from, to     kafka.Offsets
+}
+
 func (l hiddenList) read(ctx context.Context) (choices, error) {
 	chosen := make(choices)
-	stages := []struct {
-		topic, group string
-		visit        func(*kgo.Record) error
-		from, to     kafka.Offsets
-	}{
-		{topic: kafka.Heartbeats, group: kafka.Heartbeats, visit: func(r *kgo.Record) error {
-			return chosen.takeHeartbeat(ctx, l.decoder, r)
-		}},
+	takeHeartbeat := func(record *kgo.Record) error { return chosen.takeHeartbeat(ctx, l.decoder, record) }
+	stages := []*exportStage{
+		{topic: kafka.Heartbeats, group: kafka.Heartbeats, visit: takeHeartbeat},
 		{topic: kafka.HeartbeatsByMember, group: group, visit: chosen.takeSignals},
 		{topic: kafka.Presence, visit: chosen.takeChange},
 	}
-	for i := range stages {
-		s := &stages[i]
+	for _, stage := range stages {
 		var err error
-		s.from, s.to, err = l.uncommitted(ctx, s.topic, s.group)
+		stage.from, stage.to, err = l.uncommitted(ctx, stage.topic, stage.group)
 		if err != nil {
 			return nil, err
 		}
 	}
-	for _, s := range slices.Backward(stages) {
-		topic := l.cluster.Name(s.topic)
-		if err := l.cluster.Read(ctx, topic, s.from, s.to, s.visit); err != nil {
+	for _, stage := range slices.Backward(stages) {
+		topic := l.cluster.Name(stage.topic)
+		if err := l.cluster.Read(ctx, topic, stage.from, stage.to, stage.visit); err != nil {
 			return nil, fmt.Errorf("%s: %w", topic, err)
 		}
 	}
@@ -112,29 +122,32 @@ func (l hiddenList) uncommitted(ctx context.Context, topic, group string) (from,
 	return from, to, nil
 }
 
-// choices has the latest of each member who has made one.
+// choices has the latest choice of each member who has made one. It belongs to one export.
 type choices map[string]*choice
 
-func (cs choices) takeChange(r *kgo.Record) error {
-	if r.Value == nil {
-		delete(cs, string(r.Key))
+func (cs choices) takeChange(record *kgo.Record) error {
+	if record.Value == nil {
+		delete(cs, string(record.Key))
 		return nil
 	}
-	c, err := readChange(r)
-	if err == nil && c.Chosen != 0 { // The presence nodes pass over the others too, and report them.
+	c, err := readChange(record)
+	if err != nil {
+		return nil // The presence nodes skip it too, and report it.
+	}
+	if c.Chosen != 0 {
 		cs[c.Member] = &choice{at: c.Chosen, sequence: c.Sequence, hidden: c.Hidden}
 	}
 	return nil
 }
 
-func (cs choices) takeSignals(r *kgo.Record) error {
-	items, err := keyed.Items(r)
+func (cs choices) takeSignals(record *kgo.Record) error {
+	items, err := keyed.Items(record)
 	if err != nil {
 		return err
 	}
 	for _, item := range items {
 		s, err := readSignal(item)
-		if err != nil || s.action == beat {
+		if err != nil || s.action == heartbeat {
 			continue
 		}
 		if c := choiceOf(s, item); c.overturns(cs[s.member]) {
@@ -144,14 +157,14 @@ func (cs choices) takeSignals(r *kgo.Record) error {
 	return nil
 }
 
-// takeHeartbeat passes over what the shuffle will refuse.
-func (cs choices) takeHeartbeat(ctx context.Context, decoder *schemaregistry.Decoder, r *kgo.Record) error {
-	data, err := decoder.JSON(ctx, r.Value)
+// takeHeartbeat skips what the shuffle will refuse.
+func (cs choices) takeHeartbeat(ctx context.Context, decoder *schemaregistry.Decoder, record *kgo.Record) error {
+	data, err := decoder.JSON(ctx, record.Value)
 	if err != nil {
 		return ctx.Err()
 	}
-	if h, err := validate.Heartbeat(data); err == nil && h.Hidden != nil {
-		cs[h.Member] = &choice{hidden: *h.Hidden}
+	if parsed, err := validate.Heartbeat(data); err == nil && parsed.Hidden != nil {
+		cs[parsed.Member] = &choice{hidden: *parsed.Hidden}
 	}
 	return nil
 }

@@ -1,309 +1,240 @@
 package presence
 
 import (
-	"encoding/json"
-	"errors"
-	"fmt"
-	"strings"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
-// A signal is a heartbeat, or a choice to hide or to show, as an item.
-type signal struct {
-	member string
-	action action
-	at     int64 // Unix milliseconds, like all times here.
-}
-
-type action int
-
-const (
-	beat action = iota
-	hide
-	show
-	actions
-)
-
-func (s signal) append(b []byte) []byte {
-	return avrobin.AppendLong(avrobin.AppendLong(avrobin.AppendString(b, s.member), int64(s.action)), s.at)
-}
-
-func readSignal(item keyed.Item) (signal, error) {
-	r := avrobin.NewReader(item.Data)
-	s := signal{r.Text(), action(r.Index(int(actions))), r.Long()}
-	if err := r.End(); err != nil {
-		return s, fmt.Errorf("an item is not a heartbeat: %w", err)
-	}
-	return s, nil
-}
-
-// A change is a record of the presence topic, which is also the changelog.
-type change struct {
-	Member string `json:"member"`
-	schemas.Presence
-	Hidden bool `json:"hidden,omitempty"`
-	// Chosen is when the member last chose to hide or to show.
-	Chosen int64 `json:"chosen,omitempty"`
-	// Sequence is that of the choice's record. It orders the choices of one millisecond.
-	Sequence int64 `json:"sequence,omitempty"`
-	// Quiet is set if nothing has changed that others can see.
-	Quiet bool `json:"quiet,omitempty"`
-}
-
-func readChange(r *kgo.Record) (change, error) {
-	var c change
-	if err := json.Unmarshal(r.Value, &c); err != nil {
-		return c, fmt.Errorf("it is not a change of presence: %w", err)
-	}
-	if c.Member != string(r.Key) {
-		return c, errors.New("it is not a change of presence: its member is not its key")
-	}
-	return c, nil
-}
-
-// members is the processor of one partition.
+// Timeouts
 //
-// Every member has the same timeout, so a list in the order of the last
-// heartbeat is the whole timing wheel: a heartbeat moves its member to the back,
-// and only the front can be due. Those who are not connected have a list of their own.
-type members struct {
-	interval, slack time.Duration
-	index           map[string]int32
-	// all starts with the heads of the two lists, which are rings. free are places in it to use again.
-	all  []member
-	free []int32
-
-	connected int
-	changes   []*kgo.Record
-	lookback  processor.Lookback
-	// horizon is the time up to which an absence of heartbeats is known to be one.
-	horizon              int64
-	disrupted, heldUntil time.Time
-}
-
-type member struct {
-	name           string
-	seen           int64
-	previous, next int32
-	connected      bool
-	// choice is nil for the many who have never hidden.
-	choice *choice
-}
-
-type choice struct {
-	at, sequence int64
-	hidden       bool
-	// seen is what others are told while the member hides.
-	seen int64
-}
-
-func choiceOf(s signal, item keyed.Item) choice {
-	return choice{at: s.at, sequence: item.Origin.Sequence, hidden: s.action == hide}
-}
-
-// overturns reports whether a choice differs from the last, which may be nil, and is not one that is being read again.
-func (c choice) overturns(last *choice) bool {
-	if last == nil {
-		return c.hidden
-	}
-	later := c.at > last.at || c.at == last.at && c.sequence > last.sequence
-	return later && c.hidden != last.hidden
-}
+// Nobody says that a member has left. It shows only in that their heartbeats stop. But heartbeats also stop when the
+// pipeline lags, when Kafka is away and when a node restarts, and none of those may send anybody offline.
+//
+// A member goes through these states, counted from their last heartbeat:
+//
+//	up to interval + slack        connected  Queries say online.
+//	up to interval + 2 × slack    expired    Queries say offline, but nothing is published. A heartbeat that comes now
+//	                                         makes no event, so one that is a little late does not make a dot flicker.
+//	up to 90 days                 absent     "Offline" has been published, with the last-seen time.
+//	after that                    forgotten  A tombstone has been published. A member who hides is never forgotten.
+//
+// Those times are measured against the cutoff, and never against the clock. The cutoff is the runtime's watermark,
+// before which every heartbeat that Kafka has taken has been processed. So it stands still during a lag.
+//
+// The watermark knows nothing of heartbeats that could not be sent. After an outage it jumps to the present, while
+// the producers are still reconnecting. So after each disruption that finds anybody connected, the cutoff stays where
+// it is until the watermark is a whole timeout, and the time to reconnect, past the disruption. By then everybody who
+// is still there has been heard again. A restart counts as a disruption.
+//
+// Every member has the same timeout, so no timer or heap is needed. The connected list is in the order in which the
+// last heartbeats were processed. A heartbeat moves its member to the back, and only the front is looked at. Heartbeats
+// from different source partitions can be a little out of order. That can only delay a timeout, by as much.
+//
+// The changelog has the changes, and not the heartbeats, which are far more. A restored member who is online therefore
+// has the time at which they came online. The processor commits an offset two timeouts back, so that its successor
+// reads everybody's last heartbeat again. A heartbeat that has already had its effect changes nothing, which also makes
+// the shuffle's repeats harmless.
+//
+// The task calls one method at a time, queries included, so there is no lock here.
+//
+// A timer for each member is the tempting wrong fix. Timers go by the clock, so after a minute's outage all of them
+// would fire. Everybody would be published as offline, and then as online again, to all who watch them.
 
 const (
-	connectedList int32 = iota
-	absentList
-)
-
-const (
-	// remembered is how long an absent member's last-seen time is kept.
-	remembered = 90 * 24 * time.Hour
-	// regrouping is how long producers and clients may take to find Kafka and a frontend again.
-	regrouping = 5 * time.Second
+	// rememberFor is how long an absent member's last-seen time is remembered.
+	rememberFor = 90 * 24 * time.Hour
+	// reconnectTime is how long producers and clients may take to find Kafka and a frontend again.
+	reconnectTime = 5 * time.Second
 	// maxChanges bounds one write, when a million go offline together.
 	maxChanges = 1 << 14
 )
 
+// members is the processor of one partition.
+type members struct {
+	// expiry is how long after a heartbeat queries say offline, and timeout when that is published.
+	expiry, timeout time.Duration
+	table           memberTable
+	// changes are those since the last punctuation.
+	changes  []*kgo.Record
+	lookback processor.Lookback
+
+	// cutoff is the time up to which a lack of heartbeats is known to be the members' own.
+	cutoff int64
+	// disrupted is the latest disruption. The cutoff does not move until the watermark has reached graceUntil.
+	disrupted, graceUntil time.Time
+}
+
 func newMembers(interval, slack time.Duration) *members {
+	timeout := interval + 2*slack
 	return &members{
-		interval: interval,
-		slack:    slack,
-		index:    make(map[string]int32),
-		all:      []member{{previous: connectedList, next: connectedList}, {previous: absentList, next: absentList}},
-		lookback: processor.Lookback{Span: 2*(interval+2*slack) + regrouping}, // Enough to hear everyone's last heartbeat again.
+		expiry:   interval + slack,
+		timeout:  timeout,
+		table:    newMemberTable(),
+		lookback: processor.Lookback{Span: 2*timeout + reconnectTime},
 	}
 }
 
-func (m *member) hidden() bool { return m.choice != nil && m.choice.hidden }
-
-func (m *member) presence() schemas.Presence {
-	p := schemas.Presence{Online: m.connected && !m.hidden()}
-	seen := m.seen
-	if m.hidden() {
-		seen = m.choice.seen
-	}
-	if seen != 0 {
-		p.LastSeen = new(time.UnixMilli(seen).UTC())
-	}
-	return p
-}
-
-func (ms *members) find(name string) int32 {
-	i, known := ms.index[name]
-	if known {
-		return i
-	}
-	if n := len(ms.free); n > 0 {
-		i = ms.free[n-1]
-		ms.free = ms.free[:n-1]
-	} else {
-		i = int32(len(ms.all))
-		ms.all = append(ms.all, member{})
-	}
-	name = strings.Clone(name)
-	ms.index[name], ms.all[i] = i, member{name: name, previous: i, next: i}
-	ms.moveTo(i, absentList)
-	return i
-}
-
-// moveTo puts a member at the back of a list or, with its own number, in none.
-func (ms *members) moveTo(i, list int32) {
-	m := &ms.all[i]
-	ms.all[m.previous].next, ms.all[m.next].previous = m.next, m.previous
-	if m.connected {
-		ms.connected--
-	}
-	m.previous = i
-	m.next = i
-	m.connected = list == connectedList
-	if m.connected {
-		ms.connected++
-	}
-	last := ms.all[list].previous
-	m.previous = last
-	m.next = list
-	ms.all[last].next = i
-	ms.all[list].previous = i
-}
-
-func (ms *members) forget(i int32) {
-	ms.moveTo(i, i)
-	delete(ms.index, ms.all[i].name)
-	ms.all[i], ms.free = member{}, append(ms.free, i)
-}
-
-func (ms *members) Restore(r *kgo.Record, _ time.Time) error {
-	if r.Value == nil {
-		ms.forget(ms.find(string(r.Key)))
+// Restore takes a change. One that can't be read leaves its member as they were, so it undoes no choice to hide.
+func (ms *members) Restore(record *kgo.Record, _ time.Time) error {
+	if record.Value == nil {
+		ms.table.remove(ms.table.findOrAdd(string(record.Key)))
 		return nil
 	}
-	// What can't be read leaves the member as they were, so that it does not undo a choice to hide.
-	c, err := readChange(r)
+	c, err := readChange(record)
 	if err != nil {
 		return err
 	}
-	i := ms.find(c.Member)
-	m := &ms.all[i]
-	list := absentList
+	id := ms.table.findOrAdd(c.Member)
+	m := ms.table.at(id)
 	if c.LastSeen != nil {
 		m.seen = c.LastSeen.UnixMilli()
 	}
 	if c.Chosen != 0 {
 		m.choice = &choice{at: c.Chosen, sequence: c.Sequence, hidden: c.Hidden, seen: m.seen}
 	}
+	list := absentList
 	if c.Online {
 		list = connectedList
 	}
-	ms.moveTo(i, list)
+	ms.table.moveToBack(id, list)
 	return nil
 }
 
+// Step takes a signal.
 func (ms *members) Step(item keyed.Item, now time.Time) error {
 	s, err := readSignal(item)
 	if err != nil {
 		return err
 	}
-	i := ms.find(s.member)
-	m := &ms.all[i]
-	was := m.connected && !m.hidden()
-	switch {
-	case s.action != beat:
-		if c := choiceOf(s, item); c.overturns(m.choice) {
-			c.seen = m.seen
-			m.choice = new(c)
-			ms.publish(m, was == (m.connected && !m.hidden()))
-		}
-	case s.at < m.seen || s.at == m.seen && !m.connected && !m.hidden():
-		// It is being read again, and has had its effect.
-	case m.connected || now.UnixMilli()-s.at <= (ms.interval+ms.slack).Milliseconds():
-		m.seen = s.at
-		ms.moveTo(i, connectedList)
-		if !was && !m.hidden() {
-			ms.publish(m, false)
-		}
-	default: // It has expired on its way here, but still says when the member was last seen.
-		m.seen = s.at
-		ms.moveTo(i, absentList)
+	id := ms.table.findOrAdd(s.member)
+	switch s.action {
+	case heartbeat:
+		ms.applyHeartbeat(id, s.at, now)
+	case hide, show:
+		ms.applyChoice(ms.table.at(id), choiceOf(s, item))
 	}
 	return nil
 }
 
-func (ms *members) publish(m *member, quiet bool) {
-	c := change{Member: m.name, Presence: m.presence(), Hidden: m.hidden(), Quiet: quiet}
+func (ms *members) applyHeartbeat(id memberID, at int64, now time.Time) {
+	m := ms.table.at(id)
+	// A member who hides is restored as absent, so their last heartbeat must be able to connect them again.
+	hasTimedOut := at == m.seen && !m.connected && !m.hidden()
+	if at < m.seen || hasTimedOut {
+		return // The heartbeat is being read again, and has had its effect.
+	}
+	m.seen = at
+	if !m.connected && now.UnixMilli()-at > ms.expiry.Milliseconds() {
+		// It has expired on its way here, and only says when the member was last seen.
+		ms.table.moveToBack(id, absentList)
+		return
+	}
+	wasOnline := m.online()
+	ms.table.moveToBack(id, connectedList)
+	if m.online() != wasOnline {
+		ms.publish(changeOf(m))
+	}
+}
+
+// applyChoice publishes a choice even if others see no difference, since the changelog must have it.
+func (ms *members) applyChoice(m *member, chosen choice) {
+	if !chosen.overturns(m.choice) {
+		return
+	}
+	wasOnline := m.online()
+	chosen.seen = m.seen
+	m.choice = new(chosen)
+	c := changeOf(m)
+	c.Quiet = m.online() == wasOnline
+	ms.publish(c)
+}
+
+func changeOf(m *member) change {
+	c := change{Member: m.name, Presence: m.presence(), Hidden: m.hidden()}
 	if m.choice != nil {
 		c.Chosen = m.choice.at
 		c.Sequence = m.choice.sequence
 	}
-	value, _ := validate.Marshal(c) // Its times are the present or earlier, and so always marshal.
-	ms.changes = append(ms.changes, &kgo.Record{Key: []byte(m.name), Value: value})
+	return c
 }
 
-func (ms *members) Settle(t processor.Moment) processor.Output {
-	// After a disruption, everybody gets the time that it takes to be heard again.
-	timeout := ms.interval + 2*ms.slack
-	if t.Disrupted.After(ms.disrupted) {
-		ms.disrupted = t.Disrupted
-		if ms.connected > 0 {
-			ms.heldUntil = t.Disrupted.Add(timeout + regrouping)
-		}
-	}
-	if !t.Horizon.IsZero() && !t.Horizon.Before(ms.heldUntil) {
-		ms.horizon = t.Horizon.UnixMilli()
-	}
-	for i := ms.all[connectedList].next; i != connectedList && ms.all[i].seen+timeout.Milliseconds() <= ms.horizon && len(ms.changes) < maxChanges; i = ms.all[connectedList].next {
-		ms.moveTo(i, absentList)
-		if !ms.all[i].hidden() {
-			ms.publish(&ms.all[i], false)
-		}
-	}
-	for i := ms.all[absentList].next; i != absentList && ms.all[i].seen+remembered.Milliseconds() <= ms.horizon && len(ms.changes) < maxChanges; i = ms.all[absentList].next {
-		if ms.all[i].hidden() {
-			ms.moveTo(i, i) // A choice to hide is never forgotten.
-		} else {
-			ms.changes = append(ms.changes, &kgo.Record{Key: []byte(ms.all[i].name)})
-			ms.forget(i)
-		}
-	}
-	out := processor.Output{Changes: ms.changes, Keep: ms.lookback.Offset(t)}
+func (ms *members) publish(c change) {
+	value, _ := validate.Marshal(c) // Its times are the present or earlier, and so always marshal.
+	ms.changes = append(ms.changes, &kgo.Record{Key: []byte(c.Member), Value: value})
+}
+
+// Settle times out the members who are due, and hands over the changes.
+func (ms *members) Settle(moment processor.Moment) processor.Output {
+	ms.advanceCutoff(moment)
+	ms.disconnectSilent()
+	ms.forgetLongAbsent()
+	out := processor.Output{Changes: ms.changes, Keep: ms.lookback.Offset(moment)}
 	ms.changes = nil
 	return out
 }
 
-// get answers offline from when an entry expires, which is the slack before that is published.
+func (ms *members) advanceCutoff(moment processor.Moment) {
+	if moment.Disrupted.After(ms.disrupted) {
+		ms.disrupted = moment.Disrupted
+		if ms.table.connected > 0 {
+			ms.graceUntil = moment.Disrupted.Add(ms.timeout + reconnectTime)
+		}
+	}
+	if !moment.Watermark.IsZero() && !moment.Watermark.Before(ms.graceUntil) {
+		ms.cutoff = moment.Watermark.UnixMilli()
+	}
+}
+
+// isSilentFor reports whether a member is known to have sent no heartbeat for some time.
+func (ms *members) isSilentFor(m *member, d time.Duration) bool {
+	return m.seen+d.Milliseconds() <= ms.cutoff
+}
+
+func (ms *members) disconnectSilent() {
+	for len(ms.changes) < maxChanges {
+		id, ok := ms.table.front(connectedList)
+		if !ok || !ms.isSilentFor(ms.table.at(id), ms.timeout) {
+			return
+		}
+		ms.table.moveToBack(id, absentList)
+		if m := ms.table.at(id); !m.hidden() {
+			ms.publish(changeOf(m))
+		}
+	}
+}
+
+func (ms *members) forgetLongAbsent() {
+	for len(ms.changes) < maxChanges {
+		id, ok := ms.table.front(absentList)
+		if !ok || !ms.isSilentFor(ms.table.at(id), rememberFor) {
+			return
+		}
+		m := ms.table.at(id)
+		if m.hidden() {
+			ms.table.unlink(id) // The member stays in the table, but no longer blocks the list.
+			continue
+		}
+		ms.changes = append(ms.changes, &kgo.Record{Key: []byte(m.name)})
+		ms.table.remove(id)
+	}
+}
+
+// get answers a query.
 func (ms *members) get(name string) schemas.Presence {
-	i, known := ms.index[name]
+	id, known := ms.table.ids[name]
 	if !known {
 		return schemas.Presence{}
 	}
-	p := ms.all[i].presence()
-	p.Online = p.Online && ms.all[i].seen+(ms.interval+ms.slack).Milliseconds() > ms.horizon
+	m := ms.table.at(id)
+	p := m.presence()
+	if ms.isSilentFor(m, ms.expiry) {
+		p.Online = false
+	}
 	return p
 }

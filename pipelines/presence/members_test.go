@@ -1,7 +1,6 @@
 package presence
 
 import (
-	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,145 +10,174 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"pgregory.net/rapid"
 
+	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
+	"github.com/tideline-feed/tideline/pipelines/internal/processor/processortest"
 )
 
 const (
-	interval = 30 * time.Second
-	slack    = 5 * time.Second
+	interval   = 30 * time.Second
+	slack      = 5 * time.Second
+	partitions = 3
 )
 
-// A world steps some partitions from outside, with the clock in its hands.
-type world struct {
-	now, horizon time.Time
-	partitions   [3]partition
-	events       []string
+// A pipeline is the processors of a few partitions in the real runtime, with the clock in the test's hands.
+type pipeline struct {
+	t        processortest.T
+	now      time.Time
+	broker   *processortest.Broker
+	drivers  [partitions]*processortest.Driver[*members]
+	sequence int64
+	// disrupted is when Kafka was last away.
+	disrupted time.Time
+	// heard is how much of each partition of the changelog takeEvents has returned.
+	heard [partitions]int
 }
 
-type partition struct {
-	*members
-	input      []keyed.Item
-	changelog  []*kgo.Record
-	read, keep int64
-	disrupted  time.Time
-}
-
-func newWorld() *world {
-	w := &world{now: time.Unix(1e9, 0)}
-	for i := range w.partitions {
-		w.restart(i)
+func newPipeline(t processortest.T) *pipeline {
+	p := &pipeline{t: t, now: time.Unix(1e9, 0)}
+	p.broker = processortest.NewBroker(func() time.Time { return p.now })
+	stage := processortest.Stage[*members]{
+		Input:     kafka.HeartbeatsByMember,
+		Changelog: kafka.Presence,
+		New:       func(processor.Start) *members { return newMembers(interval, slack) },
 	}
-	w.settle()
-	return w
+	for partition := range p.drivers {
+		p.drivers[partition] = processortest.NewDriver(t, p.broker, stage, int32(partition))
+	}
+	p.catchUp()
+	return p
 }
 
-func (w *world) restart(i int) {
-	p := &w.partitions[i]
-	p.members = newMembers(interval, slack)
-	p.read = p.keep
-	p.disrupted = w.now
-	for _, r := range p.changelog {
-		if err := p.Restore(r, w.now); err != nil {
-			panic(err)
-		}
+// send writes a signal to the keyed topic, as the shuffle would.
+func (p *pipeline) send(member string, a action) {
+	p.sequence++
+	s := signal{member: member, action: a, at: p.now.UnixMilli()}
+	batch := keyed.NewBatch(kafka.HeartbeatsByMember, partitions)
+	batch.Add(member, keyed.Origin{Source: 1, Sequence: p.sequence}, s.append(nil))
+	p.broker.Produce(batch.Records()...)
+}
+
+// catchUp processes all that has been sent, and so moves the watermark to the present.
+func (p *pipeline) catchUp() {
+	for _, driver := range p.drivers {
+		driver.Probe(p.disrupted)
+		driver.Step()
+		driver.Commit()
 	}
 }
 
-func (w *world) of(member string) *partition {
-	return &w.partitions[keyed.Partition(member, len(w.partitions))]
+// lag punctuates the processors while the shuffle lags, so that they get neither a record nor a probe.
+func (p *pipeline) lag() {
+	for _, driver := range p.drivers {
+		driver.Faults.Lagging = true
+		driver.Step()
+		driver.Faults.Lagging = false
+	}
 }
 
-func (w *world) write(member string, a action) {
-	p := w.of(member)
-	p.input = append(p.input, keyed.Item{
-		Origin: keyed.Origin{Source: 1, Sequence: int64(len(p.input))},
-		Data:   string(signal{member, a, w.now.UnixMilli()}.append(nil)),
-	})
+func (p *pipeline) restart() {
+	for _, driver := range p.drivers {
+		driver.Restart()
+	}
+	p.catchUp()
 }
 
-// settle catches up, and so moves the horizon to the present.
-func (w *world) settle() {
-	w.horizon = w.now
-	for i := range w.partitions {
-		for p := &w.partitions[i]; p.read < int64(len(p.input)); p.read++ {
-			if err := p.Step(p.input[p.read], w.now); err != nil {
-				panic(err)
+// takeEvents returns the events that the dispatchers would have made since the last call.
+func (p *pipeline) takeEvents() (events []string) {
+	for partition := range int32(partitions) {
+		records := p.broker.Records(kafka.Presence, partition)
+		for _, record := range records[p.heard[partition]:] {
+			if event := p.eventOf(record); event != "" {
+				events = append(events, event)
 			}
 		}
+		p.heard[partition] = len(records)
 	}
-	w.tick()
+	return events
 }
 
-func (w *world) tick() {
-	for i := range w.partitions {
-		p := &w.partitions[i]
-		out := p.Settle(processor.Moment{Now: w.now, Horizon: w.horizon, Disrupted: p.disrupted, Offset: p.read})
-		p.changelog, p.keep = append(p.changelog, out.Changes...), max(p.keep, out.Keep)
-		for _, r := range out.Changes {
-			if c := new(change); json.Unmarshal(r.Value, c) == nil && !c.Quiet {
-				w.events = append(w.events, map[bool]string{true: "online ", false: "offline "}[c.Online]+c.Member)
-			}
-		}
+func (p *pipeline) eventOf(record *kgo.Record) string {
+	if record.Value == nil {
+		return ""
+	}
+	c, err := readChange(record)
+	if err != nil {
+		p.t.Fatalf("the changelog has %q: %v", record.Value, err)
+	}
+	switch {
+	case c.Quiet:
+		return ""
+	case c.Online:
+		return "online " + c.Member
+	default:
+		return "offline " + c.Member
 	}
 }
 
-// play runs commands, and checks the events of each stretch against what follows "->".
+func (p *pipeline) query(member string) string {
+	answer := p.drivers[keyed.Partition(member, partitions)].Processor().get(member)
+	if answer.LastSeen == nil {
+		return "never seen"
+	}
+	return fmt.Sprintf("%v, seen %v ago", answer.Online, p.now.Sub(*answer.LastSeen).Round(time.Second))
+}
+
+// run runs one command of a script, and returns its answer or the events that it causes.
+// The argument is a member, or how much time passes first.
+func (p *pipeline) run(command, argument string) string {
+	pause, _ := time.ParseDuration(argument)
+	p.now = p.now.Add(pause + time.Millisecond)
+	switch command {
+	case "heartbeat", "hide", "show":
+		p.send(argument, map[string]action{"heartbeat": heartbeat, "hide": hide, "show": show}[command])
+		p.catchUp()
+	case "queued": // The heartbeat is in Kafka, but is not read yet.
+		p.send(argument, heartbeat)
+	case "advance":
+		p.catchUp()
+	case "lag":
+		p.lag()
+	case "outage":
+		p.disrupted = p.now
+		p.catchUp()
+	case "restart":
+		p.restart()
+	case "get":
+		return p.query(argument)
+	default:
+		p.t.Fatalf("there is no command %q", command)
+	}
+	return strings.Join(p.takeEvents(), "; ")
+}
+
+// play runs a script, and checks what comes of each line against what follows its "->".
 func play(t *testing.T, script string) {
 	t.Helper()
-	w := newWorld()
+	p := newPipeline(t)
 	for line := range strings.Lines(strings.TrimSpace(script)) {
-		command, want, _ := strings.Cut(line, "->")
-		words := append(strings.Fields(command), "")
-		d, _ := time.ParseDuration(words[1])
-		w.now = w.now.Add(d + time.Millisecond)
-		switch words[0] {
-		case "heartbeat", "hide", "show":
-			w.write(words[1], map[string]action{"hide": hide, "show": show}[words[0]])
-			w.settle()
-		case "queued": // It is in Kafka, but not read yet.
-			w.write(words[1], beat)
-		case "lag":
-			w.tick()
-		case "outage":
-			for i := range w.partitions {
-				w.partitions[i].disrupted = w.now
-			}
-			w.settle()
-		case "restart":
-			for i := range w.partitions {
-				w.restart(i)
-			}
-			w.settle()
-		case "get":
-			p := w.of(words[1]).get(words[1])
-			w.events = append(w.events, fmt.Sprintf("%v, seen %v ago", p.Online, w.now.Sub(*p.LastSeen).Round(time.Second)))
-		default:
-			w.settle()
-		}
-		if got := strings.Join(w.events, "; "); got != strings.TrimSpace(want) {
+		call, want, _ := strings.Cut(line, "->")
+		command, argument, _ := strings.Cut(strings.TrimSpace(call), " ")
+		if got := p.run(command, argument); got != strings.TrimSpace(want) {
 			t.Fatalf("%s: got %q", strings.TrimSpace(line), got)
 		}
-		w.events = nil
 	}
 }
 
 func TestOfChoicesInOneMillisecondTheLastHolds(t *testing.T) {
 	for _, actions := range [][]action{{hide, show}, {hide, show, hide}} {
-		w := newWorld()
-		w.write("ann", beat)
+		p := newPipeline(t)
+		p.send("ann", heartbeat)
 		for _, a := range actions {
-			w.write("ann", a)
+			p.send("ann", a)
 		}
-		w.settle()
-		for i := range w.partitions { // They are read again, which changes nothing.
-			w.restart(i)
-		}
-		w.settle()
+		p.catchUp()
+		p.restart() // They are read again, which changes nothing.
 		want := []string{"online ann", "offline ann", "online ann", "offline ann"}[:1+len(actions)]
-		if !slices.Equal(w.events, want) {
-			t.Errorf("%v: got %q", actions, w.events)
+		if got := p.takeEvents(); !slices.Equal(got, want) {
+			t.Errorf("%v: got %q", actions, got)
 		}
 	}
 }
@@ -217,47 +245,84 @@ func TestAHiddenMemberStaysHidden(t *testing.T) {
 		heartbeat bob`)
 }
 
+func TestAMemberIsForgottenAfterNinetyDays(t *testing.T) {
+	play(t, `
+		heartbeat ann -> online ann
+		advance 2159h -> offline ann
+		get ann       -> false, seen 2159h0m0s ago
+		advance 1h
+		get ann       -> never seen
+		advance 1h
+		restart
+		get ann       -> never seen`)
+}
+
+// A model is what a test knows of the members, with no regard to partitions or restarts.
+type model struct {
+	seen   map[string]time.Time
+	hidden map[string]bool
+	// shown has those whose last event said online.
+	shown     map[string]bool
+	restarted time.Time
+}
+
+func (m *model) hear(t *rapid.T, events []string) {
+	for _, event := range events {
+		state, name, _ := strings.Cut(event, " ")
+		online := state == "online"
+		if m.shown[name] == online {
+			t.Fatalf("%s twice", event)
+		}
+		m.shown[name] = online
+	}
+}
+
+func (m *model) check(t *rapid.T, name string, now time.Time) {
+	const timeout = interval + 2*slack
+	silence := now.Sub(m.seen[name])
+	visible := !m.hidden[name] && !m.seen[name].IsZero()
+	inGrace := now.Sub(m.restarted) < timeout+reconnectTime
+	mustBeOnline := visible && silence <= interval+slack
+	mayBeOnline := visible && (silence < timeout || inGrace)
+	if mustBeOnline && !m.shown[name] {
+		t.Fatalf("%s is shown as offline %v after a heartbeat", name, silence)
+	}
+	if m.shown[name] && !mayBeOnline {
+		t.Fatalf("%s is shown as online %v after a heartbeat", name, silence)
+	}
+}
+
 func TestPresenceAgreesWithAModelOverRestartsAndRepeats(t *testing.T) {
 	names := []string{"a", "b", "c", "d", "e"}
+	pauses := rapid.SampledFrom([]time.Duration{time.Second, 7 * time.Second, 25 * time.Second})
 	testbed.Check(t, func(t *rapid.T) {
-		w := newWorld()
-		seen := make(map[string]time.Time)
-		hidden := make(map[string]bool)
-		shown := make(map[string]bool)
-		var restarted time.Time
+		p := newPipeline(t)
+		m := model{seen: map[string]time.Time{}, hidden: map[string]bool{}, shown: map[string]bool{}}
 		for range 60 {
-			w.now = w.now.Add(rapid.SampledFrom([]time.Duration{time.Second, 7 * time.Second, 25 * time.Second}).Draw(t, "pause"))
-			w.settle()
+			p.now = p.now.Add(pauses.Draw(t, "pause"))
+			p.catchUp()
 			name := rapid.SampledFrom(names).Draw(t, "member")
-			switch p := w.of(name); rapid.IntRange(0, 9).Draw(t, "action") {
+			partition := keyed.Partition(name, partitions)
+			switch rapid.IntRange(0, 9).Draw(t, "action") {
 			case 0:
-				w.restart(rapid.IntRange(0, 2).Draw(t, "partition"))
-				restarted = w.now
+				p.drivers[partition].Restart()
+				m.restarted = p.now
 			case 1:
-				hidden[name] = !hidden[name]
-				w.write(name, map[bool]action{true: hide, false: show}[hidden[name]])
+				m.hidden[name] = !m.hidden[name]
+				p.send(name, actionOf(new(m.hidden[name])))
 			case 2: // The shuffle copies its last records again.
-				p.input = append(p.input, p.input[max(len(p.input)-3, 0):]...)
-			default:
-				seen[name] = w.now
-				w.write(name, beat)
-			}
-			w.settle()
-			for _, event := range w.events {
-				state, name, _ := strings.Cut(event, " ")
-				if shown[name] == (state == "online") {
-					t.Fatalf("%s twice", event)
+				records := p.broker.Records(kafka.HeartbeatsByMember, partition)
+				for _, record := range records[max(len(records)-3, 0):] {
+					p.broker.Produce(&kgo.Record{Topic: record.Topic, Partition: partition, Value: record.Value})
 				}
-				shown[name] = state == "online"
+			default:
+				m.seen[name] = p.now
+				p.send(name, heartbeat)
 			}
-			w.events = nil
-			if i := slices.IndexFunc(names, func(name string) bool {
-				quiet := w.now.Sub(seen[name])
-				mustBeOn := !hidden[name] && quiet <= interval+slack
-				mayBeOn := !hidden[name] && !seen[name].IsZero() && (quiet < interval+2*slack || w.now.Sub(restarted) < interval+2*slack+regrouping)
-				return mustBeOn && !shown[name] || shown[name] && !mayBeOn
-			}); i >= 0 {
-				t.Fatalf("%s is shown as online: %v, %v after a heartbeat", names[i], shown[names[i]], w.now.Sub(seen[names[i]]))
+			p.catchUp()
+			m.hear(t, p.takeEvents())
+			for _, name := range names {
+				m.check(t, name, p.now)
 			}
 		}
 	})

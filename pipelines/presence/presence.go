@@ -2,9 +2,11 @@
 //
 //	heartbeats ─ shuffle ─ heartbeats.by-member ─ members ─ presence
 //
-// A member is online from a first heartbeat until none has come for the interval
-// and twice the slack. The presence topic holds each change, and is what a
-// processor restores from. The dispatchers read it too, and make the live events.
+// A member is online from a first heartbeat until none has come for the interval and twice the slack. No lag, outage
+// or restart sends anybody offline (members.go). A member may choose to hide, and that choice is never forgotten.
+//
+// The presence topic holds each change, and is also the changelog that a processor restores from. The dispatchers
+// make the live events from it, so no crash can leave a change without its event.
 package presence
 
 import (
@@ -21,7 +23,6 @@ import (
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
-	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
@@ -40,42 +41,65 @@ type Config struct {
 // group is the consumer group whose members own the partitions.
 const group = "presence"
 
-// A Node is one node's part in the pipeline.
+// A Node is one node's part in the pipeline: a member of the shuffle's group, and one of the processors' group.
+// Its fields never change.
 type Node struct {
-	site   processor.Site
+	env    processor.Site
 	runner *processor.Runner[*members]
 }
 
 // New returns a presence node.
 func New(config Config) *Node {
-	n := &Node{site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
-	n.runner = &processor.Runner[*members]{
-		Site:      n.site,
+	env := processor.Site{
+		Kafka:   config.Kafka,
+		Roster:  config.Roster,
+		Decoder: config.Decoder,
+		Now:     config.Now,
+		Log:     config.Log,
+		Metrics: config.Metrics,
+	}
+	sources := func() []string { return []string{config.Kafka.Name(kafka.Heartbeats)} }
+	runner := &processor.Runner[*members]{
+		Site:      env,
 		Group:     group,
 		Input:     kafka.HeartbeatsByMember,
 		Changelog: kafka.Presence,
-		Upstream:  &processor.Upstream{Group: kafka.Heartbeats, Topics: func() []string { return []string{config.Kafka.Name(kafka.Heartbeats)} }},
-		Tick:      min(max(config.Slack/4, 25*time.Millisecond), time.Second),
-		New:       func(processor.Start) *members { return newMembers(config.Interval, config.Slack) },
+		Upstream:  &processor.Upstream{Group: kafka.Heartbeats, Topics: sources},
+		// The watermark trails the clock by a tick or two, which must be a small part of the slack.
+		Tick: min(max(config.Slack/4, 25*time.Millisecond), time.Second),
+		New:  func(processor.Start) *members { return newMembers(config.Interval, config.Slack) },
 	}
-	promauto.With(config.Metrics).NewGaugeFunc(prometheus.GaugeOpts{Name: "tideline_presence_connected", Help: "Connected members in this node's partitions."}, func() (sum float64) {
-		for p := range entity.Everywhere.All() {
-			n.runner.With(p, func(ms *members) { sum += float64(ms.connected) })
-		}
-		return sum
-	})
+	n := &Node{env: env, runner: runner}
+	promauto.With(config.Metrics).NewGaugeFunc(prometheus.GaugeOpts{
+		Name: "tideline_presence_connected",
+		Help: "Connected members in this node's partitions.",
+	}, n.countConnected)
 	return n
+}
+
+func (n *Node) countConnected() float64 {
+	connected := 0
+	for partition := range entity.Everywhere.All() {
+		n.runner.With(partition, func(ms *members) { connected += ms.table.connected })
+	}
+	return float64(connected)
 }
 
 // Run works until the context ends.
 func (n *Node) Run(ctx context.Context) error {
-	sink, err := keyed.NewWriter(ctx, n.site.Kafka, kafka.HeartbeatsByMember)
+	sink, err := keyed.NewWriter(ctx, n.env.Kafka, kafka.HeartbeatsByMember)
 	if err != nil {
 		return err
 	}
 	defer sink.Close()
-	heartbeats := n.site.Kafka.Name(kafka.Heartbeats)
-	shuffle := processor.Shuffle{Site: n.site, Group: kafka.Heartbeats, Sink: sink, Translate: translate, Timed: heartbeats}
+	heartbeats := n.env.Kafka.Name(kafka.Heartbeats)
+	shuffle := processor.Shuffle{
+		Site:      n.env,
+		Group:     kafka.Heartbeats,
+		Sink:      sink,
+		Translate: translate,
+		Timed:     heartbeats,
+	}
 	stages, ctx := errgroup.WithContext(ctx)
 	stages.Go(func() error { return shuffle.Run(ctx, heartbeats) })
 	stages.Go(func() error { return n.runner.Run(ctx) })
@@ -84,23 +108,3 @@ func (n *Node) Run(ctx context.Context) error {
 
 // Ready returns nil while the node's partitions are restored.
 func (n *Node) Ready() error { return n.runner.Ready() }
-
-func translate(in *processor.Input) error {
-	data, err := in.JSON()
-	if err != nil {
-		return err
-	}
-	h, err := validate.Heartbeat(data)
-	if err != nil {
-		return err
-	}
-	s := signal{member: h.Member, at: in.Arrival.UnixMilli()}
-	if h.Hidden != nil {
-		s.action = show
-		if *h.Hidden {
-			s.action = hide
-		}
-	}
-	in.Emit(s.member, s.append(make([]byte, 0, 64)))
-	return nil
-}

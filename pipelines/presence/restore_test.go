@@ -19,7 +19,8 @@ func TestARecordThatCannotBeReadIsSaidAndUnhidesNobody(t *testing.T) {
 		t.Fatal(err)
 	}
 	for _, value := range []string{"?", "{}", `{"member":"bob"}`} {
-		if restore(value) == nil || !ms.all[ms.find("ann")].hidden() {
+		err := restore(value)
+		if ann := ms.table.at(ms.table.ids["ann"]); err == nil || !ann.hidden() {
 			t.Errorf("%s is taken for a change", value)
 		}
 	}

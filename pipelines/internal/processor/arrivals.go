@@ -13,36 +13,46 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-// arrivals tells when records reached Kafka, whatever their producers' clocks
-// say. It looks at the ends of a topic once a second, and a record came between
-// the last look that lacks it and the first that has it.
-type arrivals struct{ looks atomic.Pointer[[]look] }
+const (
+	// snapshotEvery is the time between two snapshots, and maxSnapshots how many are remembered.
+	snapshotEvery = time.Second
+	maxSnapshots  = 600
+	// maxLinger is how long a producer may hold a record back after it has stamped it.
+	maxLinger = time.Second
+	// maxClockLead is how far ahead the timestamp of a record from before the first snapshot may be, and still count.
+	maxClockLead = time.Minute
+)
 
-// A look says that the ends were these at some moment from began to ended.
-type look struct {
-	began, ended time.Time
-	ends         kafka.Offsets
+// An arrivalClock tells when records reached Kafka, whatever their producers' clocks say. It takes snapshots of the
+// ends of a topic. A record came between the last snapshot that lacks it and the first that has it.
+//
+// The time at which a record is polled would be simpler. But after a lag it would make old heartbeats look new.
+//
+// One goroutine adds snapshots, by replacing the whole list, so readers need no lock.
+type arrivalClock struct {
+	snapshots atomic.Pointer[[]endsSnapshot] // Oldest first.
 }
 
-const maxLooks = 600
+// An endsSnapshot says that a topic had these ends at some moment between two times.
+type endsSnapshot struct {
+	asked, answered time.Time
+	ends            kafka.Offsets
+}
 
-// watch returns once it has had a first look.
-func (a *arrivals) watch(ctx context.Context, site Site, topic string) (stop func()) {
+// watch takes a first snapshot, and then more in the background until stop is called.
+func (c *arrivalClock) watch(ctx context.Context, env Site, topic string) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
-	take := func() {
-		began := site.Now()
-		if ends, err := site.Kafka.AwaitEnds(ctx, topic); err == nil {
-			a.add(look{began, site.Now(), ends})
-		}
-	}
-	take()
+	c.takeSnapshot(ctx, env, topic)
 	var watching sync.WaitGroup
 	watching.Go(func() {
-		for ticker := time.Tick(time.Second); ; take() {
+		ticker := time.NewTicker(snapshotEvery)
+		defer ticker.Stop()
+		for {
 			select {
 			case <-ctx.Done():
 				return
-			case <-ticker:
+			case <-ticker.C:
+				c.takeSnapshot(ctx, env, topic)
 			}
 		}
 	})
@@ -52,36 +62,53 @@ func (a *arrivals) watch(ctx context.Context, site Site, topic string) (stop fun
 	}
 }
 
-func (a *arrivals) all() []look {
-	if looks := a.looks.Load(); looks != nil {
-		return *looks
+func (c *arrivalClock) takeSnapshot(ctx context.Context, env Site, topic string) {
+	asked := env.Now()
+	ends, err := env.Kafka.AwaitEnds(ctx, topic)
+	if err != nil {
+		return // It fails only when the context ends.
+	}
+	c.add(endsSnapshot{asked: asked, answered: env.Now(), ends: ends})
+}
+
+func (c *arrivalClock) all() []endsSnapshot {
+	if snapshots := c.snapshots.Load(); snapshots != nil {
+		return *snapshots
 	}
 	return nil
 }
 
-func (a *arrivals) add(l look) {
-	looks := a.all()
-	a.looks.Store(new(append(slices.Clip(looks[max(len(looks)+1-maxLooks, 0):]), l)))
+func (c *arrivalClock) add(snapshot endsSnapshot) {
+	old := c.all()
+	if len(old) == maxSnapshots {
+		old = old[1:]
+	}
+	next := append(slices.Clip(old), snapshot) // The clip makes it a copy.
+	c.snapshots.Store(&next)
 }
 
-// of returns a record's timestamp if that is possible, and else the nearest time that is.
-func (a *arrivals) of(r *kgo.Record, now time.Time) time.Time {
-	looks := a.all()
-	first := sort.Search(len(looks), func(i int) bool { return looks[i].ends[r.Partition] > r.Offset })
+// arrivalOf returns a record's timestamp if the record can have arrived then.
+// Otherwise it returns the latest time at which the record can have arrived.
+func (c *arrivalClock) arrivalOf(record *kgo.Record, now time.Time) time.Time {
+	snapshots := c.all()
+	firstWith := sort.Search(len(snapshots), func(i int) bool {
+		return snapshots[i].ends[record.Partition] > record.Offset
+	})
 	latest := now
-	if first < len(looks) {
-		latest = looks[first].ended
+	if firstWith < len(snapshots) {
+		latest = snapshots[firstWith].answered
 	}
 	switch {
-	case !hasTimestamp(r):
+	case !hasTimestamp(record):
 		return latest
-	case first == 0 && r.Timestamp.After(latest.Add(time.Minute)):
-		return time.Unix(0, 0) // It was there before we looked, and its clock is no guide to how long.
-	case r.Timestamp.After(latest):
+	case firstWith == 0 && record.Timestamp.After(latest.Add(maxClockLead)):
+		// It was there before the first snapshot, and its clock is no guide to how long. It counts as very old.
+		return time.Unix(0, 0)
+	case record.Timestamp.After(latest):
 		return latest
-	case first > 0 && r.Timestamp.Before(looks[first-1].began.Add(-time.Second)): // A producer may linger.
+	case firstWith > 0 && record.Timestamp.Before(snapshots[firstWith-1].asked.Add(-maxLinger)):
 		return latest
 	default:
-		return r.Timestamp
+		return record.Timestamp
 	}
 }

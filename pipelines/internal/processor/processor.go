@@ -1,87 +1,101 @@
 // Package processor is the runtime of Tideline's pipelines.
 //
-// A pipeline has two stages, each a consumer group. A [Shuffle] validates what
-// producers wrote and copies it to a keyed topic. A [Runner] then gives each
-// partition of that topic to one [Processor]. The runtime owns polling,
-// assignment, restoring, time and commits, so a processor does no I/O and reads no clock.
+// A pipeline has two stages, and each is a consumer group:
+//
+//	producers ─ source topic ─ Shuffle ─ keyed topic ─ Runner ─ Task ─ Processor
+//	                                                              │
+//	                                                          changelog
+//
+// A [Shuffle] validates what producers wrote and copies it to a keyed topic, in which each key has one partition.
+// A [Runner] has a [Task] for each partition of that topic that its group assigns to this node. A task restores a
+// [Processor], feeds it the partition's items, and writes what it puts out.
+//
+// The runtime owns polling, assignment, restoring, time and commits. A processor does no I/O and reads no clock.
+// These always hold:
+//
+//   - A processor gets the items of its partition in order, and at least once (shuffle.go).
+//   - An offset is committed only after Kafka has the output that came with it (task.go).
+//   - The watermark never passes a record that has yet to be processed (watermark.go).
+//   - A processor that shares its changelog with another writer forwards nothing more, and is replaced (fencing.go).
+//   - A record that can't be read stops nothing, unless a later release wrote it (unreadable.go).
+//
+// Package processortest steps the same tasks over topics in memory.
 package processor
 
 import (
+	"log/slog"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
+	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 )
 
-// A Processor holds the state of one partition. Its methods are never called at the same time.
+// A Site is what a node gives to the stages that run on it.
+type Site struct {
+	Kafka   *kafka.Cluster
+	Roster  *membership.Roster
+	Decoder *schemaregistry.Decoder
+	Now     func() time.Time
+	Log     *slog.Logger
+	Metrics prometheus.Registerer
+}
+
+// A Processor holds the state of one partition. Its task never calls two of its methods at the same time, so it
+// needs no lock.
 //
-// Restore and Step return an error for what they can't read. The runtime reports that and goes on,
-// unless it is [keyed.ErrLaterFormat]: then the partition waits for a release that can read it.
+// A method returns an error for a record or an item that it can't read. The task reports that and goes on, unless
+// the error is [keyed.ErrLaterFormat]. Then the partition waits for a release that can read the record.
 type Processor interface {
-	// Restore takes each record of its changelog, before anything else.
+	// Restore takes each record of the changelog, before any other method is called.
 	Restore(record *kgo.Record, now time.Time) error
-	// Step takes the next item. After a restart, those from Output.Keep on come again.
+	// Step processes the next item. After a restart, the items from the committed offset on come again.
 	Step(item keyed.Item, now time.Time) error
-	// Settle is called after each run of items, and at least once a tick.
+	// Settle is called after each poll, and so at least once a tick. It is where a processor acts on the passing of
+	// time, and hands over its output.
 	Settle(Moment) Output
 }
 
-// A Start is where a new processor stands.
+// A Start says where in its input a new processor begins.
 type Start struct {
 	Partition int32
-	// From is the offset of its first item. Those from End on are new to the cluster.
-	From, End int64
-	// Reused is zero unless Kafka has lost the tail of the input. It is then
-	// the offset before which others may remember items that are no longer there.
+	// From is the offset of the first record that the processor gets.
+	From int64
+	// End is where the input ends now. An earlier processor may have seen the records before it.
+	End int64
+	// Reused is zero unless Kafka has lost the tail of the input. It is then how far the lost log had been read.
+	// Others may remember items before that offset which are no longer there.
 	Reused int64
 }
 
-// A Moment is the time and the place of a call to Settle.
+// A Moment is the time of a punctuation, and where the task stands in its topics at that time.
 type Moment struct {
 	Now time.Time
-	// Horizon is a time before which all that producers wrote has been stepped,
-	// or zero. It stands still while anything lags: a backlog is not an absence.
-	Horizon time.Time
-	// Disrupted is when the processor started, or when it last found that Kafka
-	// had been away or the process frozen. Producers may still be catching up.
+	// Watermark is a time such that all that producers wrote before it has been processed. It is zero until the first
+	// probe has come through, and it stands still while anything lags.
+	Watermark time.Time
+	// Disrupted is when the task last was catching up, or found that Kafka had been away or the process frozen.
+	// Producers may have been cut off too, and may still be sending what they owe.
 	Disrupted time.Time
-	// Offset is the next of the input, and ChangelogEnd the next of the changelog.
-	Offset, ChangelogEnd int64
+	// Offset is the next offset of the input.
+	Offset int64
+	// ChangelogEnd is the offset at which the next record of the changelog must land.
+	ChangelogEnd int64
 }
 
-// An Output is written before the processor is called again.
+// An Output is what a punctuation gives. The task acts on its fields in their order, before it polls again.
 type Output struct {
-	// Changes go to the changelog. If they don't land at ChangelogEnd, somebody
-	// else is writing there, and the processor is restored afresh.
+	// Changes go to the changelog. The task sets their topic and partition.
 	Changes []*kgo.Record
-	// Then are written to their own topics once the changes have landed.
-	Then []*kgo.Record
-	// Keep is the input offset from which a successor has to read. The changelog is of no use before Trim.
-	Keep, Trim int64
-}
-
-// A Lookback remembers where a partition was some time ago, for a processor that restores by reading again.
-type Lookback struct {
-	Span  time.Duration
-	marks []mark
-}
-
-type mark struct {
-	at     time.Time
-	offset int64
-}
-
-// Offset notes a moment, and returns an offset that the partition had reached at least the span before it, or 0.
-func (l *Lookback) Offset(m Moment) int64 {
-	if n := len(l.marks); n == 0 || m.Now.Sub(l.marks[n-1].at) >= l.Span/64 {
-		l.marks = append(l.marks, mark{m.Now, m.Offset})
-	}
-	for len(l.marks) > 1 && m.Now.Sub(l.marks[1].at) >= l.Span {
-		l.marks = l.marks[1:]
-	}
-	if m.Now.Sub(l.marks[0].at) < l.Span {
-		return 0
-	}
-	return l.marks[0].offset
+	// Forward are records that name their own topics. They are written only if the changes have landed in place.
+	Forward []*kgo.Record
+	// TrimBefore is an offset of the changelog before which no successor needs anything.
+	TrimBefore int64
+	// Keep is the offset of the input from which a successor has to read, and so the one to commit.
+	// The task ignores an offset that is lower than an earlier one.
+	Keep int64
 }

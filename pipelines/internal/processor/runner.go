@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -19,224 +18,213 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-// A Runner shares the partitions of a keyed topic with the other nodes of its
-// group, and runs a processor for each of its own.
+const (
+	// commitEvery is how often a runner commits its tasks' progress.
+	commitEvery = time.Second
+	// retryAfter is the pause after a task has failed. If its partition has moved, the runner hears of that by then.
+	retryAfter = 2 * time.Second
+)
+
+// A Runner shares the partitions of a keyed topic with the other nodes of its group, and runs a [Task] for each of
+// its own. Set the exported fields, and call [Runner.Run] once. The other methods may be called at any time.
 //
-// The group only assigns. Each partition has a goroutine and a consumer to
-// itself, so that one that restores holds up neither a rebalance nor the others.
+// The group only assigns partitions and takes commits. Each task has a goroutine and a consumer to itself, so one
+// that restores holds up neither a rebalance nor the other tasks.
 type Runner[P Processor] struct {
-	Site
+	Site Site
 	// Group, Input and Changelog are names without their prefix. There may be no changelog.
 	Group, Input, Changelog string
-	// Upstream, if not nil, gives the processors a horizon.
+	// Upstream, if not nil, gives the processors a watermark.
 	Upstream *Upstream
-	Tick     time.Duration
-	New      func(Start) P
+	// Tick is the longest time between two punctuations, and the time between two probes.
+	Tick time.Duration
+	New  func(Start) P
 
+	// Run sets these before it joins the group.
 	producer   *kgo.Client
-	sounder    sounder
+	prober     *prober
+	troubles   *partitionTroubles
 	unreadable *prometheus.CounterVec
 
-	mu     sync.RWMutex
+	// mu guards the fields below. It is never held while a task is waited for.
+	mu sync.RWMutex
+	// joined is set by the first assignment, even if that is empty.
 	joined bool
-	tasks  map[int32]*task[P]
-
-	// notesMu guards what tasks say of their partitions.
-	notesMu sync.Mutex
-	// progress outlives a task, since Kafka may lose the commit along with the records.
-	progress map[int32]kafka.Resumption
-	troubles map[int32]error
+	tasks  map[int32]*runningTask[P]
+	// lastRead has how far the tasks that have stopped had read. Kafka may lose a commit along with the records,
+	// and then only this shows the loss to the partition's next task.
+	lastRead map[int32]kafka.Bookmark
 }
 
-// Run works until the context ends.
-func (r *Runner[P]) Run(ctx context.Context) (err error) {
-	if err := r.checkTopics(ctx); err != nil || ctx.Err() != nil {
+// Run works until the context ends, or another process joins the group under this node's name.
+func (r *Runner[P]) Run(ctx context.Context) error {
+	if err := r.checkCopartitioned(ctx); err != nil || ctx.Err() != nil {
 		return err
 	}
-	r.producer, err = r.Kafka.Producer(r.Group, kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerLinger(0))
-	if err != nil {
+	if err := r.prepare(); err != nil {
 		return err
 	}
 	defer r.producer.Close()
-	r.progress = make(map[int32]kafka.Resumption)
-	r.troubles = make(map[int32]error)
-	r.unreadable = promauto.With(r.Metrics).NewCounterVec(prometheus.CounterOpts{
-		Name:        "tideline_pipeline_unreadable_total",
-		Help:        "Stray or damaged records and items in Tideline's own topics, which a processor has passed over.",
-		ConstLabels: prometheus.Labels{"group": r.Group},
-	}, []string{"topic"})
-	ctx, cancel := context.WithCancel(ctx)
-	var sounding sync.WaitGroup
-	defer sounding.Wait()
-	defer cancel()
-	r.sounder.Site, r.sounder.upstream, r.sounder.topic = r.Site, r.Upstream, r.Kafka.Name(r.Input)
-	if r.Upstream != nil {
-		sounding.Go(func() { r.sounder.run(ctx, r.Tick) })
-	}
-	r.Roster.Describe(r.describe)
 
-	stop := func(_ context.Context, _ *kgo.Client, partitions map[string][]int32) {
-		r.stop(partitions[r.sounder.topic])
+	ctx, cancel := context.WithCancel(ctx)
+	var probing sync.WaitGroup
+	defer probing.Wait()
+	defer cancel()
+	if r.Upstream != nil {
+		probing.Go(func() { r.prober.run(ctx) })
 	}
-	member, err := r.Kafka.Assignee(r.Group, r.Roster.Name(), r.sounder.topic,
-		kgo.OnPartitionsAssigned(func(_ context.Context, _ *kgo.Client, partitions map[string][]int32) {
-			r.start(ctx, partitions[r.sounder.topic])
-		}),
-		kgo.OnPartitionsRevoked(stop), kgo.OnPartitionsLost(stop))
+	r.Site.Roster.Describe(r.describe)
+
+	member, err := r.join(ctx)
 	if err != nil {
 		return err
 	}
-	defer r.Kafka.LeaveAndClose(member, r.Kafka.Name(r.Group), r.Roster.Name())
-	return r.keepCommitting(ctx, member)
+	// To leave the group revokes the partitions, which stops their tasks.
+	defer r.Site.Kafka.LeaveAndClose(member, r.groupName(), r.Site.Roster.Name())
+	return r.commitLoop(ctx, member)
 }
 
-func (r *Runner[P]) checkTopics(ctx context.Context) error {
-	if r.Changelog == "" {
-		return nil
-	}
-	inputs, errInput := r.Kafka.AwaitEnds(ctx, r.Kafka.Name(r.Input))
-	changes, errChanges := r.Kafka.AwaitEnds(ctx, r.Kafka.Name(r.Changelog))
-	if errInput == nil && errChanges == nil && len(inputs) != len(changes) {
-		return fmt.Errorf("topic %s has %d partitions and must have %d, as %s does", r.Kafka.Name(r.Changelog), len(changes), len(inputs), r.Kafka.Name(r.Input))
-	}
-	return nil // They only fail when the context ends.
-}
-
-func (r *Runner[P]) keepCommitting(ctx context.Context, member *kgo.Client) error {
-	var committed map[int32]kafka.Resumption
-	for ctx.Err() == nil {
-		brief, cancel := context.WithTimeout(ctx, time.Second)
-		err := member.PollFetches(brief).Err()
-		cancel()
-		if errors.Is(err, kerr.FencedInstanceID) {
-			return kafka.ErrFenced(r.Kafka.Name(r.Group), r.Roster.Name())
-		}
-		commits := make(map[int32]kafka.Resumption)
-		r.each(func(t *task[P]) {
-			if t.stepped.Load() {
-				commits[t.partition] = r.progressOf(t.partition)
-			}
-		})
-		if maps.Equal(commits, committed) {
-			continue
-		}
-		switch err := kafka.CommitResumptions(ctx, member, r.sounder.topic, commits); {
-		case err == nil:
-			committed = commits
-		case errors.Is(err, kerr.UnknownTopicID):
-			kafka.Resubscribe(member, r.sounder.topic)
-		}
-	}
-	return nil
-}
-
-func (r *Runner[P]) setProgress(partition int32, progress kafka.Resumption) {
-	r.notesMu.Lock()
-	defer r.notesMu.Unlock()
-	r.progress[partition] = progress
-}
-
-func (r *Runner[P]) progressOf(partition int32) kafka.Resumption {
-	r.notesMu.Lock()
-	defer r.notesMu.Unlock()
-	return r.progress[partition]
-}
-
-// setTrouble says why a partition has no processor, or with nil that this is over. The node shows the first of them.
-func (r *Runner[P]) setTrouble(partition int32, err error) {
-	r.notesMu.Lock()
-	defer r.notesMu.Unlock()
-	if err != nil {
-		r.troubles[partition] = err
-	} else {
-		delete(r.troubles, partition)
-	}
-	cause := kafka.Cause("restoring", r.Group)
-	if len(r.troubles) == 0 {
-		r.Kafka.Troubles().Clear(cause)
-		return
-	}
-	first := slices.Min(slices.Collect(maps.Keys(r.troubles)))
-	r.Kafka.Troubles().Raise(cause,
-		fmt.Errorf("the group %s can't run partition %d: %w", r.Kafka.Name(r.Group), first, r.troubles[first]))
-}
-
-func (r *Runner[P]) start(ctx context.Context, partitions []int32) {
-	r.stop(partitions)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.joined = true
-	if r.tasks == nil {
-		r.tasks = make(map[int32]*task[P])
-	}
-	for _, p := range partitions {
-		r.tasks[p] = startTask(ctx, r, p)
-	}
-}
-
-func (r *Runner[P]) stop(partitions []int32) {
-	var stopping []*task[P]
-	r.mu.Lock()
-	for _, p := range partitions {
-		if t := r.tasks[p]; t != nil {
-			t.cancel()
-			stopping = append(stopping, t)
-			delete(r.tasks, p)
-		}
-	}
-	r.mu.Unlock()
-	for _, t := range stopping {
-		t.running.Wait()
-	}
-}
-
-func (r *Runner[P]) each(visit func(*task[P])) {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	for _, t := range r.tasks {
-		visit(t)
-	}
-}
-
-func (r *Runner[P]) describe(self *membership.Node) {
-	var owned entity.PartitionSet
-	r.each(func(t *task[P]) {
-		if t.ready.Load() {
-			owned.Add(t.partition)
-		}
-	})
-	self.Owns = maps.Clone(self.Owns) // Readers of the roster share the old one.
-	if self.Owns == nil {
-		self.Owns = make(map[string]entity.PartitionSet)
-	}
-	self.Owns[r.Group] = owned
-}
-
-// With calls use with a partition's processor, if it is here and has caught up. It reports whether it did.
+// With calls use with a partition's processor, if that is here and has caught up. It reports whether it did.
+// The partition waits meanwhile, so use must not block.
 func (r *Runner[P]) With(partition int32, use func(P)) bool {
 	r.mu.RLock()
-	t := r.tasks[partition]
+	running := r.tasks[partition]
 	r.mu.RUnlock()
-	if t == nil || !t.ready.Load() {
-		return false
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if !t.ready.Load() {
-		return false
-	}
-	use(t.processor)
-	return true
+	return running != nil && running.task.With(use)
 }
 
 // Ready returns nil while all the node's partitions have caught up.
 func (r *Runner[P]) Ready() error {
 	r.mu.RLock()
+	defer r.mu.RUnlock()
 	ready := r.joined
-	r.mu.RUnlock()
-	r.each(func(t *task[P]) { ready = ready && t.ready.Load() })
+	for _, running := range r.tasks {
+		if running.task.State() != Running {
+			ready = false
+		}
+	}
 	if !ready {
-		return fmt.Errorf("the group %s is still restoring its state", r.Kafka.Name(r.Group))
+		return fmt.Errorf("the group %s is still restoring its state", r.groupName())
 	}
 	return nil
+}
+
+func (r *Runner[P]) groupName() string { return r.Site.Kafka.Name(r.Group) }
+
+func (r *Runner[P]) inputTopic() string { return r.Site.Kafka.Name(r.Input) }
+
+// changelogTopic is empty if there is no changelog.
+func (r *Runner[P]) changelogTopic() string {
+	if r.Changelog == "" {
+		return ""
+	}
+	return r.Site.Kafka.Name(r.Changelog)
+}
+
+// checkCopartitioned refuses a changelog that does not have one partition for each of the input's.
+func (r *Runner[P]) checkCopartitioned(ctx context.Context) error {
+	if r.Changelog == "" {
+		return nil
+	}
+	input, errInput := r.Site.Kafka.AwaitEnds(ctx, r.inputTopic())
+	changelog, errChangelog := r.Site.Kafka.AwaitEnds(ctx, r.changelogTopic())
+	if errInput != nil || errChangelog != nil {
+		return nil // They fail only when the context ends.
+	}
+	if len(input) != len(changelog) {
+		return fmt.Errorf("topic %s has %d partitions and must have %d, as %s does",
+			r.changelogTopic(), len(changelog), len(input), r.inputTopic())
+	}
+	return nil
+}
+
+// prepare makes what the tasks share.
+func (r *Runner[P]) prepare() error {
+	producer, err := newProducer(r.Site.Kafka, r.Group)
+	if err != nil {
+		return err
+	}
+	r.producer = producer
+	r.prober = &prober{
+		cluster:    r.Site.Kafka,
+		upstream:   r.Upstream,
+		keyedTopic: r.inputTopic(),
+		every:      r.Tick,
+		now:        r.Site.Now,
+	}
+	r.troubles = newPartitionTroubles(r.Site.Kafka, r.Group)
+	r.unreadable = promauto.With(r.Site.Metrics).NewCounterVec(prometheus.CounterOpts{
+		Name:        "tideline_pipeline_unreadable_total",
+		Help:        "Stray or damaged records and items in Tideline's own topics, which a processor has passed over.",
+		ConstLabels: prometheus.Labels{"group": r.Group},
+	}, []string{"topic"})
+	return nil
+}
+
+// join returns a member of the group, whose assignments start and stop the tasks.
+func (r *Runner[P]) join(ctx context.Context) (*kgo.Client, error) {
+	input := r.inputTopic()
+	start := func(_ context.Context, _ *kgo.Client, partitions map[string][]int32) {
+		r.startTasks(ctx, partitions[input])
+	}
+	stop := func(_ context.Context, _ *kgo.Client, partitions map[string][]int32) {
+		r.stopTasks(partitions[input])
+	}
+	return r.Site.Kafka.Assignee(r.Group, r.Site.Roster.Name(), input,
+		kgo.OnPartitionsAssigned(start), kgo.OnPartitionsRevoked(stop), kgo.OnPartitionsLost(stop))
+}
+
+// commitLoop commits the tasks' progress whenever it has changed. A commit that fails is made again in the next
+// round. None is made when a partition is revoked: a processor must bear a crash, and so it bears that too.
+func (r *Runner[P]) commitLoop(ctx context.Context, member *kgo.Client) error {
+	var committed map[int32]kafka.Resumption
+	for ctx.Err() == nil {
+		// The member fetches no records, so this waits out the round unless the group has an error to tell.
+		round, cancel := context.WithTimeout(ctx, commitEvery)
+		err := member.PollFetches(round).Err()
+		cancel()
+		if errors.Is(err, kerr.FencedInstanceID) {
+			return kafka.ErrFenced(r.groupName(), r.Site.Roster.Name())
+		}
+		progress := r.progress()
+		if maps.Equal(progress, committed) {
+			continue
+		}
+		err = kafka.CommitResumptions(ctx, member, r.inputTopic(), progress)
+		if err == nil {
+			committed = progress
+		} else if errors.Is(err, kerr.UnknownTopicID) {
+			kafka.Resubscribe(member, r.inputTopic())
+		}
+	}
+	return nil
+}
+
+// progress returns what there is to commit, by partition.
+func (r *Runner[P]) progress() map[int32]kafka.Resumption {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	all := make(map[int32]kafka.Resumption)
+	for partition, running := range r.tasks {
+		if progress, ok := running.task.Progress(); ok {
+			all[partition] = progress
+		}
+	}
+	return all
+}
+
+// describe tells the other nodes which partitions this one answers queries for.
+func (r *Runner[P]) describe(self *membership.Node) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	var owned entity.PartitionSet
+	for partition, running := range r.tasks {
+		if running.task.State() == Running {
+			owned.Add(partition)
+		}
+	}
+	owns := make(map[string]entity.PartitionSet) // Readers of the roster share the old map.
+	maps.Copy(owns, self.Owns)
+	owns[r.Group] = owned
+	self.Owns = owns
 }

@@ -1,9 +1,7 @@
 package processor
 
 import (
-	"cmp"
 	"context"
-	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -12,192 +10,209 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/tideline-feed/tideline/internal/cluster/membership"
-	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
-// A Site is where a pipeline runs.
-type Site struct {
-	Kafka   *kafka.Cluster
-	Roster  *membership.Roster
-	Decoder *schemaregistry.Decoder
-	Now     func() time.Time
-	Log     *slog.Logger
-	Metrics prometheus.Registerer
-}
+// How a shuffle's repeats are told
+//
+// A shuffle writes the items of a poll, and commits the poll afterwards. If it crashes in between, or loses its
+// partitions, or the write fails halfway, the records are copied again. So the keyed topic can have an item twice.
+// Kafka's idempotent producer is no help, since the second copy is a new write, and often another process's.
+//
+// The shuffle does not prevent repeats. It labels each item with its origin, so that the reader can drop them:
+//
+//	source    a hash of the topic's name and id, plus the partition
+//	sequence  the record's offset times 256, plus the number of items that the record has given before this one
+//	stamp     the record's timestamp and leader epoch
+//
+// The reader remembers the highest sequence that it has taken from each source, and drops an item that is not above
+// it. [keyed.Marks] does that, and explains the stamp. One number for each source is enough because of two invariants:
+//
+//   - An origin depends on the record, and not on who copies it or when. Every copy of an item has the same sequence.
+//   - In each keyed partition, the first copies of a source's items are in the order of their sequences. A shuffle
+//     reads in order and starts at a commit, before which all has been written. It has one batch in flight, and the
+//     first record of it that fails ends the rest. So even two shuffles that copy the same partition at once each
+//     write an item only after Kafka has all that come before it.
+//
+// The marks are part of a processor's state, and must be restored with the rest. Marks that were ahead of the state
+// would drop items whose effect is lost. That is why the runtime leaves them to the processor.
+//
+// To drop repeats by their content is tempting, since it needs no labels. But two events may be equal and both real,
+// and the reader would have to remember every item for as long as a shuffle can be down.
+
+const (
+	// itemsPerRecordBits leaves room in a sequence for the 256 items that one record may give.
+	itemsPerRecordBits = 8
+	// maxPoll is how many records a shuffle copies at once.
+	maxPoll = 1 << 15
+	// stuckAfter is how long one poll may take to copy before the shuffle counts as stuck.
+	stuckAfter = 15 * time.Second
+)
 
 // A Sink takes what a shuffle makes.
 type Sink interface {
-	// Topic is the one that it writes, or empty if that is not in our Kafka.
+	// Topic returns the topic that the sink writes, or "" if that is not in our Kafka.
 	Topic() string
 	NewBatch() *keyed.Batch
+	// Write returns once the batch is stored. No record of it may be stored behind one that has failed.
 	Write(context.Context, *keyed.Batch) error
 }
 
-// An Input is a record on its way through a shuffle.
-type Input struct {
-	*kgo.Record
-	// Time is the record's timestamp or, if it has none, about when it arrived.
-	Time time.Time
-	// Arrival is about when Kafka got it, by our clock, if the shuffle is timed.
-	Arrival  time.Time
-	Origin   keyed.Origin
-	batch    *keyed.Batch
-	decode   func([]byte) ([]byte, error)
-	tooLarge error
-}
-
-// Emit adds an item for a key's partition. One record may give up to 256.
-// If the sink has no room for the item, the record is refused.
-func (in *Input) Emit(key string, data []byte) {
-	if err := in.batch.Check(data); err != nil {
-		in.tooLarge = err
-		return
-	}
-	in.batch.Add(key, in.Origin, data)
-	in.Origin.Sequence++
-}
-
-// JSON returns the record's value, decoded if it is Avro.
-func (in *Input) JSON() ([]byte, error) {
-	if in.Value == nil {
-		return nil, validate.Refuse("", "a tombstone means nothing on this topic")
-	}
-	return in.decode(in.Value)
-}
-
-// A Shuffle copies some topics to a sink, at least once and in order. It keeps no state.
+// A Shuffle copies some topics to a sink, at least once and in order. It keeps no state but its group's commits.
+// It belongs to the goroutine that calls [Shuffle.Run], and others may call only [Shuffle.Stuck].
 type Shuffle struct {
-	Site
+	Site Site
+	// Group is the consumer group, without the prefix.
 	Group string
 	Sink  Sink
-	// Translate emits a record's items. One for which it returns an error becomes a dead letter.
+	// Translate emits a record's items. A record for which it returns an error becomes a dead letter.
 	Translate func(*Input) error
-	// Admit, if not nil, sees each poll first. It can hold it up, or pass over it.
+	// Admit, if not nil, sees each poll first, and may hold it up. If it returns false, the poll is skipped.
 	Admit func(context.Context, kgo.Fetches) bool
-	// Timed names a topic whose records get their Arrival.
+	// Timed names a topic whose records get their true [Input.Arrival].
 	Timed string
 
 	records *prometheus.CounterVec
-	busy    atomic.Int64 // When the poll at hand came, in Unix nanoseconds, or 0.
+	// busySince is when the poll that is being copied came, in Unix nanoseconds, or 0.
+	busySince atomic.Int64
 }
-
-const maxPoll = 1 << 15
 
 // Run works on some topics until the context ends. It may then be run again, on others.
 func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
-	if s.records == nil {
-		s.records = promauto.With(s.Metrics).NewCounterVec(prometheus.CounterOpts{
-			Name:        "tideline_pipeline_records_total",
-			Help:        "Records that a pipeline has read, by whether they were accepted or refused.",
-			ConstLabels: prometheus.Labels{"group": s.Group},
-		}, []string{"outcome"})
-	}
-	deadLetters, err := s.Kafka.DeadLetterWriter(s.Group)
+	s.registerMetrics()
+	deadLetters, err := s.Site.Kafka.DeadLetterWriter(s.Group)
 	if err != nil {
 		return err
 	}
 	defer deadLetters.Close()
-	clock := new(arrivals)
+	arrivals := new(arrivalClock)
 	if s.Timed != "" {
-		defer clock.watch(ctx, s.Site, s.Timed)()
+		stop := arrivals.watch(ctx, s.Site, s.Timed)
+		defer stop()
 	}
-	group, err := s.Kafka.Join(kafka.Membership{
+	group, err := s.Site.Kafka.Join(kafka.Membership{
 		Group:    s.Group,
-		Instance: s.Roster.Name(),
+		Instance: s.Site.Roster.Name(),
 		Topics:   topics,
 		Output:   s.Sink.Topic(),
-		Metrics:  s.Metrics,
+		Metrics:  s.Site.Metrics,
 	})
 	if err != nil {
 		return err
 	}
 	defer group.Leave()
-	for err == nil && ctx.Err() == nil {
-		err = group.Process(ctx, maxPoll, func(ctx context.Context, fetches kgo.Fetches) error {
-			if s.Admit != nil && !s.Admit(ctx, fetches) {
-				return ctx.Err()
-			}
-			return s.copy(ctx, fetches, clock, deadLetters)
-		})
-	}
-	if ctx.Err() != nil {
-		return nil
-	}
-	return err
-}
 
-// copy returns once Kafka has all that the records turn into.
-func (s *Shuffle) copy(
-	ctx context.Context, fetches kgo.Fetches, clock *arrivals, letters *kafka.DeadLetterWriter,
-) error {
-	s.busy.Store(s.Now().UnixNano())
-	defer s.busy.Store(0)
-	batch, accepted, refusals := s.translate(ctx, fetches, clock)
-	if ctx.Err() != nil { // A wait for a schema that was cut short has refused nothing.
-		return ctx.Err()
-	}
-	if err := s.Sink.Write(ctx, batch); err != nil {
-		return err
-	}
-	s.records.WithLabelValues("accepted").Add(float64(accepted))
-	s.records.WithLabelValues("refused").Add(float64(len(refusals)))
-	return letters.Write(ctx, refusals)
-}
-
-func (s *Shuffle) translate(
-	ctx context.Context, fetches kgo.Fetches, clock *arrivals,
-) (_ *keyed.Batch, accepted int, refusals []kafka.Refusal) {
-	now := s.Now()
-	in := &Input{batch: s.Sink.NewBatch()}
-	in.decode = func(value []byte) ([]byte, error) { return s.Decoder.JSON(ctx, value) }
-	fetches.EachTopic(func(t kgo.FetchTopic) {
-		// The topic's id keeps one that is created anew from looking like repeats of the old.
-		source := xxhash.Sum64String(t.Topic + string(t.TopicID[:]))
-		for _, r := range t.Records() {
-			if kafka.IsMarker(r) {
-				continue
-			}
-			in.Record = r
-			in.Origin = keyed.Origin{Source: source + uint64(r.Partition), Sequence: r.Offset << 8}
-			in.Origin.Stamp = stampOf(r, now)
-			in.Arrival = now
-			if r.Topic == s.Timed {
-				in.Arrival = clock.of(r, now)
-			}
-			in.Time = r.Timestamp
-			if !hasTimestamp(r) {
-				in.Time = in.Arrival
-			}
-			in.tooLarge = nil
-			err := s.Translate(in)
-			if err := cmp.Or(err, in.tooLarge); err != nil {
-				refusals = append(refusals, kafka.Refusal{Record: r, Reason: err})
-			} else {
-				accepted++
-			}
+	handle := func(ctx context.Context, fetches kgo.Fetches) error {
+		if s.Admit != nil && !s.Admit(ctx, fetches) {
+			return ctx.Err()
 		}
-	})
-	return in.batch, accepted, refusals
-}
-
-// hasTimestamp is false for Kafka's -1, and for the 0 that some producers leave in its place.
-func hasTimestamp(r *kgo.Record) bool { return r.Timestamp.UnixMilli() > 0 }
-
-func stampOf(r *kgo.Record, now time.Time) keyed.Stamp {
-	stamp := keyed.Stamp{Time: max(r.Timestamp.UnixMilli(), 1), Epoch: int64(max(r.LeaderEpoch, 0))}
-	// A time far ahead would hide every reuse of an offset until then.
-	if r.Timestamp.After(now.Add(validate.MaxFuture)) {
-		stamp.Time = 1
+		return s.copyPoll(ctx, fetches, arrivals, deadLetters)
 	}
-	return stamp
+	for ctx.Err() == nil {
+		if err := group.Process(ctx, maxPoll, handle); err != nil && ctx.Err() == nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Stuck reports whether the sink has held up one poll for a long time.
 func (s *Shuffle) Stuck() bool {
-	since := s.busy.Load()
-	return since != 0 && s.Now().Sub(time.Unix(0, since)) > 15*time.Second
+	since := s.busySince.Load()
+	return since != 0 && s.Site.Now().Sub(time.Unix(0, since)) > stuckAfter
+}
+
+func (s *Shuffle) registerMetrics() {
+	if s.records != nil {
+		return // An earlier run has.
+	}
+	s.records = promauto.With(s.Site.Metrics).NewCounterVec(prometheus.CounterOpts{
+		Name:        "tideline_pipeline_records_total",
+		Help:        "Records that a pipeline has read, by whether they were accepted or refused.",
+		ConstLabels: prometheus.Labels{"group": s.Group},
+	}, []string{"outcome"})
+}
+
+// copyPoll returns once Kafka has all that the records of a poll turn into.
+func (s *Shuffle) copyPoll(
+	ctx context.Context, fetches kgo.Fetches, arrivals *arrivalClock, deadLetters *kafka.DeadLetterWriter,
+) error {
+	s.busySince.Store(s.Site.Now().UnixNano())
+	defer s.busySince.Store(0)
+	result := s.translatePoll(ctx, fetches, arrivals)
+	if ctx.Err() != nil {
+		return ctx.Err() // A wait for a schema may have been cut short, which is no reason to refuse a record.
+	}
+	if err := s.Sink.Write(ctx, result.batch); err != nil {
+		return err
+	}
+	s.records.WithLabelValues("accepted").Add(float64(result.accepted))
+	s.records.WithLabelValues("refused").Add(float64(len(result.refusals)))
+	return deadLetters.Write(ctx, result.refusals)
+}
+
+// A translation is what the records of one poll have turned into.
+type translation struct {
+	batch    *keyed.Batch
+	accepted int
+	refusals []kafka.Refusal
+}
+
+func (s *Shuffle) translatePoll(ctx context.Context, fetches kgo.Fetches, arrivals *arrivalClock) translation {
+	now := s.Site.Now()
+	result := translation{batch: s.Sink.NewBatch()}
+	in := &Input{
+		batch:  result.batch,
+		decode: func(value []byte) ([]byte, error) { return s.Site.Decoder.JSON(ctx, value) },
+	}
+	fetches.EachTopic(func(topic kgo.FetchTopic) {
+		// With the id in it, the records of a topic that is created anew don't look like repeats of the old one's.
+		topicHash := xxhash.Sum64String(topic.Topic + string(topic.TopicID[:]))
+		for _, record := range topic.Records() {
+			if kafka.IsMarker(record) {
+				continue
+			}
+			in.Record = record
+			in.Origin = originOf(topicHash, record, now)
+			in.Arrival = now
+			if record.Topic == s.Timed {
+				in.Arrival = arrivals.arrivalOf(record, now)
+			}
+			if err := s.translateRecord(in); err != nil {
+				result.refusals = append(result.refusals, kafka.Refusal{Record: record, Reason: err})
+				continue
+			}
+			result.accepted++
+		}
+	})
+	return result
+}
+
+// translateRecord emits the items of one record, and returns the reason if the record is refused.
+func (s *Shuffle) translateRecord(in *Input) error {
+	in.Time = in.Timestamp
+	if !hasTimestamp(in.Record) {
+		in.Time = in.Arrival
+	}
+	in.tooLarge = nil
+	if err := s.Translate(in); err != nil {
+		return err
+	}
+	return in.tooLarge
+}
+
+// originOf returns the origin of a record's first item.
+func originOf(topicHash uint64, record *kgo.Record, now time.Time) keyed.Origin {
+	stamp := keyed.Stamp{Time: max(record.Timestamp.UnixMilli(), 1), Epoch: int64(max(record.LeaderEpoch, 0))}
+	// A time far ahead would hide every reuse of an offset until then.
+	if record.Timestamp.After(now.Add(validate.MaxFuture)) {
+		stamp.Time = 1
+	}
+	return keyed.Origin{
+		Source:   topicHash + uint64(record.Partition),
+		Sequence: record.Offset << itemsPerRecordBits,
+		Stamp:    stamp,
+	}
 }

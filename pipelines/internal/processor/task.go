@@ -1,10 +1,9 @@
 package processor
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"slices"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,297 +14,263 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 )
 
-// A task runs one partition's processor, and makes a new one whenever it can't vouch for the last.
-type task[P Processor] struct {
-	*Runner[P]
-	partition int32
-	cancel    func()
-	running   sync.WaitGroup
-	ready     atomic.Bool
-	// stepped is set once the runner has this task's progress, and not that of an earlier one.
-	stepped atomic.Bool
+// A TaskConfig is all that a [Task] knows of the world. Every function in it must be set.
+type TaskConfig[P Processor] struct {
+	// Group names the task's consumer group in the log.
+	Group     string
+	Partition int32
+	// Input and Changelog are the full names of topics. There may be no changelog.
+	Input, Changelog string
+	// Tick is the longest that a poll waits for records.
+	Tick time.Duration
+	New  func(Start) P
+	// Inherited is how far an earlier task of this partition in this process had read, if there was one.
+	Inherited kafka.Bookmark
 
+	Client Client
+	Now    func() time.Time
+	Log    *slog.Logger
+	// LatestProbe returns the newest probe that has come through the shuffle, or nil.
+	LatestProbe func() *Probe
+
+	// OnReadyChange is called, with no lock held, when the task has entered or left the state [Running].
+	OnReadyChange func()
+	// OnTrouble is told why the task can't run, and gets nil when that is over.
+	OnTrouble func(error)
+	// OnUnreadable is called for each record or item that is skipped.
+	OnUnreadable func(topic string)
+}
+
+// A Task runs the processor of one partition. It never mends a processor. Whenever it can't vouch for one, it drops
+// it and restores another from Kafka, just as a node would after a crash.
+//
+// A task has no goroutine and no timer. Its owner calls [Task.Advance] again and again, and at last [Task.Close],
+// all from one goroutine. Any goroutine may call the other methods.
+type Task[P Processor] struct {
+	config TaskConfig[P]
+	state  atomic.Int32
+
+	// mu keeps queries from the processor while it is replaced, processes items or is punctuated. It is never held
+	// during I/O, so queries are answered while a write waits for Kafka. A restore needs no lock, since queries
+	// are refused in that state.
 	mu        sync.Mutex
 	processor P
 
-	// read is the furthest that any of the partition's processors is known to have read.
-	read     kafka.Bookmark
-	moment   Moment
-	awaited  *sounding // The oldest that the partition has yet to reach.
-	trimmed  int64
-	lastTrim time.Time
-	// warned is when the task last logged something that it could not read.
-	warned time.Time
+	// progressMu guards what the runner reads for its commits.
+	progressMu sync.Mutex
+	progress   kafka.Resumption
+	// hasProgress is set once the progress is this task's own, and not what it has inherited.
+	hasProgress bool
+
+	// The other fields belong to the owner's goroutine.
+
+	// run is what lives and dies with the current processor.
+	run processorRun
+	// blocker is the record that the task has stopped at, while it is Blocked.
+	blocker *laterFormatError
+	// lastTrim is when the task last trimmed the changelog, and lastWarning when it last logged a skipped record.
+	lastTrim, lastWarning time.Time
 }
 
-var (
-	errDisplaced = errors.New("another node has written to the changelog")
-	errFrozen    = errors.New("the process was held up for long enough to have lost the partition")
-)
-
-func startTask[P Processor](ctx context.Context, r *Runner[P], partition int32) *task[P] {
-	t := &task[P]{Runner: r, partition: partition}
-	ctx, t.cancel = context.WithCancel(ctx)
-	t.running.Go(func() {
-		defer t.setTrouble(partition, nil)
-		for ctx.Err() == nil {
-			err := t.live(ctx)
-			t.setReady(false)
-			if ctx.Err() == nil {
-				t.recover(ctx, err)
-			}
-		}
-	})
-	return t
+// A processorRun is where one processor stands in its topics.
+type processorRun struct {
+	start Start
+	input Follower
+	// offset is the next of the input, and changelogEnd the next of the changelog.
+	offset, changelogEnd int64
+	// commit is what a successor would resume from. Its bookmark is the furthest that any processor has read.
+	commit    kafka.Resumption
+	watermark watermark
+	// trimmedBefore is the offset up to which the changelog has been trimmed.
+	trimmedBefore int64
+	// pollWait is how long the next poll may wait for records.
+	pollWait time.Duration
 }
 
-// retryAfter is the pause before a processor is made anew. If the partition has moved, we hear of it by then.
-const retryAfter = 2 * time.Second
-
-// recover says why a processor has ended, and returns when it is time to make another.
-func (t *task[P]) recover(ctx context.Context, err error) {
-	t.Log.Warn("restoring a partition again", "group", t.Group, "partition", t.partition, "reason", err)
-	// The next processor deals with these by itself.
-	loss, lost := errors.AsType[*kafka.Loss](err)
-	reused := lost && loss.Reused
-	if !reused && !errors.Is(err, errDisplaced) && !errors.Is(err, errFrozen) {
-		t.setTrouble(t.partition, err)
-	}
-	refused, waiting := errors.AsType[*refusal](err)
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(retryAfter):
-		}
-		if !waiting || refused.isGone(ctx, t.Kafka) {
-			return
-		}
-		t.setTrouble(t.partition, err)
-	}
+// NewTask returns a task in the state [Created].
+func NewTask[P Processor](config TaskConfig[P]) *Task[P] {
+	return &Task[P]{config: config, progress: kafka.Resumption{Read: config.Inherited}}
 }
 
-func (t *task[P]) setReady(ready bool) {
-	if t.ready.Swap(ready) == ready {
-		return
-	}
-	if ready {
-		t.setTrouble(t.partition, nil)
-	}
-	t.Roster.Refresh()
+// State returns the state that the task is in.
+func (t *Task[P]) State() State { return State(t.state.Load()) }
+
+// Progress returns what the group should commit for the partition. Until the task has written its first output,
+// ok is false, and the progress has only the inherited bookmark.
+func (t *Task[P]) Progress() (progress kafka.Resumption, ok bool) {
+	t.progressMu.Lock()
+	defer t.progressMu.Unlock()
+	return t.progress, t.hasProgress
 }
 
-// live restores a processor, and steps it until something goes wrong.
-func (t *task[P]) live(ctx context.Context) error {
-	start, err := t.findStart(ctx)
-	if err != nil {
-		return err
-	}
-	t.mu.Lock()
-	t.processor = t.New(start)
-	t.moment = Moment{Offset: start.From}
-	t.awaited = nil
-	t.mu.Unlock()
-	t.trimmed = 0
-	if err := t.restore(ctx); err != nil {
-		return err
-	}
-	from := t.read
-	if from.Next != start.From {
-		from = kafka.BookmarkAt(start.From)
-	}
-	follower, err := t.Kafka.Follow(t.Group, t.Kafka.Name(t.Input), t.partition, from)
-	if err != nil {
-		return err
-	}
-	defer follower.Close()
-	progress := kafka.Resumption{From: start.From, Read: t.read}
-	for wait := time.Duration(0); ; {
-		if !t.ready.Load() {
-			t.moment.Disrupted = t.Now()
-		}
-		out, err := t.step(ctx, follower, wait)
-		if err != nil {
-			return err
-		}
-		t.setReady(t.moment.Offset >= start.End)
-		if err := t.write(ctx, out); err != nil {
-			return err
-		}
-		progress.From = max(progress.From, out.Keep)
-		// While a processor reads some records again, the bookmark stays where an earlier one left it.
-		if mark := follower.Bookmark(); mark.Next >= progress.Read.Next && !mark.Time().IsZero() {
-			progress.Read = mark
-		}
-		t.setProgress(t.partition, progress)
-		t.stepped.Store(true)
-		wait = t.Tick
-		if len(out.Changes) > 0 {
-			wait = 0 // There may be more where those came from.
-		}
-	}
-}
-
-// findStart returns where a new processor starts: at the commit, unless that no longer fits the input.
-func (t *task[P]) findStart(ctx context.Context) (Start, error) {
-	topic := t.Kafka.Name(t.Input)
-	committed, err := t.Kafka.Resumption(ctx, t.Kafka.Name(t.Group), topic, t.partition)
-	if err != nil {
-		return Start{}, err
-	}
-	// Kafka drops the commits of a topic that is deleted, and may lose others along with the tail of a log.
-	t.read = committed.Read
-	if own := t.progressOf(t.partition).Read; own.Time().After(t.read.Time()) {
-		t.read = own
-	}
-	loss, errCheck := t.Kafka.Check(ctx, topic, t.partition, t.read)
-	starts, ends, err := t.Kafka.Bounds(ctx, topic)
-	if err := cmp.Or(errCheck, err); err != nil {
-		return Start{}, err
-	}
-	start := Start{Partition: t.partition, From: committed.From, End: ends[t.partition]}
-	if loss != nil {
-		// A bare offset is where a processor would start to read again, and says nothing of how far the last one got.
-		if loss.Reused || !t.read.Time().IsZero() {
-			t.Kafka.ReportLoss(t.Group, loss)
-		}
-		if loss.Reused {
-			start.Reused = loss.To
-			start.From = min(start.From, loss.Near)
-		}
-	}
-	start.From = min(max(start.From, starts[t.partition]), start.End)
-	if loss != nil {
-		t.read = kafka.BookmarkAt(start.From)
-	}
-	return start, nil
-}
-
-func (t *task[P]) restore(ctx context.Context) error {
-	if t.Changelog == "" {
-		return nil
-	}
-	topic := t.Kafka.Name(t.Changelog)
-	p := t.partition
-	starts, ends, err := t.Kafka.Bounds(ctx, topic)
-	t.moment.ChangelogEnd = ends[p]
-	if err != nil {
-		return err
-	}
-	now := t.Now()
-	return t.Kafka.Read(ctx, topic, kafka.Offsets{p: starts[p]}, ends, func(r *kgo.Record) error {
-		return t.passOver(r, t.processor.Restore(r, now))
-	})
-}
-
-func (t *task[P]) step(ctx context.Context, follower *kafka.Follower, wait time.Duration) (Output, error) {
-	before := t.Now()
-	records, err := follower.Poll(ctx, wait)
-	now := t.Now()
-	if err != nil {
-		return Output{}, err
-	}
-	if t.Changelog != "" && now.Sub(before) > wait+kafka.SessionTimeout/2 {
-		return Output{}, errFrozen
+// With calls use with the processor if the task is [Running], and reports whether it did.
+// The task waits meanwhile, so use must not block.
+func (t *Task[P]) With(use func(P)) bool {
+	if t.State() != Running {
+		return false // There is no need to wait for a processor that is busy catching up.
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, r := range records {
-		if err := t.stepRecord(r, now); err != nil {
-			return Output{}, err
-		}
-		t.moment.Offset = r.Offset + 1
+	if t.State() != Running {
+		return false
 	}
-	t.moment.Now = now
-	for _, s := range []*sounding{t.awaited, t.sounder.latest.Load()} {
-		if s != nil && t.moment.Offset >= s.ends[t.partition] {
-			t.awaited = nil
-			t.moment.Horizon = s.at
-			if s.disrupted.After(t.moment.Disrupted) {
-				t.moment.Disrupted = s.disrupted
-			}
-		} else if t.awaited == nil {
-			t.awaited = s
-		}
-	}
-	return t.processor.Settle(t.moment), nil
+	use(t.processor)
+	return true
 }
 
-func (t *task[P]) stepRecord(r *kgo.Record, now time.Time) error {
-	if kafka.IsMarker(r) {
+// Advance does the work of the task's state once. If it returns an error, the task is [Failed] or [Blocked] and has
+// reported why. The owner should then pause before it calls again.
+func (t *Task[P]) Advance(ctx context.Context) error {
+	var err error
+	switch t.State() {
+	case Created, Failed:
+		err = t.create(ctx)
+	case Restoring:
+		err = t.restore(ctx)
+	case CatchingUp, Running:
+		err = t.runOnce(ctx)
+	case Blocked:
+		return t.checkBlocker(ctx)
+	case Closed:
+		panic("processor: a task is advanced after it was closed")
+	}
+	if err != nil {
+		t.fail(ctx, err)
+	}
+	return err
+}
+
+// Close ends the task. It writes nothing, since the partition may have another owner by now.
+func (t *Task[P]) Close() {
+	t.setState(Closed)
+	t.closeInput()
+	t.config.OnTrouble(nil)
+}
+
+func (t *Task[P]) setState(next State) {
+	wasReady := State(t.state.Swap(int32(next))) == Running
+	isReady := next == Running
+	if isReady == wasReady {
+		return
+	}
+	if isReady {
+		t.config.OnTrouble(nil)
+	}
+	t.config.OnReadyChange()
+}
+
+func (t *Task[P]) closeInput() {
+	if t.run.input != nil {
+		t.run.input.Close()
+		t.run.input = nil
+	}
+}
+
+// fail drops the processor, and reports why unless the task is only being stopped.
+func (t *Task[P]) fail(ctx context.Context, err error) {
+	if blocker, ok := errors.AsType[*laterFormatError](err); ok {
+		t.blocker = blocker
+		t.setState(Blocked)
+	} else {
+		t.setState(Failed)
+	}
+	t.closeInput()
+	if ctx.Err() != nil {
+		return
+	}
+	t.config.Log.Warn("restoring a partition again",
+		"group", t.config.Group, "partition", t.config.Partition, "reason", err)
+	if !isMendedByRestoring(err) {
+		t.config.OnTrouble(err)
+	}
+}
+
+// isMendedByRestoring reports whether a new processor is all that an error calls for, so that no operator is needed.
+func isMendedByRestoring(err error) bool {
+	if loss, ok := errors.AsType[*kafka.Loss](err); ok && loss.Reused {
+		return true
+	}
+	return errors.Is(err, ErrDisplaced) || errors.Is(err, errFrozen)
+}
+
+// runOnce polls the input, gives the records to the processor, and writes its output. Only then does the progress
+// move, so a commit never covers an item whose effect a crash could still lose.
+func (t *Task[P]) runOnce(ctx context.Context) error {
+	if t.State() == CatchingUp {
+		t.run.watermark.noteDisruption(t.config.Now())
+	}
+	records, now, err := t.poll(ctx)
+	if err != nil {
+		return err
+	}
+	out, err := t.process(records, now)
+	if err != nil {
+		return err
+	}
+	if t.run.offset >= t.run.start.End {
+		t.setState(Running)
+	}
+	if err := t.write(ctx, out, now); err != nil {
+		return err
+	}
+	t.noteProgress(out.Keep)
+	t.run.pollWait = t.config.Tick
+	if len(out.Changes) > 0 {
+		t.run.pollWait = 0 // A processor bounds the size of its output, so it may have more.
+	}
+	return nil
+}
+
+// process gives the processor the records of one poll, and then punctuates it.
+func (t *Task[P]) process(records []*kgo.Record, now time.Time) (Output, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, record := range records {
+		if err := t.processRecord(record, now); err != nil {
+			return Output{}, err
+		}
+		t.run.offset = record.Offset + 1
+	}
+	t.run.watermark.advance(t.config.LatestProbe(), t.config.Partition, t.run.offset)
+	return t.processor.Settle(Moment{
+		Now:          now,
+		Watermark:    t.run.watermark.time,
+		Disrupted:    t.run.watermark.disrupted,
+		Offset:       t.run.offset,
+		ChangelogEnd: t.run.changelogEnd,
+	}), nil
+}
+
+func (t *Task[P]) processRecord(record *kgo.Record, now time.Time) error {
+	if kafka.IsMarker(record) {
 		return nil
 	}
-	items, err := keyed.Items(r)
+	items, err := keyed.Items(record)
 	if err != nil {
-		return t.passOver(r, err)
+		return t.skipOrBlock(record, err)
 	}
 	for _, item := range items {
-		if err := t.passOver(r, t.processor.Step(item, now)); err != nil {
+		unreadable := t.processor.Step(item, now)
+		if unreadable == nil {
+			continue
+		}
+		if err := t.skipOrBlock(record, unreadable); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// trimEvery is how often the start of a changelog is deleted.
-const trimEvery = 10 * time.Second
-
-func (t *task[P]) write(ctx context.Context, out Output) error {
-	changelog := t.Kafka.Name(t.Changelog)
-	for _, r := range out.Changes {
-		r.Topic = changelog
-		r.Partition = t.partition
+// noteProgress publishes what may be committed, now that an output has been written.
+func (t *Task[P]) noteProgress(resumeFrom int64) {
+	commit := &t.run.commit
+	commit.From = max(commit.From, resumeFrom)
+	// While a processor reads some records again, the bookmark stays where an earlier processor left it.
+	if read := t.run.input.Bookmark(); read.Next >= commit.Read.Next && !read.Time().IsZero() {
+		commit.Read = read
 	}
-	if err := t.produce(ctx, out.Changes); err != nil {
-		return err
-	}
-	if n := len(out.Changes); n > 0 {
-		t.moment.ChangelogEnd += int64(n)
-		end := out.Changes[n-1].Offset + 1
-		if end < t.moment.ChangelogEnd {
-			loss := &kafka.Loss{
-				Topic:     changelog,
-				Partition: t.partition,
-				From:      end,
-				To:        t.moment.ChangelogEnd,
-				Reused:    true,
-			}
-			t.Kafka.ReportLoss(t.Group, loss)
-			return loss
-		}
-		if end != t.moment.ChangelogEnd {
-			return errDisplaced
-		}
-	}
-	if err := t.produce(ctx, out.Then); err != nil {
-		return err
-	}
-	if out.Trim > t.trimmed && t.moment.Now.Sub(t.lastTrim) >= trimEvery {
-		t.trimmed = out.Trim
-		t.lastTrim = t.moment.Now
-		if t.Kafka.Trim(ctx, changelog, t.partition, out.Trim) != nil {
-			t.Log.Warn("could not delete the start of a changelog, so it grows", "topic", changelog, "partition", t.partition)
-		}
-	}
-	return nil
-}
-
-// produce returns once Kafka has the records. The processor goes on answering from what it has meanwhile.
-func (t *task[P]) produce(ctx context.Context, records []*kgo.Record) error {
-	if len(records) == 0 {
-		return nil
-	}
-	return t.Kafka.Outlast(ctx, kafka.Cause("writes", t.Group), "writing to "+records[0].Topic, func() error {
-		results := t.producer.ProduceSync(ctx, records...)
-		failed := make(map[*kgo.Record]bool)
-		for _, result := range results {
-			if result.Err != nil {
-				failed[result.Record] = true
-			}
-		}
-		if len(failed) > 0 {
-			records = slices.DeleteFunc(slices.Clone(records), func(r *kgo.Record) bool { return !failed[r] })
-		}
-		return results.FirstErr()
-	})
+	t.progressMu.Lock()
+	defer t.progressMu.Unlock()
+	t.progress = *commit
+	t.hasProgress = true
 }
