@@ -7,42 +7,15 @@ import (
 	"sync"
 
 	"github.com/twmb/franz-go/pkg/kerr"
-	"github.com/twmb/franz-go/pkg/kgo"
 	"golang.org/x/sync/errgroup"
 )
-
-// BookmarkIn returns a bookmark that knows of the record before it only the leader epoch, which may be -1.
-func BookmarkIn(next int64, epoch int32) Bookmark { return Bookmark{Next: next, epoch: epoch} }
-
-// Contradicts reports whether r stands just before the bookmark, and is not the record that was read there.
-func (b Bookmark) Contradicts(r *kgo.Record) bool {
-	if r.Offset != b.Next-1 {
-		return false
-	}
-	otherEpoch := b.epoch >= 0 && r.LeaderEpoch >= 0 && r.LeaderEpoch != b.epoch
-	otherContent := b.sum != 0 && BookmarkAfter(r).sum != b.sum
-	return otherEpoch || otherContent
-}
-
-// MarshalText implements [encoding.TextMarshaler].
-func (b Bookmark) MarshalText() ([]byte, error) { return []byte(b.metadata()), nil }
-
-// UnmarshalText reads what [Bookmark.MarshalText] wrote.
-func (b *Bookmark) UnmarshalText(text []byte) error {
-	parsed, ok := parseBookmark(string(text))
-	if !ok {
-		return fmt.Errorf("%.80q is not a bookmark", text)
-	}
-	*b = parsed
-	return nil
-}
 
 // An Audit is what a topic has to say about the bookmarks of many partitions. It is for a reader that keeps what it
 // has read, and so asks whether the log is still the same, and not where to go on.
 type Audit struct {
 	TopicID      [16]byte
 	Starts, Ends Offsets
-	// Lost says, by partition, how it shows that the log no longer has what was read before a bookmark.
+	// Lost has, by partition, the evidence that the log no longer has what was read before a bookmark.
 	Lost map[int32]error
 	// Found has, by partition, the latest bookmark whose very record is in the log. A partition can be in neither
 	// map, since compaction removes records.
@@ -60,21 +33,16 @@ func (c *Cluster) Audit(ctx context.Context, topic string, bookmarks map[int32][
 	if err != nil {
 		return nil, err
 	}
-	var mu sync.Mutex
+	var mu sync.Mutex // It guards Lost and Found.
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(maxFetches)
-	for p, list := range bookmarks {
-		for _, b := range list {
+	for partition, list := range bookmarks {
+		for _, bookmark := range list {
 			group.Go(func() error {
-				verdict, err := c.logOf(described, p).audit(ctx, b, audit.Ends[p])
+				verdict, err := c.logOf(described, partition).audit(ctx, bookmark, audit.Ends[partition])
 				mu.Lock()
 				defer mu.Unlock()
-				if verdict.lost != nil {
-					audit.Lost[p] = verdict.lost
-				}
-				if verdict.found {
-					audit.Found[p] = max(audit.Found[p], b.Next)
-				}
+				audit.add(partition, bookmark, verdict)
 				return err
 			})
 		}
@@ -85,9 +53,21 @@ func (c *Cluster) Audit(ctx context.Context, topic string, bookmarks map[int32][
 	return audit, nil
 }
 
+func (a *Audit) add(partition int32, bookmark Bookmark, verdict auditVerdict) {
+	if verdict.lost != nil {
+		a.Lost[partition] = verdict.lost
+	}
+	if verdict.found {
+		a.Found[partition] = max(a.Found[partition], bookmark.Next)
+	}
+}
+
+// An auditVerdict is what a log says of one bookmark. The zero value means that it can't tell.
 type auditVerdict struct {
+	// found is set if the bookmark's very record is there.
 	found bool
-	lost  error
+	// lost is the evidence that the log is another one.
+	lost error
 }
 
 func (l partitionLog) audit(ctx context.Context, b Bookmark, end int64) (auditVerdict, error) {

@@ -18,8 +18,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kversion"
 )
 
-// A rig is a broker in the test's process, and a cluster that is connected to it.
-type rig struct {
+// A testCluster is a broker in the test's process, and a cluster that is connected to it.
+type testCluster struct {
 	*Cluster
 	t       *testing.T
 	broker  *kfake.Cluster
@@ -28,83 +28,83 @@ type rig struct {
 	output  logBuffer
 }
 
-func newRig(t *testing.T, options ...kfake.Opt) *rig {
-	r := &rig{t: t, dir: t.TempDir()}
-	r.options = append([]kfake.Opt{kfake.NumBrokers(1), kfake.DataDir(r.dir)}, options...)
-	r.broker = kfake.MustCluster(r.options...)
-	t.Cleanup(func() { r.broker.Close() })
-	log := slog.New(slog.NewTextHandler(&r.output, nil))
+func newTestCluster(t *testing.T, options ...kfake.Opt) *testCluster {
+	c := &testCluster{t: t, dir: t.TempDir()}
+	c.options = append([]kfake.Opt{kfake.NumBrokers(1), kfake.DataDir(c.dir)}, options...)
+	c.broker = kfake.MustCluster(c.options...)
+	t.Cleanup(func() { c.broker.Close() })
+	log := slog.New(slog.NewTextHandler(&c.output, nil))
 	var err error
-	r.Cluster, err = Connect(t.Context(), Config{Brokers: r.broker.ListenAddrs(), Log: log})
-	r.must(err)
+	c.Cluster, err = Connect(t.Context(), Config{Brokers: c.broker.ListenAddrs(), Log: log})
+	c.must(err)
 	t.Cleanup(func() {
-		r.Close()
+		c.Close()
 		if t.Failed() {
-			t.Log(r.output.String())
+			t.Log(c.output.String())
 		}
 	})
-	return r
+	return c
 }
 
-func (r *rig) must(err error) {
-	r.t.Helper()
+func (c *testCluster) must(err error) {
+	c.t.Helper()
 	if err != nil {
-		r.t.Fatal(err)
+		c.t.Fatal(err)
 	}
 }
 
 // context ends when the test has waited for too long.
-func (r *rig) context() context.Context {
-	ctx, cancel := context.WithTimeout(r.t.Context(), time.Minute)
-	r.t.Cleanup(cancel)
+func (c *testCluster) context() context.Context {
+	ctx, cancel := context.WithTimeout(c.t.Context(), time.Minute)
+	c.t.Cleanup(cancel)
 	return ctx
 }
 
 // write produces records as another program would, each to the partition that it names.
-func (r *rig) write(records []*kgo.Record, options ...kgo.Opt) {
-	r.t.Helper()
-	options = append(options, kgo.SeedBrokers(r.broker.ListenAddrs()...))
+func (c *testCluster) write(records []*kgo.Record, options ...kgo.Opt) {
+	c.t.Helper()
+	options = append(options, kgo.SeedBrokers(c.broker.ListenAddrs()...))
 	options = append(options, kgo.RecordPartitioner(kgo.ManualPartitioner()))
 	client, err := kgo.NewClient(options...)
-	r.must(err)
+	c.must(err)
 	defer client.Close()
-	r.must(client.ProduceSync(r.context(), records...).FirstErr())
+	c.must(client.ProduceSync(c.context(), records...).FirstErr())
 }
 
 // withoutTopicIDs makes a broker speak as Kafka 2.7 does.
 var withoutTopicIDs = kfake.MaxVersions(kversion.V2_7_0())
 
 // send writes values to a topic's first partition.
-func (r *rig) send(topic string, values ...string) {
-	r.t.Helper()
+func (c *testCluster) send(topic string, values ...string) {
+	c.t.Helper()
 	var records []*kgo.Record
 	for _, value := range values {
 		records = append(records, &kgo.Record{Topic: topic, Key: []byte(value), Value: []byte(value)})
 	}
-	r.write(records)
+	c.write(records)
 }
 
 // restart stops the broker, calls meanwhile, and starts it again at the same address.
-func (r *rig) restart(meanwhile func()) {
-	address, err := netip.ParseAddrPort(r.broker.ListenAddrs()[0])
-	r.must(err)
-	r.broker.Close()
+func (c *testCluster) restart(meanwhile func()) {
+	address, err := netip.ParseAddrPort(c.broker.ListenAddrs()[0])
+	c.must(err)
+	c.broker.Close()
 	meanwhile()
-	r.broker, err = kfake.NewCluster(append(r.options, kfake.Ports(int(address.Port())))...)
-	r.must(err)
+	c.broker, err = kfake.NewCluster(append(c.options, kfake.Ports(int(address.Port())))...)
+	c.must(err)
 }
 
-// mark returns a function that makes Kafka lose all that the topic t is given from now on.
+// saveLog returns a function that makes Kafka lose all that the topic t is given from now on.
 // It then writes some values there before any other client can look, as happens when producers are quicker.
-func (r *rig) mark() (loseTail func(refill ...string)) {
-	files := filepath.Join(r.dir, "partitions", "t-0")
-	saved := r.t.TempDir()
-	r.restart(func() { r.must(os.CopyFS(saved, os.DirFS(files))) })
+func (c *testCluster) saveLog() (loseTail func(refill ...string)) {
+	files := filepath.Join(c.dir, "partitions", "t-0")
+	saved := c.t.TempDir()
+	c.restart(func() { c.must(os.CopyFS(saved, os.DirFS(files))) })
 	return func(refill ...string) {
-		r.restart(func() {
-			r.must(os.RemoveAll(files))
-			r.must(os.CopyFS(files, os.DirFS(saved)))
-			hidden := &rig{t: r.t, broker: kfake.MustCluster(r.options...)}
+		c.restart(func() {
+			c.must(os.RemoveAll(files))
+			c.must(os.CopyFS(files, os.DirFS(saved)))
+			hidden := &testCluster{t: c.t, broker: kfake.MustCluster(c.options...)}
 			defer hidden.broker.Close()
 			hidden.send("t", refill...)
 		})
@@ -112,25 +112,25 @@ func (r *rig) mark() (loseTail func(refill ...string)) {
 }
 
 // await returns once done does.
-func (r *rig) await(what string, done func() bool) {
-	r.t.Helper()
-	ctx := r.context()
+func (c *testCluster) await(what string, done func() bool) {
+	c.t.Helper()
+	ctx := c.context()
 	backoff := Backoff{Max: 20 * time.Millisecond}
 	for !done() {
 		if backoff.Wait(ctx) != nil {
-			r.t.Fatalf("gave up waiting for %s", what)
+			c.t.Fatalf("gave up waiting for %s", what)
 		}
 	}
 }
 
-func (r *rig) trouble(cause string) string { return r.Troubles().Raised()[cause] }
+func (c *testCluster) trouble(cause string) string { return c.Troubles().Raised()[cause] }
 
 // losses returns how many offsets have been reported as lost.
-func (r *rig) losses() (sum float64) {
+func (c *testCluster) losses() (sum float64) {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(r.Losses())
+	registry.MustRegister(c.Losses())
 	families, err := registry.Gather()
-	r.must(err)
+	c.must(err)
 	for _, family := range families {
 		for _, metric := range family.Metric {
 			sum += metric.Counter.GetValue()

@@ -1,5 +1,20 @@
-// Package kafka builds every Kafka client that Tideline uses, and holds what
-// the roles know in common about topics and offsets.
+// Package kafka builds every Kafka client that Tideline uses, and holds what the roles know in common about topics
+// and offsets.
+//
+// A [Cluster] is the connection, and makes the readers:
+//
+//   - A [Group] shares topics with other nodes, and handles each record at least once.
+//   - A [Follower] reads one partition from a given place.
+//   - A [Mirror] keeps a node's copy of a small topic up to date.
+//   - [Cluster.Read] reads a range once.
+//
+// These always hold:
+//
+//   - A reader that goes on from where it was does not trust an offset alone, and reports what Kafka has lost
+//     (bookmark.go).
+//   - A group commits a record only after it has been handled (group_commits.go).
+//   - One poll takes a bounded amount of memory, however well its records compress (inflate.go).
+//   - No reader sees a record of an aborted transaction.
 package kafka
 
 import (
@@ -40,7 +55,8 @@ type Config struct {
 	FetchBytes int64
 }
 
-// A Cluster is a Kafka that has answered.
+// A Cluster is a Kafka that has answered. A node has one, which all its roles share.
+// It needs no lock, since nothing in it changes after [Cluster.EnsureTopics].
 type Cluster struct {
 	config Config
 	// topics are all that Tideline creates.
@@ -49,7 +65,7 @@ type Cluster struct {
 	admin  *kadm.Client
 	// decompressor refuses a batch of more than maxBatchBytes.
 	decompressor kgo.Decompressor
-	// messageLimits has the max.message.bytes of our topics. It does not change after [Cluster.EnsureTopics].
+	// messageLimits has the max.message.bytes of our topics.
 	messageLimits map[string]int
 	lost          *prometheus.CounterVec
 }
@@ -68,23 +84,7 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
-	defer cancel()
-	var refused error
-	err = Retry(ctx, func() error {
-		err := client.Ping(ctx)
-		if errors.Is(err, kerr.SaslAuthenticationFailed) || errors.Is(err, kerr.UnsupportedSaslMechanism) || errors.Is(err, kerr.IllegalSaslState) {
-			refused = fmt.Errorf("the login to Kafka failed (%w); check --kafka-user, --kafka-password and --kafka-sasl", err)
-			err = nil
-		}
-		return err
-	})
-	if err != nil {
-		err = fmt.Errorf("no Kafka answers at %s (%w); check --kafka and whether it needs TLS or a login, or leave it out to use the embedded broker",
-			strings.Join(config.Brokers, ","), err)
-	}
-	err = cmp.Or(refused, err)
-	if err != nil {
+	if err := awaitBroker(ctx, client, config.Brokers); err != nil {
 		client.Close()
 		return nil, err
 	}
@@ -95,10 +95,40 @@ func Connect(ctx context.Context, config Config) (*Cluster, error) {
 	return c, nil
 }
 
+// awaitBroker returns once a broker answers. It gives up at once if the login is refused.
+func awaitBroker(ctx context.Context, client *kgo.Client, brokers []string) error {
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	var refusal error
+	err := Retry(ctx, func() error {
+		err := client.Ping(ctx)
+		if isLoginRefused(err) {
+			refusal = err
+			return nil
+		}
+		return err
+	})
+	if refusal != nil {
+		return fmt.Errorf("the login to Kafka failed (%w); check --kafka-user, --kafka-password and --kafka-sasl",
+			refusal)
+	}
+	if err != nil {
+		return fmt.Errorf("no Kafka answers at %s (%w); check --kafka and whether it needs TLS or a login, "+
+			"or leave it out to use the embedded broker", strings.Join(brokers, ","), err)
+	}
+	return nil
+}
+
+func isLoginRefused(err error) bool {
+	return errors.Is(err, kerr.SaslAuthenticationFailed) ||
+		errors.Is(err, kerr.UnsupportedSaslMechanism) ||
+		errors.Is(err, kerr.IllegalSaslState)
+}
+
 // Close ends the cluster's own connections. Each client it built is closed by its owner.
 func (c *Cluster) Close() { c.client.Close() }
 
-// Troubles returns the board on which the node's roles show the errors that they outlast.
+// Troubles returns the board on which the node's roles show the errors after which they try again.
 func (c *Cluster) Troubles() *trouble.Board { return c.config.Troubles }
 
 // Name returns the full name of a topic or a consumer group.
@@ -108,7 +138,7 @@ func (c *Cluster) newClient(role string, options ...kgo.Opt) (*kgo.Client, error
 	return kgo.NewClient(slices.Concat(c.config.security(), []kgo.Opt{
 		kgo.SeedBrokers(c.config.Brokers...),
 		kgo.ClientID("tideline-" + role),
-		kgo.WithLogger(logger{c.config.Log.With("client", role)}),
+		kgo.WithLogger(logger{log: c.config.Log.With("client", role)}),
 		kgo.DisableClientMetrics(),
 		// The default of 5 s is how long a change of leader would stall a partition.
 		kgo.MetadataMinAge(250 * time.Millisecond),
@@ -125,15 +155,15 @@ func (c *Cluster) Consumer(role string, options ...kgo.Opt) (*kgo.Client, error)
 }
 
 func (c *Cluster) consumer(role string, fetchBytes int64, options ...kgo.Opt) (*kgo.Client, error) {
-	bound := &inflater{decompressor: c.decompressor, limit: fetchBytes, brokers: make(map[int32]bool)}
+	limiter := &inflater{decompressor: c.decompressor, limit: fetchBytes, brokers: make(map[int32]bool)}
 	return c.newClient(role, append([]kgo.Opt{
 		kgo.FetchIsolationLevel(kgo.ReadCommitted()),
 		kgo.KeepControlRecords(),
 		kgo.FetchMaxBytes(maxFetchRequest),
 		kgo.FetchMaxPartitionBytes(maxPartitionRequest),
 		kgo.MaxConcurrentFetches(maxFetches),
-		kgo.WithDecompressor(bound),
-		kgo.WithHooks(bound),
+		kgo.WithDecompressor(limiter),
+		kgo.WithHooks(limiter),
 		// A partition that is added while a fetch waits is not read until that fetch returns.
 		kgo.FetchMaxWait(500 * time.Millisecond),
 	}, options...)...)

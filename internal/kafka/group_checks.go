@@ -3,6 +3,8 @@ package kafka
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
@@ -10,28 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// A position is where a member stands in one of its partitions.
-type position struct {
-	Bookmark
-	// uncommitted is set while the group is not known to have been in this partition. The bookmark is then at zero.
-	uncommitted bool
-	// moved is set while the bookmark has yet to be committed.
-	moved bool
-	// doubts is how many more times the bookmark is checked. No record is handled with a check outstanding.
-	doubts int
-	// refused is set if Kafka has said that the bookmark is not in the log.
-	refused bool
-	lag     int64
-}
-
-func (p *position) moveTo(b Bookmark) {
-	p.Bookmark = b
-	p.uncommitted = false
-	p.moved = true
-}
-
 const (
-	// sweepEvery is how often the doubted bookmarks of partitions that bring no records are checked.
+	// sweepEvery is how often the checks that are due are made in partitions that bring no records.
 	sweepEvery = 5 * time.Second
 	// quietGap is less than it takes to delete a topic, create it and write to it.
 	quietGap = 50 * time.Millisecond
@@ -39,85 +21,98 @@ const (
 	maxChecks = 8
 )
 
-// A check is the look-up of one position, of which it has a copy.
-type check struct {
-	place
-	position
+// A positionCheck is the look-up of one position's bookmark. It has a copy of the position, so it needs no lock.
+type positionCheck struct {
+	at       topicPartition
+	position position
+	// awaited is set if this poll has records or an error for the partition.
+	awaited bool
+
 	loss *Loss
 	err  error
 }
 
-// checkBookmarks looks up the bookmarks that are in doubt, and moves those that no longer fit. It adds to
-// seeks the partitions whose records in this poll can't be used: those that it moved, or could not check.
-func (g *Group) checkBookmarks(ctx context.Context, fetches kgo.Fetches, seeks map[place]bool) (failure error) {
-	active := make(map[place]bool)
-	eachWithRecords(fetches, func(at place) { active[at] = true })
-	for at := range seeks {
-		active[at] = true
-	}
-	checks := g.dueChecks(fetches, active)
+// checkBookmarks makes the checks that are due, and moves the positions that no longer fit their logs. The poll's
+// records can't be used in a partition whose position it has moved, or has failed to check.
+func (g *Group) checkBookmarks(ctx context.Context, fetches kgo.Fetches, result *pollResult) {
+	active := maps.Clone(result.refetch)
+	addPartitionsWithRecords(active, fetches)
+	checks := g.dueChecks(active, g.pausedTopics(fetches))
 	g.runChecks(ctx, checks)
-	resumed := g.hasRunBefore(ctx, checks)
+	lostAllCommits := g.hasLostAllCommits(ctx, checks)
 
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for _, c := range checks {
-		p := g.positions[c.place]
-		switch {
-		case p == nil:
+	for _, check := range checks {
+		pos := g.positions[check.at]
+		if pos == nil {
 			continue
-		case c.err != nil && active[c.place]:
-			seeks[c.place] = true
-			failure = fmt.Errorf("check the position in %s/%d: %w", c.topic, c.partition, c.err)
-			continue
-		case c.err != nil:
-			continue // Nothing waits for it, and it stays in doubt.
-		case c.loss != nil:
-			g.report(c, resumed)
-			p.moveTo(BookmarkAt(g.resumeAfter(c.loss)))
-			seeks[c.place] = true
-		case p.uncommitted:
-			p.moveTo(p.Bookmark) // From now on, a group that has no commit here has lost it.
 		}
-		p.doubts--
-		p.refused = false
+		if check.err != nil {
+			if check.awaited {
+				result.refetch[check.at] = true
+				result.failure = fmt.Errorf("check the position in %s/%d: %w",
+					check.at.topic, check.at.partition, check.err)
+			}
+			continue // The check stays due.
+		}
+		if check.loss != nil {
+			g.reportLoss(check, lostAllCommits)
+			pos.moveTo(BookmarkAt(g.resumeAfter(check.loss)))
+			result.refetch[check.at] = true
+		} else if pos.firstVisit {
+			pos.moveTo(pos.bookmark) // Zero is committed, so from now on a group that has no commit here has lost it.
+		}
+		pos.checksDue--
+		pos.refused = false
 	}
-	return failure
 }
 
-// dueChecks casts doubt where there is reason, and returns the checks to make now.
-func (g *Group) dueChecks(fetches kgo.Fetches, active map[place]bool) (checks []*check) {
+// pausedTopics returns those of a poll that may have been created anew since their last records.
+// Where a fetch names no topic id, nothing else would show that.
+func (g *Group) pausedTopics(fetches kgo.Fetches) map[string]bool {
 	now := time.Now()
 	timelines := g.cluster.Name(Timelines)
-	reconnected := g.reconnects.happened.Swap(false)
-	// Where a fetch names no topic id, nothing shows that a topic was created anew during a pause in its records.
 	paused := make(map[string]bool)
-	fetches.EachTopic(func(t kgo.FetchTopic) {
-		paused[t.Topic] = t.TopicID == [16]byte{} && t.Topic != timelines && now.Sub(g.lastHeard[t.Topic]) > quietGap
+	fetches.EachTopic(func(topic kgo.FetchTopic) {
+		hasID := topic.TopicID != [16]byte{}
+		paused[topic.Topic] = !hasID && topic.Topic != timelines && now.Sub(g.lastRecord[topic.Topic]) > quietGap
 	})
+	return paused
+}
+
+// dueChecks requests checks where the log may have changed, and returns those to make now. They are made in the
+// active partitions at once. In the others they are made in a sweep, since somebody may be waiting for their commits.
+func (g *Group) dueChecks(active map[topicPartition]bool, paused map[string]bool) []*positionCheck {
+	now := time.Now()
+	timelines := g.cluster.Name(Timelines)
+	reconnected := g.reconnects.take()
 
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	sweeping := reconnected || g.assigned || now.After(g.nextSweep)
+	sweeping := reconnected || g.newlyAssigned || now.After(g.nextSweep)
 	if sweeping {
-		g.assigned = false
+		g.newlyAssigned = false
 		g.nextSweep = now.Add(sweepEvery)
 	}
-	for at, p := range g.positions {
+	var checks []*positionCheck
+	for at, pos := range g.positions {
 		if reconnected {
-			p.doubts = checksAfterReconnect
+			pos.checksDue = checksAfterReconnect
 		} else if paused[at.topic] {
-			p.doubts = max(p.doubts, 1)
+			pos.requestCheck()
 		}
 		// The timelines topic has too many partitions to sweep, and nobody waits for commits there.
-		if p.doubts > 0 && (active[at] || sweeping && at.topic != timelines) {
-			checks = append(checks, &check{place: at, position: *p})
+		swept := sweeping && at.topic != timelines
+		if pos.checksDue > 0 && (active[at] || swept) {
+			checks = append(checks, &positionCheck{at: at, position: *pos, awaited: active[at]})
 		}
 	}
 	return checks
 }
 
-func (g *Group) runChecks(ctx context.Context, checks []*check) {
+// runChecks sets the loss or the error of each check.
+func (g *Group) runChecks(ctx context.Context, checks []*positionCheck) {
 	type description struct {
 		topic kadm.TopicDetail
 		err   error
@@ -125,18 +120,19 @@ func (g *Group) runChecks(ctx context.Context, checks []*check) {
 	descriptions := make(map[string]description)
 	var running errgroup.Group
 	running.SetLimit(maxChecks)
-	for _, c := range checks {
-		described, ok := descriptions[c.topic]
+	for _, check := range checks {
+		described, ok := descriptions[check.at.topic]
 		if !ok {
-			described.topic, described.err = g.cluster.describe(ctx, c.topic)
-			descriptions[c.topic] = described
+			described.topic, described.err = g.cluster.describe(ctx, check.at.topic)
+			descriptions[check.at.topic] = described
 		}
 		if described.err != nil {
-			c.err = described.err
+			check.err = described.err
 			continue
 		}
+		log := g.cluster.logOf(described.topic, check.at.partition)
 		running.Go(func() error {
-			c.loss, c.err = g.cluster.logOf(described.topic, c.partition).check(ctx, c.Bookmark, c.refused)
+			check.loss, check.err = log.check(ctx, check.position.bookmark, check.position.refused)
 			return nil
 		})
 	}
@@ -157,12 +153,12 @@ func (g *Group) resumeAfter(loss *Loss) int64 {
 // well be older than the group. There it is a loss if the group has no commit in any topic, and yet has written its
 // output before. To report every start above zero would raise an alert each time that a source is added.
 
-// hasRunBefore reports whether the group has lost all its commits. It asks Kafka only if one of the checks needs that.
-func (g *Group) hasRunBefore(ctx context.Context, checks []*check) bool {
-	needed := false
-	for _, c := range checks {
-		needed = needed || c.uncommitted && c.loss != nil && !g.cluster.Owns(c.topic)
-	}
+// hasLostAllCommits reports whether the group has run before, and yet has no commits.
+// It asks Kafka only if one of the checks needs to know.
+func (g *Group) hasLostAllCommits(ctx context.Context, checks []*positionCheck) bool {
+	needed := slices.ContainsFunc(checks, func(check *positionCheck) bool {
+		return check.position.firstVisit && check.loss != nil && !g.cluster.Owns(check.at.topic)
+	})
 	if !needed || g.membership.Output == "" {
 		return false
 	}
@@ -176,17 +172,20 @@ func (g *Group) hasRunBefore(ctx context.Context, checks []*check) bool {
 	return len(commits) == 0 && written.Sum() > 0
 }
 
-func (g *Group) report(c *check, hasRunBefore bool) {
+// reportLoss reports what a check has found, unless the records that are gone were never meant for this group.
+func (g *Group) reportLoss(check *positionCheck, lostAllCommits bool) {
+	topic := check.at.topic
+	needsEveryRecord := g.cluster.Owns(topic) && g.membership.Output != ""
 	switch {
-	case !c.uncommitted:
-		g.cluster.ReportLoss(g.membership.Group, c.loss)
-	case g.cluster.compacts(c.topic):
-	case hasRunBefore || g.cluster.Owns(c.topic) && g.membership.Output != "":
+	case !check.position.firstVisit:
+		g.cluster.ReportLoss(g.membership.Group, check.loss)
+	case g.cluster.compacts(topic): // What is gone has been replaced.
+	case lostAllCommits || needsEveryRecord:
 		g.log.Warn("the group has no commit, so it can't tell how many of the records that are gone it had read",
-			"topic", c.topic, "partition", c.partition)
-		g.cluster.ReportLoss(g.membership.Group, c.loss)
+			"topic", topic, "partition", check.at.partition)
+		g.cluster.ReportLoss(g.membership.Group, check.loss)
 	default:
 		g.log.Warn("reading a partition for the first time, and Kafka has already deleted its earlier records",
-			"topic", c.topic, "partition", c.partition, "start", c.loss.To)
+			"topic", topic, "partition", check.at.partition, "start", check.loss.To)
 	}
 }

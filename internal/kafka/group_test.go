@@ -20,7 +20,7 @@ import (
 
 // A reader is a member of the group g that remembers what it has handled.
 type reader struct {
-	*rig
+	*testCluster
 	stop func()
 
 	mu      sync.Mutex
@@ -28,20 +28,20 @@ type reader struct {
 	refusal error // What its handler returns.
 }
 
-func (r *rig) join(m Membership) *reader {
+func (c *testCluster) join(m Membership) *reader {
 	m.Group = "g"
 	m.Instance = "i"
 	m.Metrics = prometheus.NewRegistry()
-	group, err := r.Join(m)
-	r.must(err)
-	ctx, cancel := context.WithCancel(r.t.Context())
-	member := &reader{rig: r}
+	group, err := c.Join(m)
+	c.must(err)
+	ctx, cancel := context.WithCancel(c.t.Context())
+	member := &reader{testCluster: c}
 	var running sync.WaitGroup
 	running.Go(func() {
 		defer group.Leave()
 		for ctx.Err() == nil {
 			if err := group.Process(ctx, 1000, member.handle); err != nil {
-				r.t.Errorf("the member has ended: %v", err)
+				c.t.Errorf("the member has ended: %v", err)
 				return
 			}
 		}
@@ -50,7 +50,7 @@ func (r *rig) join(m Membership) *reader {
 		cancel()
 		running.Wait()
 	}
-	r.t.Cleanup(member.stop)
+	c.t.Cleanup(member.stop)
 	return member
 }
 
@@ -92,10 +92,10 @@ func (r *reader) expect(topic string, want ...string) {
 	}
 }
 
-func (r *rig) expectLosses(want float64) {
-	r.t.Helper()
-	if got := r.losses(); got != want {
-		r.t.Fatalf("%v offsets are reported as lost, want %v", got, want)
+func (c *testCluster) expectLosses(want float64) {
+	c.t.Helper()
+	if got := c.losses(); got != want {
+		c.t.Fatalf("%v offsets are reported as lost, want %v", got, want)
 	}
 }
 
@@ -103,7 +103,7 @@ var readsT = Membership{Topics: []string{"t"}, Idempotent: true}
 
 func TestRecordsAtReusedOffsetsAreRead(t *testing.T) {
 	t.Parallel()
-	for name, c := range map[string]struct {
+	for name, tc := range map[string]struct {
 		refill  int
 		running bool
 	}{
@@ -116,27 +116,27 @@ func TestRecordsAtReusedOffsetsAreRead(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, kfake.SeedTopics(1, "t"))
-			r.send("t", "kept")
-			loseTail := r.mark()
-			r.send("t", numbered("lost", 20)...)
-			member := r.join(readsT)
+			c := newTestCluster(t, kfake.SeedTopics(1, "t"))
+			c.send("t", "kept")
+			loseTail := c.saveLog()
+			c.send("t", numbered("lost", 20)...)
+			member := c.join(readsT)
 			member.drain("t")
-			if !c.running {
+			if !tc.running {
 				member.stop()
 			}
-			fresh := numbered("new", c.refill)
+			fresh := numbered("new", tc.refill)
 			loseTail(fresh...)
-			if !c.running {
+			if !tc.running {
 				brief, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
 				defer cancel()
-				if r.AwaitRead(brief, "g", "t", Offsets{0: 2}) == nil {
+				if c.AwaitRead(brief, "g", "t", Offsets{0: 2}) == nil {
 					t.Fatal("a record counts as read that nobody has read")
 				}
-				member = r.join(readsT)
+				member = c.join(readsT)
 			}
 			member.expect("t", append([]string{"kept"}, fresh...)...)
-			r.expectLosses(20)
+			c.expectLosses(20)
 		})
 	}
 }
@@ -144,30 +144,30 @@ func TestRecordsAtReusedOffsetsAreRead(t *testing.T) {
 func TestACommitWithNoBookmarkIsTakenUpUnlessItIsBeyondTheEnd(t *testing.T) {
 	t.Parallel()
 	for commit, want := range map[int64][]string{2: {"c"}, 50: {"a", "b", "c"}} {
-		r := newRig(t, kfake.SeedTopics(1, "t"))
-		r.send("t", "a", "b", "c")
+		c := newTestCluster(t, kfake.SeedTopics(1, "t"))
+		c.send("t", "a", "b", "c")
 		var offsets kadm.Offsets
 		offsets.Add(kadm.Offset{Topic: "t", At: commit, Metadata: "a member's id"})
-		r.must(r.admin.CommitAllOffsets(r.context(), "g", offsets))
-		_, lag, err := r.Progress(r.context(), "g", []string{"t"})
-		r.must(err)
+		c.must(c.admin.CommitAllOffsets(c.context(), "g", offsets))
+		_, lag, err := c.Progress(c.context(), "g", []string{"t"})
+		c.must(err)
 		if lag != int64(len(want)) {
 			t.Errorf("with a commit of %d the lag is %d, want %d", commit, lag, len(want))
 		}
-		r.join(readsT).expect("t", want...)
-		if reported := r.losses() > 0; reported != (commit == 50) {
-			t.Errorf("with a commit of %d, %v offsets are reported as lost", commit, r.losses())
+		c.join(readsT).expect("t", want...)
+		if reported := c.losses() > 0; reported != (commit == 50) {
+			t.Errorf("with a commit of %d, %v offsets are reported as lost", commit, c.losses())
 		}
 	}
 }
 
 func TestAGroupThatIsNotIdempotentGoesBackOnlyNearToALoss(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, kfake.SeedTopics(1, "t"))
-	r.write([]*kgo.Record{{Topic: "t", Value: []byte("old"), Timestamp: time.Now().Add(-time.Hour)}})
-	loseTail := r.mark()
-	r.send("t", "lost")
-	member := r.join(Membership{Topics: []string{"t"}})
+	c := newTestCluster(t, kfake.SeedTopics(1, "t"))
+	c.write([]*kgo.Record{{Topic: "t", Value: []byte("old"), Timestamp: time.Now().Add(-time.Hour)}})
+	loseTail := c.saveLog()
+	c.send("t", "lost")
+	member := c.join(Membership{Topics: []string{"t"}})
 	member.expect("t", "old", "lost")
 	loseTail("new", "newer")
 	member.expect("t", "new", "newer")
@@ -175,43 +175,43 @@ func TestAGroupThatIsNotIdempotentGoesBackOnlyNearToALoss(t *testing.T) {
 
 func TestANewLeaderTellsExactlyWhereToGoOn(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, kfake.SeedTopics(1, "t"))
-	r.send("t", "kept")
-	loseTail := r.mark()
-	r.send("t", "lost", "lost too")
-	member := r.join(readsT)
+	c := newTestCluster(t, kfake.SeedTopics(1, "t"))
+	c.send("t", "kept")
+	loseTail := c.saveLog()
+	c.send("t", "lost", "lost too")
+	member := c.join(readsT)
 	member.drain("t")
 	member.stop()
 	loseTail()
-	r.must(r.broker.MoveTopicPartition("t", 0, 0))
-	r.send("t", "a", "b", "c")
-	r.join(readsT).expect("t", "a", "b", "c")
-	r.expectLosses(2)
+	c.must(c.broker.MoveTopicPartition("t", 0, 0))
+	c.send("t", "a", "b", "c")
+	c.join(readsT).expect("t", "a", "b", "c")
+	c.expectLosses(2)
 }
 
 func TestCompactionAndRestartsAreNoLoss(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	r.must(r.create(r.context(), Topic{"t", 1, Compacted()}))
-	r.send("t", "a", "a", "b")
-	member := r.join(readsT)
+	c := newTestCluster(t)
+	c.must(c.create(c.context(), Topic{Name: "t", Partitions: 1, Configs: Compacted()}))
+	c.send("t", "a", "a", "b")
+	member := c.join(readsT)
 	member.expect("t", "a", "a", "b")
-	r.send("t", "c", "d")
+	c.send("t", "c", "d")
 	member.expect("t", "c", "d")
 	member.stop()
-	r.send("t", "d", "e") // The first replaces the bookmark's record.
-	r.broker.Compact()
-	member = r.join(readsT)
+	c.send("t", "d", "e") // The first replaces the bookmark's record.
+	c.broker.Compact()
+	member = c.join(readsT)
 	member.expect("t", "d", "e")
-	r.restart(func() {})
-	r.send("t", "f")
+	c.restart(func() {})
+	c.send("t", "f")
 	member.expect("t", "f")
-	r.expectLosses(0)
+	c.expectLosses(0)
 }
 
 func TestATopicThatIsCreatedAnewIsReadFromItsStart(t *testing.T) {
 	t.Parallel()
-	for name, c := range map[string]struct {
+	for name, tc := range map[string]struct {
 		pattern string
 		options []kfake.Opt
 	}{
@@ -223,27 +223,27 @@ func TestATopicThatIsCreatedAnewIsReadFromItsStart(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, append(c.options, kfake.SeedTopics(1, "t", "t2"))...)
-			r.send("t", numbered("old", 20)...)
-			member := r.join(Membership{Topics: []string{c.pattern, "t2"}})
+			c := newTestCluster(t, append(tc.options, kfake.SeedTopics(1, "t", "t2"))...)
+			c.send("t", numbered("old", 20)...)
+			member := c.join(Membership{Topics: []string{tc.pattern, "t2"}})
 			member.drain("t")
 			deleted := time.Now()
-			r.must(r.broker.DeleteTopic("t"))
-			r.send("t2", "meanwhile")
+			c.must(c.broker.DeleteTopic("t"))
+			c.send("t2", "meanwhile")
 			member.expect("t2", "meanwhile")
-			r.await("as long as a real broker takes", func() bool { return time.Since(deleted) > quietGap })
-			r.must(r.broker.CreateTopic("t", 1, nil))
-			r.send("t", numbered("new", 25)...)
+			c.await("as long as a real broker takes", func() bool { return time.Since(deleted) > quietGap })
+			c.must(c.broker.CreateTopic("t", 1, nil))
+			c.send("t", numbered("new", 25)...)
 			// A member that reads the new topic before it learns of the new id then reads it again.
 			handled := member.drain("t")
 			want := numbered("new", 25)
 			if len(handled) < len(want) || !slices.Equal(handled[len(handled)-len(want):], want) {
 				t.Fatalf("handled %q, want %q", handled, want)
 			}
-			r.await("the member's next look at the topics", func() bool {
-				return time.Since(deleted) > discoverEvery+time.Second || c.options == nil
+			c.await("the member's next look at the topics", func() bool {
+				return time.Since(deleted) > discoverEvery+time.Second || tc.options == nil
 			})
-			r.send("t", "last")
+			c.send("t", "last")
 			if handled := member.drain("t"); !slices.Contains(handled, "last") {
 				t.Fatalf("handled %q", handled)
 			}
@@ -253,7 +253,7 @@ func TestATopicThatIsCreatedAnewIsReadFromItsStart(t *testing.T) {
 
 func TestRecordsThatExpireAlongWithTheCommitsAreReported(t *testing.T) {
 	t.Parallel()
-	for name, c := range map[string]struct {
+	for name, tc := range map[string]struct {
 		topic     string
 		hasOutput bool
 		want      float64
@@ -264,40 +264,40 @@ func TestRecordsThatExpireAlongWithTheCommitsAreReported(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, kfake.SeedTopics(1, c.topic, "out"))
-			if c.hasOutput {
-				r.send("out", "written earlier")
+			c := newTestCluster(t, kfake.SeedTopics(1, tc.topic, "out"))
+			if tc.hasOutput {
+				c.send("out", "written earlier")
 			}
-			r.send(c.topic, "a", "b", "c", "left")
-			r.must(r.broker.DeleteRecords(c.topic, 0, 3))
-			m := Membership{Topics: []string{c.topic}, Output: "out"}
-			member := r.join(m)
-			member.expect(c.topic, "left")
+			c.send(tc.topic, "a", "b", "c", "left")
+			c.must(c.broker.DeleteRecords(tc.topic, 0, 3))
+			m := Membership{Topics: []string{tc.topic}, Output: "out"}
+			member := c.join(m)
+			member.expect(tc.topic, "left")
 			member.stop()
-			r.send(c.topic, "next")
-			r.join(m).expect(c.topic, "next")
-			r.expectLosses(c.want)
-			if !strings.Contains(r.output.String(), "topic="+c.topic) {
+			c.send(tc.topic, "next")
+			c.join(m).expect(tc.topic, "next")
+			c.expectLosses(tc.want)
+			if !strings.Contains(c.output.String(), "topic="+tc.topic) {
 				t.Error("the log says nothing")
 			}
 		})
 	}
 }
 
-func TestAGroupOutlastsAHandlerThatFailsAndAReadThatIsDenied(t *testing.T) {
+func TestAGroupSurvivesAHandlerThatFailsAndAReadThatIsDenied(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, kfake.SeedTopics(1, "t"))
-	member := r.join(readsT)
+	c := newTestCluster(t, kfake.SeedTopics(1, "t"))
+	member := c.join(readsT)
 	member.refuse(errors.Join(errors.New("write"), kerr.TopicAuthorizationFailed))
-	r.send("t", "a", "b")
-	r.await("the trouble", func() bool { return strings.Contains(r.trouble("stalled_g"), "check the ACLs") })
+	c.send("t", "a", "b")
+	c.await("the trouble", func() bool { return strings.Contains(c.trouble("stalled_g"), "check the ACLs") })
 	member.refuse(nil)
 	member.expect("t", "a", "b")
 
-	denial := r.broker.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.Fetch}, Err: kerr.TopicAuthorizationFailed, Count: -1})
-	r.await("the trouble", func() bool { return strings.Contains(r.trouble("stalled_g"), "read t/0") })
-	r.send("t", "c")
+	denial := c.broker.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.Fetch}, Err: kerr.TopicAuthorizationFailed, Count: -1})
+	c.await("the trouble", func() bool { return strings.Contains(c.trouble("stalled_g"), "read t/0") })
+	c.send("t", "c")
 	denial.Remove()
 	member.expect("t", "c")
-	r.await("its end", func() bool { return r.trouble("stalled_g") == "" })
+	c.await("its end", func() bool { return c.trouble("stalled_g") == "" })
 }

@@ -48,9 +48,11 @@ type inflater struct {
 	limit        int64
 	client       *kgo.Client
 
+	// mu guards the fields below, since the client reads each broker's responses on a goroutine of its own.
 	mu      sync.Mutex
 	brokers map[int32]bool // Those that have answered a fetch, which share the limit.
-	left    int64
+	// allowance is how many more bytes may be inflated. The last batch can take it below zero.
+	allowance int64
 	// compressed and inflated are the sizes of what has been read of the latest response.
 	compressed, inflated int64
 }
@@ -63,7 +65,7 @@ var (
 
 func (f *inflater) OnNewClient(client *kgo.Client) { f.client = client }
 
-// share returns the allowance of one response. It needs the lock.
+// share returns the allowance of one response. The caller holds the lock.
 func (f *inflater) share() int64 { return f.limit / int64(min(max(len(f.brokers), 1), maxFetches)) }
 
 // OnBrokerRead grants a response its allowance. The client calls it before it decodes the response.
@@ -74,7 +76,7 @@ func (f *inflater) OnBrokerRead(broker kgo.BrokerMetadata, key int16, _ int, _, 
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.brokers[broker.NodeID] = true
-	f.left = min(max(f.left, 0)+f.share(), f.limit)
+	f.allowance = min(max(f.allowance, 0)+f.share(), f.limit)
 	f.compressed = 0
 	f.inflated = 0
 	f.client.UpdateFetchMaxBytes(maxFetchRequest, maxPartitionRequest)
@@ -82,7 +84,7 @@ func (f *inflater) OnBrokerRead(broker kgo.BrokerMetadata, key int16, _ int, _, 
 
 func (f *inflater) Decompress(batch []byte, codec kgo.CompressionCodecType) ([]byte, error) {
 	f.mu.Lock()
-	spent := f.left <= 0
+	spent := f.allowance <= 0
 	f.mu.Unlock()
 	if spent {
 		return nil, errAllowanceSpent
@@ -98,7 +100,7 @@ func (f *inflater) OnFetchBatchRead(_ kgo.BrokerMetadata, _ string, _ int32, bat
 	size := int64(batch.UncompressedBytes + batch.NumRecords*recordOverhead)
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.left -= size
+	f.allowance -= size
 	f.inflated += size
 	f.compressed += int64(batch.CompressedBytes)
 	// The ratio of a few small batches says little about the next response.

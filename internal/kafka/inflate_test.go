@@ -13,35 +13,35 @@ func TestAPollIsBoundedByItsInflatedSize(t *testing.T) {
 		partitions, each = 6, 100
 		limit, batch     = 1 << 20, 128 << 10
 	)
-	for name, c := range map[string]struct {
+	for name, tc := range map[string]struct {
 		codec   kgo.CompressionCodec
 		brokers int
 	}{
-		"zstd":             {kgo.ZstdCompression(), 1},
-		"snappy":           {kgo.SnappyCompression(), 1},
-		"lz4 on 3 brokers": {kgo.Lz4Compression(), 3},
+		"zstd":             {codec: kgo.ZstdCompression(), brokers: 1},
+		"snappy":           {codec: kgo.SnappyCompression(), brokers: 1},
+		"lz4 on 3 brokers": {codec: kgo.Lz4Compression(), brokers: 3},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, kfake.NumBrokers(c.brokers), kfake.SeedTopics(partitions, "t"))
-			r.config.FetchBytes = limit
+			c := newTestCluster(t, kfake.NumBrokers(tc.brokers), kfake.SeedTopics(partitions, "t"))
+			c.config.FetchBytes = limit
 			value := bytes.Repeat([]byte("a"), 20_000)
 			var records []*kgo.Record
 			for i := range int32(partitions * each) {
 				records = append(records, &kgo.Record{Topic: "t", Partition: i % partitions, Value: value})
 			}
-			r.write(records, kgo.ProducerBatchCompression(c.codec), kgo.ProducerBatchMaxBytes(batch))
+			c.write(records, kgo.ProducerBatchCompression(tc.codec), kgo.ProducerBatchMaxBytes(batch))
 
-			consumer, err := r.Consumer("test", kgo.ConsumeTopics("t"))
-			r.must(err)
+			consumer, err := c.Consumer("test", kgo.ConsumeTopics("t"))
+			c.must(err)
 			defer consumer.Close()
-			ctx := r.context()
+			ctx := c.context()
 			var next [partitions]int64
 			for read := 0; read < len(records); {
 				fetches := consumer.PollFetches(ctx)
-				r.must(fetches.Err())
+				c.must(fetches.Err())
 				// Brokers that answer before the others are known get more than their share.
-				if size := fetches.NumRecords() * len(value); size > min(c.brokers, 2)*limit+c.brokers*batch {
+				if size := fetches.NumRecords() * len(value); size > min(tc.brokers, 2)*limit+tc.brokers*batch {
 					t.Fatalf("one poll has %d bytes", size)
 				}
 				for record := range fetches.RecordsAll() {

@@ -1,6 +1,30 @@
 package kafka
 
-import "github.com/prometheus/client_golang/prometheus"
+import (
+	"fmt"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// A Loss says that a bookmark no longer fits its log. Kafka has lost or deleted the offsets From up to To.
+type Loss struct {
+	Topic     string
+	Partition int32
+	From, To  int64
+	// Reused is set if the log has lost its tail or is a new one, so that these offsets may now hold other records.
+	// Otherwise it has lost its head, and now starts at To.
+	Reused bool
+	// Safe is an offset from which a reader misses nothing that the log holds. Near is later if Kafka can't tell
+	// where the log has changed: it repeats less, and misses only new records with old timestamps.
+	Safe, Near int64
+}
+
+func (l *Loss) Error() string {
+	if l.Reused {
+		return fmt.Sprintf("%s/%d no longer has what was read before offset %d", l.Topic, l.Partition, l.To)
+	}
+	return fmt.Sprintf("%s/%d starts at offset %d, and was read only up to %d", l.Topic, l.Partition, l.To, l.From)
+}
 
 func newLossCounter() *prometheus.CounterVec {
 	return prometheus.NewCounterVec(prometheus.CounterOpts{

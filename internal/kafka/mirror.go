@@ -17,23 +17,29 @@ import (
 //
 // If Kafka loses records of the topic, the copy is made anew from what is left. To keep what was lost
 // is tempting, but a node that started later would lack it, and the two would differ for good.
+//
+// The copy itself is the caller's, who changes it in the callbacks and guards it. After the first load, only the
+// goroutine in [Mirror.Run] calls those and uses the follower. Other goroutines learn of its progress from the atomic
+// fields and the signal, so the mirror has no lock.
 type Mirror struct {
 	cluster      *Cluster
 	short, topic string
 	apply        func(*kgo.Record)
-	// replace makes the copy that of these records. It is nil for a topic whose past is of no interest.
+	// replace makes the copy anew from all the records. It is nil for a topic whose past is of no interest.
 	replace  func([]*kgo.Record)
 	follower *Follower
 	producer *kgo.Client
+	// position is the offset up to which the copy has the topic.
 	position atomic.Int64
-	moved    wakeup.Signal
-	// doubted counts the requests to check the copy against the topic, and checked those that have been met.
-	doubted, checked atomic.Int64
+	// checksRequested counts the requests to check the copy against the topic, and checksDone those that have been met.
+	checksRequested, checksDone atomic.Int64
+	// polled is announced after each poll, which may have changed any of those.
+	polled wakeup.Signal
 }
 
 // Mirror returns once apply has been called with the last record of each key in the topic, tombstones included.
-// [Mirror.Run] goes on from there. If Kafka loses records, apply gets the last that is left of each key that
-// this changes, or a tombstone if none is left.
+// [Mirror.Run] goes on from there. If Kafka loses records, apply is called for each key whose value that changes.
+// It gets the last record that is left of the key, or a tombstone if none is.
 func (c *Cluster) Mirror(ctx context.Context, short string, apply func(*kgo.Record)) (*Mirror, error) {
 	values := &valueSums{apply: apply, sums: make(map[string]uint64)}
 	return c.Ledger(ctx, short, values.note, values.replace)
@@ -63,7 +69,7 @@ func (c *Cluster) Tail(ctx context.Context, short string, apply func(*kgo.Record
 	return c.Ledger(ctx, short, apply, nil)
 }
 
-// load makes the copy that of the topic as it is now, and follows the topic from there.
+// load makes the copy anew from the topic as it is now, and follows the topic from there.
 func (m *Mirror) load(ctx context.Context) error {
 	ends, err := m.cluster.AwaitEnds(ctx, m.topic)
 	if err != nil {
@@ -71,11 +77,7 @@ func (m *Mirror) load(ctx context.Context) error {
 	}
 	from := BookmarkAt(ends[0])
 	if m.replace != nil {
-		var records []*kgo.Record
-		err := m.cluster.Read(ctx, m.topic, Offsets{0: 0}, ends, func(r *kgo.Record) error {
-			records = append(records, r)
-			return nil
-		})
+		records, err := m.cluster.readAll(ctx, m.topic, Offsets{0: 0}, ends)
 		if err != nil {
 			return err
 		}
@@ -99,19 +101,20 @@ func (m *Mirror) load(ctx context.Context) error {
 // Run applies new records until the context ends. While it can't read the topic, the copy stays as it is.
 func (m *Mirror) Run(ctx context.Context) error {
 	for ctx.Err() == nil {
-		doubted := m.doubted.Load()
-		if doubted > m.checked.Load() {
-			m.follower.Doubt()
+		requested := m.checksRequested.Load()
+		if requested > m.checksDone.Load() {
+			m.follower.requestCheck()
 		}
-		if err := m.poll(ctx); err == nil {
+		err := m.poll(ctx)
+		if err == nil {
 			m.cluster.Troubles().Clear(m.cause())
 		} else if ctx.Err() == nil {
 			m.reload(ctx, err)
 		}
-		if m.follower.doubts == 0 {
-			m.checked.Store(doubted)
+		if m.follower.checksDue == 0 {
+			m.checksDone.Store(requested)
 		}
-		m.moved.Announce()
+		m.polled.Announce()
 	}
 	return nil
 }
@@ -135,8 +138,7 @@ func (m *Mirror) reload(ctx context.Context, failure error) {
 	switch {
 	case !isLoss:
 		m.cluster.Troubles().Raise(m.cause(), failure)
-		pause := Backoff{Max: time.Second, next: time.Second}
-		_ = pause.Wait(ctx) // What follows looks at the context.
+		_ = sleep(ctx, time.Second) // What follows looks at the context.
 	case loss.Reused && m.replace != nil:
 		m.cluster.ReportLoss(m.short, loss)
 	default:
@@ -146,14 +148,17 @@ func (m *Mirror) reload(ctx context.Context, failure error) {
 	_ = m.cluster.Outlast(ctx, m.cause(), "reading "+m.topic, func() error { return m.load(ctx) })
 }
 
-// awaitPosition returns once the copy has come as far as an offset that Kafka gave out when the copy was at another.
-// If that is lower, Kafka may have lost records, and the position counts only once it has been checked.
-func (m *Mirror) awaitPosition(ctx context.Context, wanted, before int64) error {
-	var doubted int64
-	if wanted < before {
-		doubted = m.doubted.Add(1)
+// awaitPosition returns once the copy has reached an offset that Kafka has just given out. The caller also says the
+// least that it expected, going by the copy's position before it asked. A lower offset shows that Kafka may have lost
+// records. The copy would then seem to be there already, so its position counts only once it has been checked.
+func (m *Mirror) awaitPosition(ctx context.Context, wanted, expected int64) error {
+	var requested int64
+	if wanted < expected {
+		requested = m.checksRequested.Add(1)
 	}
-	return m.moved.Await(ctx, func() bool { return m.checked.Load() >= doubted && m.position.Load() >= wanted })
+	return m.polled.Await(ctx, func() bool {
+		return m.checksDone.Load() >= requested && m.position.Load() >= wanted
+	})
 }
 
 // Sync returns once this node's copy has all that the topic holds now. [Mirror.Run] must be running.
@@ -202,6 +207,7 @@ func (v *valueSums) note(r *kgo.Record) {
 	v.apply(r)
 }
 
+// replace applies the difference between the copy and the whole topic.
 func (v *valueSums) replace(records []*kgo.Record) {
 	last := make(map[string]*kgo.Record)
 	for _, r := range records {

@@ -17,29 +17,29 @@ type replica struct {
 	values map[string]string
 }
 
-func (r *rig) mirror(open func(context.Context, string, func(*kgo.Record)) (*Mirror, error)) *replica {
-	kept := &replica{values: make(map[string]string)}
+func (c *testCluster) mirror(open func(context.Context, string, func(*kgo.Record)) (*Mirror, error)) *replica {
+	copied := &replica{values: make(map[string]string)}
 	var err error
-	kept.Mirror, err = open(r.context(), "t", func(record *kgo.Record) {
-		kept.mu.Lock()
-		defer kept.mu.Unlock()
-		kept.values[string(record.Key)] = string(record.Value)
+	copied.Mirror, err = open(c.context(), "t", func(record *kgo.Record) {
+		copied.mu.Lock()
+		defer copied.mu.Unlock()
+		copied.values[string(record.Key)] = string(record.Value)
 		if record.Value == nil {
-			delete(kept.values, string(record.Key))
+			delete(copied.values, string(record.Key))
 		}
 	})
-	r.must(err)
+	c.must(err)
 	var running sync.WaitGroup
 	running.Go(func() {
-		if err := kept.Run(r.t.Context()); err != nil {
-			r.t.Errorf("the mirror has ended: %v", err)
+		if err := copied.Run(c.t.Context()); err != nil {
+			c.t.Errorf("the mirror has ended: %v", err)
 		}
 	})
-	r.t.Cleanup(func() {
+	c.t.Cleanup(func() {
 		running.Wait()
-		kept.Close()
+		copied.Close()
 	})
-	return kept
+	return copied
 }
 
 func (r *replica) contents() map[string]string {
@@ -53,37 +53,37 @@ func TestAMirrorHasWhatKafkaHasAfterALoss(t *testing.T) {
 	for _, refill := range [][]string{nil, {"x", "y"}, {"x", "y", "z"}} {
 		t.Run("", func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, kfake.SeedTopics(1, "t"))
-			r.send("t", "kept")
-			loseTail := r.mark()
-			kept := r.mirror(r.Mirror)
-			r.must(kept.Write(r.context(), "kept", []byte("edited")))
-			r.must(kept.Write(r.context(), "lost", []byte("lost")))
+			c := newTestCluster(t, kfake.SeedTopics(1, "t"))
+			c.send("t", "kept")
+			loseTail := c.saveLog()
+			copied := c.mirror(c.Mirror)
+			c.must(copied.Write(c.context(), "kept", []byte("edited")))
+			c.must(copied.Write(c.context(), "lost", []byte("lost")))
 			loseTail(refill...)
 
 			want := map[string]string{"kept": "kept", "written": "written"}
 			for _, key := range refill {
 				want[key] = key
 			}
-			r.must(kept.Write(r.context(), "written", []byte("written")))
-			if kept.contents()["written"] == "" {
+			c.must(copied.Write(c.context(), "written", []byte("written")))
+			if copied.contents()["written"] == "" {
 				t.Error("a write has returned that the copy does not show")
 			}
-			r.await("the copy", func() bool { return maps.Equal(kept.contents(), want) })
-			r.expectLosses(2)
+			c.await("the copy", func() bool { return maps.Equal(copied.contents(), want) })
+			c.expectLosses(2)
 		})
 	}
 }
 
-func TestMirrorsOutlastATopicThatIsCreatedAnew(t *testing.T) {
+func TestMirrorsSurviveATopicThatIsCreatedAnew(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, kfake.SeedTopics(1, "t"))
-	whole := r.mirror(r.Mirror)
-	tail := r.mirror(r.Tail)
-	r.must(tail.Write(r.context(), "old", []byte("old")))
-	r.must(whole.Sync(r.context()))
-	r.must(r.broker.DeleteTopic("t"))
-	r.must(r.broker.CreateTopic("t", 1, nil))
-	r.must(Retry(r.context(), func() error { return tail.Write(r.context(), "new", []byte("new")) }))
-	r.await("the copy", func() bool { return maps.Equal(whole.contents(), map[string]string{"new": "new"}) })
+	c := newTestCluster(t, kfake.SeedTopics(1, "t"))
+	whole := c.mirror(c.Mirror)
+	tail := c.mirror(c.Tail)
+	c.must(tail.Write(c.context(), "old", []byte("old")))
+	c.must(whole.Sync(c.context()))
+	c.must(c.broker.DeleteTopic("t"))
+	c.must(c.broker.CreateTopic("t", 1, nil))
+	c.must(Retry(c.context(), func() error { return tail.Write(c.context(), "new", []byte("new")) }))
+	c.await("the copy", func() bool { return maps.Equal(whole.contents(), map[string]string{"new": "new"}) })
 }

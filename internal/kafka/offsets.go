@@ -1,13 +1,9 @@
 package kafka
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
-	"slices"
-	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -18,40 +14,22 @@ type Offsets map[int32]int64
 
 // Starts returns where each partition of a topic starts, which need not be at zero.
 func (c *Cluster) Starts(ctx context.Context, topic string) (Offsets, error) {
-	return c.list(ctx, topic, c.admin.ListStartOffsets)
+	return c.listOffsets(ctx, topic, c.admin.ListStartOffsets)
 }
 
 // Ends returns where each partition of a topic ends.
 func (c *Cluster) Ends(ctx context.Context, topic string) (Offsets, error) {
-	return c.list(ctx, topic, c.admin.ListEndOffsets)
+	return c.listOffsets(ctx, topic, c.admin.ListEndOffsets)
 }
 
-// Bounds returns both.
+// Bounds returns where each partition of a topic starts, and where it ends.
 func (c *Cluster) Bounds(ctx context.Context, topic string) (starts, ends Offsets, err error) {
 	starts, err = c.Starts(ctx, topic)
-	if err == nil {
-		ends, err = c.Ends(ctx, topic)
+	if err != nil {
+		return nil, nil, err
 	}
+	ends, err = c.Ends(ctx, topic)
 	return starts, ends, err
-}
-
-// Committed returns a consumer group's offsets in a topic. It lacks the partitions that have none.
-func (c *Cluster) Committed(ctx context.Context, group, topic string) (Offsets, error) {
-	fetched, err := c.admin.FetchOffsets(ctx, group)
-	offsets := make(Offsets)
-	for p, o := range fetched[topic] {
-		err = cmp.Or(err, o.Err)
-		if o.At >= 0 {
-			offsets[p] = o.At
-		}
-	}
-	return offsets, err
-}
-
-// CommittedTopics returns the topics in which a consumer group has commits.
-func (c *Cluster) CommittedTopics(ctx context.Context, group string) ([]string, error) {
-	commits, err := c.fetchCommits(ctx, group)
-	return slices.Sorted(maps.Keys(commits)), err
 }
 
 // Trim deletes a partition's records before an offset.
@@ -59,7 +37,10 @@ func (c *Cluster) Trim(ctx context.Context, topic string, partition int32, befor
 	var offsets kadm.Offsets
 	offsets.AddOffset(topic, partition, before, -1)
 	deleted, err := c.admin.DeleteRecords(ctx, offsets)
-	return cmp.Or(err, deleted.Error())
+	if err != nil {
+		return err
+	}
+	return deleted.Error()
 }
 
 // Sum returns the offsets of all partitions together.
@@ -70,7 +51,8 @@ func (o Offsets) Sum() (sum int64) {
 	return sum
 }
 
-// Progress returns the offsets that the topics which fit some patterns have had, and how many a consumer group has yet to commit.
+// Progress returns how many offsets the topics that fit some patterns have had in all,
+// and how many of them a consumer group has yet to commit.
 func (c *Cluster) Progress(ctx context.Context, group string, patterns []string) (total, lag int64, _ error) {
 	topics, err := c.Matching(ctx, patterns)
 	if err != nil {
@@ -85,9 +67,9 @@ func (c *Cluster) Progress(ctx context.Context, group string, patterns []string)
 		if err != nil {
 			return 0, 0, err
 		}
-		for p, end := range ends {
+		for partition, end := range ends {
 			total += end
-			lag += unread(starts[p], end, committed[topic][p].At)
+			lag += unread(starts[partition], end, committed[topic][partition].At)
 		}
 	}
 	return total, lag, nil
@@ -102,15 +84,6 @@ func unread(start, end, committed int64) int64 {
 	return end - max(start, committed)
 }
 
-// fetchCommits returns a consumer group's commits. A group that doesn't exist has none.
-func (c *Cluster) fetchCommits(ctx context.Context, group string) (kadm.OffsetResponses, error) {
-	commits, err := c.admin.FetchOffsets(ctx, group)
-	if err != nil && !errors.Is(err, kerr.GroupIDNotFound) {
-		return nil, fmt.Errorf("fetch the offsets of %s: %w", group, err)
-	}
-	return commits, nil
-}
-
 // AwaitEnds is [Cluster.Ends], but waits out a change of leader.
 func (c *Cluster) AwaitEnds(ctx context.Context, topic string) (ends Offsets, _ error) {
 	err := Retry(ctx, func() (err error) {
@@ -120,121 +93,26 @@ func (c *Cluster) AwaitEnds(ctx context.Context, topic string) (ends Offsets, _ 
 	return ends, err
 }
 
-func (c *Cluster) list(
-	ctx context.Context, topic string, ask func(context.Context, ...string) (kadm.ListedOffsets, error),
-) (Offsets, error) {
-	listed, err := ask(ctx, topic)
-	maps.DeleteFunc(listed[topic], func(partition int32, _ kadm.ListedOffset) bool { return !c.uses(topic, partition) })
-	if err == nil {
-		err = listed.Error()
-	}
-	if err == nil && len(listed[topic]) == 0 {
-		err = kerr.UnknownTopicOrPartition
-	}
+// An offsetLister asks Kafka for one offset of each partition of some topics.
+type offsetLister func(ctx context.Context, topics ...string) (kadm.ListedOffsets, error)
+
+// listOffsets leaves out the partitions that Tideline does not use, and so their errors too.
+func (c *Cluster) listOffsets(ctx context.Context, topic string, list offsetLister) (Offsets, error) {
+	failed := func(err error) (Offsets, error) { return nil, fmt.Errorf("list offsets of %s: %w", topic, err) }
+	listed, err := list(ctx, topic)
 	if err != nil {
-		return nil, fmt.Errorf("list offsets of %s: %w", topic, err)
+		return failed(err)
+	}
+	maps.DeleteFunc(listed[topic], func(partition int32, _ kadm.ListedOffset) bool { return !c.uses(topic, partition) })
+	if err := listed.Error(); err != nil {
+		return failed(err)
+	}
+	if len(listed[topic]) == 0 {
+		return failed(kerr.UnknownTopicOrPartition)
 	}
 	offsets := make(Offsets, len(listed[topic]))
-	for partition, o := range listed[topic] {
-		offsets[partition] = o.Offset
+	for partition, answer := range listed[topic] {
+		offsets[partition] = answer.Offset
 	}
 	return offsets, nil
-}
-
-// stall is how long a position stands still before we look for a hole in front of it.
-const stall = 250 * time.Millisecond
-
-// AwaitCommitted returns once a consumer group has committed all records of a
-// topic before the given offsets.
-func (c *Cluster) AwaitCommitted(ctx context.Context, group, topic string, ends Offsets) error {
-	pending := maps.Clone(ends)
-	maps.DeleteFunc(pending, func(_ int32, end int64) bool { return end == 0 })
-	backoff := Backoff{Max: 50 * time.Millisecond}
-	probed := time.Now()
-	for len(pending) > 0 {
-		if err := backoff.Wait(ctx); err != nil {
-			return err
-		}
-		committed, err := c.admin.FetchOffsets(ctx, group)
-		if err != nil {
-			continue // The group may not exist yet, or its coordinator may be moving.
-		}
-		probe := time.Since(probed) > stall
-		for partition, end := range pending {
-			at := max(committed[topic][partition].At, 0)
-			if at < end && probe {
-				at = c.SkipHole(ctx, topic, partition, at)
-				probed = time.Now()
-			}
-			if at >= end {
-				delete(pending, partition)
-			}
-		}
-	}
-	return nil
-}
-
-// AwaitRead is [Cluster.AwaitCommitted] for a caller that must not be wrong. It believes a commit only
-// if its bookmark fits the log, since one from before Kafka lost a tail is ahead of records that nobody has read.
-func (c *Cluster) AwaitRead(ctx context.Context, group, topic string, ends Offsets) error {
-	pending := maps.Clone(ends)
-	backoff := Backoff{Max: stall, next: 20 * time.Millisecond}
-	for {
-		if err := c.AwaitCommitted(ctx, group, topic, pending); err != nil {
-			return err
-		}
-		c.dropRead(ctx, group, topic, pending)
-		if len(pending) == 0 {
-			return nil
-		}
-		if err := backoff.Wait(ctx); err != nil {
-			return err
-		}
-	}
-}
-
-// dropRead removes the partitions that a group is known to have read up to their offsets. What Kafka won't say stays.
-func (c *Cluster) dropRead(ctx context.Context, group, topic string, pending Offsets) {
-	maps.DeleteFunc(pending, func(_ int32, end int64) bool { return end == 0 })
-	if len(pending) == 0 {
-		return
-	}
-	commits, errCommits := c.fetchCommits(ctx, group)
-	described, errTopic := c.describe(ctx, topic)
-	if errCommits != nil || errTopic != nil {
-		return
-	}
-	maps.DeleteFunc(pending, func(partition int32, end int64) bool {
-		commit := commits[topic][partition]
-		mark := committedBookmark(max(commit.At, 0), commit.LeaderEpoch, commit.Metadata)
-		if mark.Next < end && c.SkipHole(ctx, topic, partition, mark.Next) < end {
-			return false // The group has gone back meanwhile.
-		}
-		loss, err := c.logOf(described, partition).compare(ctx, mark, false)
-		return err == nil && (loss == nil || !loss.Reused)
-	})
-}
-
-// SkipHole returns from, or a later offset if Kafka has no record from there
-// up to it. Retention and compaction leave such holes, at the end of a log
-// too, and a consumer that is handed no record can't tell one from a delay.
-func (c *Cluster) SkipHole(ctx context.Context, topic string, partition int32, from int64) int64 {
-	described, err := c.describe(ctx, topic)
-	if err != nil {
-		return from
-	}
-	log := c.logOf(described, partition)
-	for {
-		found, next, err := log.recordFrom(ctx, from)
-		if errors.Is(err, kerr.OffsetOutOfRange) {
-			next, err = log.offsetAt(ctx, earliest)
-		}
-		switch {
-		case found != nil:
-			return found.Offset
-		case err != nil || next <= from:
-			return from
-		}
-		from = next
-	}
 }

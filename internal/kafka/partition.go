@@ -10,16 +10,16 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// A place names a partition.
-type place struct {
+// A topicPartition names a partition. The topic has its full name.
+type topicPartition struct {
 	topic     string
 	partition int32
 }
 
-// A partitionLog is one partition as its leader has it.
+// A partitionLog asks the leader of one partition about its log. It is made from one description of the topic.
 type partitionLog struct {
 	cluster *Cluster
-	place
+	topicPartition
 	topicID [16]byte
 	detail  kadm.PartitionDetail
 }
@@ -28,10 +28,10 @@ func (c *Cluster) describe(ctx context.Context, topic string) (kadm.TopicDetail,
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
 	details, err := c.admin.ListTopics(ctx, topic)
-	if err == nil {
-		err = details.Error()
-	}
 	if err != nil {
+		return kadm.TopicDetail{}, fmt.Errorf("describe topic %s: %w", topic, err)
+	}
+	if err := details.Error(); err != nil {
 		return kadm.TopicDetail{}, fmt.Errorf("describe topic %s: %w", topic, err)
 	}
 	return details[topic], nil
@@ -39,10 +39,10 @@ func (c *Cluster) describe(ctx context.Context, topic string) (kadm.TopicDetail,
 
 func (c *Cluster) logOf(topic kadm.TopicDetail, partition int32) partitionLog {
 	return partitionLog{
-		cluster: c,
-		place:   place{topic.Topic, partition},
-		topicID: topic.ID,
-		detail:  topic.Partitions[partition],
+		cluster:        c,
+		topicPartition: topicPartition{topic: topic.Topic, partition: partition},
+		topicID:        topic.ID,
+		detail:         topic.Partitions[partition],
 	}
 }
 
@@ -54,12 +54,12 @@ const (
 
 // offsetAt returns the first offset with a timestamp from some Unix millisecond on, or the log's end if none has.
 func (l partitionLog) offsetAt(ctx context.Context, timestamp int64) (int64, error) {
-	p := kmsg.NewListOffsetsRequestTopicPartition()
-	p.Partition = l.partition
-	p.Timestamp = timestamp
+	wanted := kmsg.NewListOffsetsRequestTopicPartition()
+	wanted.Partition = l.partition
+	wanted.Timestamp = timestamp
 	request := kmsg.NewPtrListOffsetsRequest()
 	request.Topics = []kmsg.ListOffsetsRequestTopic{
-		{Topic: l.topic, Partitions: []kmsg.ListOffsetsRequestTopicPartition{p}},
+		{Topic: l.topic, Partitions: []kmsg.ListOffsetsRequestTopicPartition{wanted}},
 	}
 	response, err := request.RequestWith(ctx, l.leader())
 	if err != nil {
@@ -111,13 +111,13 @@ func (l partitionLog) endOfEpoch(ctx context.Context, epoch int32) (int64, error
 // recordFrom reads the batch at an offset. It returns the first record from there on,
 // or nil if the batch has none, and the offset that follows the batch.
 func (l partitionLog) recordFrom(ctx context.Context, offset int64) (_ *kgo.Record, next int64, _ error) {
-	p := kmsg.NewFetchRequestTopicPartition()
-	p.Partition = l.partition
-	p.FetchOffset = offset
-	p.PartitionMaxBytes = 1 // Kafka always sends one whole batch.
+	wanted := kmsg.NewFetchRequestTopicPartition()
+	wanted.Partition = l.partition
+	wanted.FetchOffset = offset
+	wanted.PartitionMaxBytes = 1 // Kafka always sends one whole batch.
 	request := kmsg.NewPtrFetchRequest()
 	request.Topics = []kmsg.FetchRequestTopic{
-		{Topic: l.topic, TopicID: l.topicID, Partitions: []kmsg.FetchRequestTopicPartition{p}},
+		{Topic: l.topic, TopicID: l.topicID, Partitions: []kmsg.FetchRequestTopicPartition{wanted}},
 	}
 	response, err := request.RequestWith(ctx, l.leader())
 	if err != nil {

@@ -34,6 +34,7 @@ func Matches(pattern, topic string) bool {
 // discoverEvery is how soon a new topic or partition is read.
 const discoverEvery = 5 * time.Second
 
+// consumeMatching returns the options that subscribe a consumer to some names or patterns.
 func consumeMatching(patterns []string) []kgo.Opt {
 	if !strings.Contains(strings.Join(patterns, ""), "*") {
 		return []kgo.Opt{kgo.ConsumeTopics(patterns...), kgo.MetadataMaxAge(discoverEvery)}
@@ -56,12 +57,16 @@ func (c *Cluster) Matching(ctx context.Context, patterns []string) ([]string, er
 		return nil, err
 	}
 	var topics []string
-	for _, t := range metadata.Topics {
-		if t.Topic != nil && slices.ContainsFunc(patterns, func(pattern string) bool { return Matches(pattern, *t.Topic) }) {
-			topics = append(topics, *t.Topic)
+	for _, described := range metadata.Topics {
+		if name := described.Topic; name != nil && matchesAny(patterns, *name) {
+			topics = append(topics, *name)
 		}
 	}
 	return topics, nil
+}
+
+func matchesAny(patterns []string, topic string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool { return Matches(pattern, topic) })
 }
 
 // Owns reports whether a topic is one that Tideline creates.

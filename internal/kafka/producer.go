@@ -18,7 +18,7 @@ import (
 // Its batches fit each topic's max.message.bytes. If a topic is created anew, the writes that
 // find that out fail, and later ones go to the new topic.
 func (c *Cluster) Producer(role string, options ...kgo.Opt) (*kgo.Client, error) {
-	watch := &failureWatch{log: c.config.Log.With("client", role), purged: make(map[string]time.Time)}
+	hook := &failureHook{log: c.config.Log.With("client", role), purged: make(map[string]time.Time)}
 	return c.newClient(role, append([]kgo.Opt{
 		kgo.ProducerBatchCompression(kgo.SnappyCompression()),
 		kgo.ProducerBatchMaxBytesFn(func(topic string) int32 { return int32(c.batchBytes(topic)) }),
@@ -27,7 +27,7 @@ func (c *Cluster) Producer(role string, options ...kgo.Opt) (*kgo.Client, error)
 		kgo.MaxBufferedRecords(1 << 17),
 		kgo.MaxBufferedBytes(32 << 20),
 		kgo.UnknownTopicRetries(30),
-		kgo.WithHooks(watch),
+		kgo.WithHooks(hook),
 	}, options...)...)
 }
 
@@ -46,11 +46,12 @@ const (
 	purgeEvery = 2 * time.Second
 )
 
-// A failureWatch sees each record that a producer gives up on, including those that nobody waits for.
-type failureWatch struct {
+// A failureHook sees each record that a producer gives up on, including those that nobody waits for.
+type failureHook struct {
 	log    *slog.Logger
 	client *kgo.Client
 
+	// mu guards the fields below, since the client calls the hook from several goroutines.
 	mu     sync.Mutex
 	failed int // Since the last warning.
 	warned time.Time
@@ -58,27 +59,27 @@ type failureWatch struct {
 }
 
 var (
-	_ kgo.HookNewClient               = (*failureWatch)(nil)
-	_ kgo.HookProduceRecordUnbuffered = (*failureWatch)(nil)
+	_ kgo.HookNewClient               = (*failureHook)(nil)
+	_ kgo.HookProduceRecordUnbuffered = (*failureHook)(nil)
 )
 
-func (w *failureWatch) OnNewClient(client *kgo.Client) { w.client = client }
+func (h *failureHook) OnNewClient(client *kgo.Client) { h.client = client }
 
-func (w *failureWatch) OnProduceRecordUnbuffered(r *kgo.Record, err error) {
+func (h *failureHook) OnProduceRecordUnbuffered(r *kgo.Record, err error) {
 	if err == nil || errors.Is(err, context.Canceled) || errors.Is(err, kgo.ErrClientClosed) {
 		return
 	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.failed++
-	if time.Since(w.warned) >= warnEvery {
-		w.log.Warn("records were not written to Kafka", "topic", r.Topic, "count", w.failed, "err", err)
-		w.failed = 0
-		w.warned = time.Now()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.failed++
+	if time.Since(h.warned) >= warnEvery {
+		h.log.Warn("records were not written to Kafka", "topic", r.Topic, "count", h.failed, "err", err)
+		h.failed = 0
+		h.warned = time.Now()
 	}
 	// The client holds on to a deleted topic's id, and fails every write, until it is told to forget the topic.
-	if errors.Is(err, kerr.UnknownTopicID) && time.Since(w.purged[r.Topic]) >= purgeEvery {
-		w.purged[r.Topic] = time.Now()
-		go w.client.PurgeTopicsFromProducing(r.Topic) // It waits for the client, which is waiting for this hook.
+	if errors.Is(err, kerr.UnknownTopicID) && time.Since(h.purged[r.Topic]) >= purgeEvery {
+		h.purged[r.Topic] = time.Now()
+		go h.client.PurgeTopicsFromProducing(r.Topic) // It waits for the client, which is waiting for this hook.
 	}
 }

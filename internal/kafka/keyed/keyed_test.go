@@ -16,7 +16,7 @@ import (
 func itemsWithoutStamps(r *kgo.Record) (items []Item) {
 	in := avrobin.NewReader(string(r.Value[1:]))
 	var origin Origin
-	for in.Rest() != "" && len(items) < 1<<indexBits {
+	for in.Rest() != "" && len(items) < maxItems {
 		origin = Origin{Source: origin.Source ^ uint64(in.Long()), Sequence: origin.Sequence + in.Long()}
 		data := in.Text()
 		if in.Failed() {
@@ -31,12 +31,19 @@ func TestItemsComeBackWithOrWithoutTheirStamps(t *testing.T) {
 	testbed.Check(t, func(t *rapid.T) {
 		maxBytes := rapid.SampledFrom([]int{200, 1 << 20}).Draw(t, "limit")
 		item := rapid.Custom(func(t *rapid.T) Item {
-			stamp := Stamp{Time: rapid.Int64Min(0).Draw(t, "time"), Epoch: rapid.Int64Range(0, 1<<31).Draw(t, "epoch")}
-			origin := Origin{rapid.Uint64().Draw(t, "source"), rapid.Int64Min(0).Draw(t, "sequence"), stamp}
+			stamp := Stamp{
+				Time:  rapid.Int64Min(0).Draw(t, "time"),
+				Epoch: rapid.Int64Range(0, 1<<31).Draw(t, "epoch"),
+			}
+			origin := Origin{
+				Source:   rapid.Uint64().Draw(t, "source"),
+				Sequence: rapid.Int64Min(0).Draw(t, "sequence"),
+				Stamp:    stamp,
+			}
 			return Item{Origin: origin, Data: rapid.StringN(0, -1, 200-itemOverhead).Draw(t, "data")}
 		})
 		want := rapid.SliceOfN(item, 1, 8).Draw(t, "items")
-		want = slices.Repeat(want, rapid.SampledFrom([]int{1, 1, 1, 1 << indexBits}).Draw(t, "times"))
+		want = slices.Repeat(want, rapid.SampledFrom([]int{1, 1, 1, maxItems}).Draw(t, "times"))
 		batch := NewBatch("t", 1).Within(maxBytes)
 		for _, item := range want {
 			batch.AddTo(0, item.Origin, []byte(item.Data))
@@ -81,11 +88,11 @@ func TestALaterFormatIsToldFromAStrayRecord(t *testing.T) {
 	}
 }
 
-// The model is one source partition, which its copier reads from anywhere before where it has
+// The model is one source partition, which its shuffle reads from anywhere before where it has
 // been, and whose tail Kafka loses now and then. Producers' clocks are out of step with each other.
 func TestEachRecordIsFreshOnceThoughOffsetsAreReused(t *testing.T) {
 	testbed.Check(t, func(t *rapid.T) {
-		// Copiers that write no stamps may share the work, as long as Kafka loses nothing.
+		// Shuffles that write no stamps may share the work, as long as Kafka loses nothing.
 		mixed := rapid.Bool().Draw(t, "mixed")
 		marks := make(Marks)
 		var log []Stamp

@@ -11,29 +11,39 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-// A Writer writes to one keyed topic.
+// A Writer writes to one keyed topic. Its fields never change, and any goroutine may use it.
 type Writer struct {
+	// Partitions is how many the topic has. An operator must not add any, since keys would move.
+	Partitions int
+	TopicID    [16]byte
+
 	topic    string
 	maxBytes int
 	client   *kgo.Client
-	// Partitions must not change once the topic is in use.
-	Partitions int
-	TopicID    [16]byte
 }
 
-// NewWriter returns a writer, which the caller closes.
+// NewWriter takes a topic's name without the prefix. The caller closes the writer.
 func NewWriter(ctx context.Context, cluster *kafka.Cluster, short string) (*Writer, error) {
-	w := &Writer{topic: cluster.Name(short)}
-	w.maxBytes = cluster.MaxRecordBytes(w.topic)
-	ends, err := cluster.AwaitEnds(ctx, w.topic)
-	w.Partitions = len(ends)
-	if err == nil {
-		w.TopicID, err = cluster.TopicID(ctx, w.topic)
+	topic := cluster.Name(short)
+	ends, err := cluster.AwaitEnds(ctx, topic)
+	if err != nil {
+		return nil, err
 	}
-	if err == nil {
-		w.client, err = cluster.Producer(short, kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerLinger(0))
+	id, err := cluster.TopicID(ctx, topic)
+	if err != nil {
+		return nil, err
 	}
-	return w, err
+	client, err := cluster.Producer(short, kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerLinger(0))
+	if err != nil {
+		return nil, err
+	}
+	return &Writer{
+		Partitions: len(ends),
+		TopicID:    id,
+		topic:      topic,
+		maxBytes:   cluster.MaxRecordBytes(topic),
+		client:     client,
+	}, nil
 }
 
 // Topic returns the topic's full name.

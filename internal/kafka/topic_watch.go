@@ -27,15 +27,15 @@ func (c *Cluster) errTooFewPartitions(have int) error {
 // Whoever deleted it may be about to create it with settings of their own.
 const recreateAfter = 10 * time.Second
 
-// A TopicWatch notices what is done to Tideline's own topics while it runs.
+// A TopicWatch notices what is done to Tideline's own topics while it runs. It belongs to one goroutine.
 type TopicWatch struct {
-	cluster *Cluster
-	missing map[string]time.Time // Since when, by topic.
+	cluster      *Cluster
+	missingSince map[string]time.Time // By topic.
 }
 
 // TopicWatch returns a watch that has not looked yet.
 func (c *Cluster) TopicWatch() *TopicWatch {
-	return &TopicWatch{cluster: c, missing: make(map[string]time.Time)}
+	return &TopicWatch{cluster: c, missingSince: make(map[string]time.Time)}
 }
 
 // Look creates the topics that have been deleted, and raises a trouble for what only an operator can mend.
@@ -50,22 +50,11 @@ func (w *TopicWatch) Look(ctx context.Context, now time.Time) error {
 	for _, spec := range c.topics {
 		name := c.Name(spec.Name)
 		if !errors.Is(details[name].Err, kerr.UnknownTopicOrPartition) {
-			delete(w.missing, name)
+			delete(w.missingSince, name)
 			continue
 		}
-		if w.missing[name].IsZero() {
-			w.missing[name] = now
-		}
-		switch {
-		case spec.Name == Timelines:
-			faults = append(faults, fmt.Sprintf(
-				"topic %s has been deleted; keep the index nodes' data folders, and restart a node to create it", name))
-		case now.Sub(w.missing[name]) >= recreateAfter:
-			c.config.Log.Warn("creating a topic that has been deleted", "topic", name)
-			if err := c.create(ctx, spec); err != nil {
-				faults = append(faults,
-					fmt.Sprintf("topic %s has been deleted; create it, as this failed: %v", name, err))
-			}
+		if err := w.recreateIfDue(ctx, spec, now); err != nil {
+			faults = append(faults, err.Error())
 		}
 	}
 	if len(faults) > 0 {
@@ -75,6 +64,26 @@ func (w *TopicWatch) Look(ctx context.Context, now time.Time) error {
 	}
 	if timelines := details[c.Name(Timelines)]; timelines.Err == nil {
 		c.checkPartitionCount(len(timelines.Partitions))
+	}
+	return nil
+}
+
+// recreateIfDue takes a topic that is missing. It returns an error if an operator must act.
+func (w *TopicWatch) recreateIfDue(ctx context.Context, spec Topic, now time.Time) error {
+	name := w.cluster.Name(spec.Name)
+	if spec.Name == Timelines {
+		return fmt.Errorf(
+			"topic %s has been deleted; keep the index nodes' data folders, and restart a node to create it", name)
+	}
+	if w.missingSince[name].IsZero() {
+		w.missingSince[name] = now
+	}
+	if now.Sub(w.missingSince[name]) < recreateAfter {
+		return nil
+	}
+	w.cluster.config.Log.Warn("creating a topic that has been deleted", "topic", name)
+	if err := w.cluster.create(ctx, spec); err != nil {
+		return fmt.Errorf("topic %s has been deleted; create it, as this failed: %w", name, err)
 	}
 	return nil
 }

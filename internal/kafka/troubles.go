@@ -4,10 +4,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 )
+
+// TroubleDiskFull is the cause that a node raises while its embedded broker refuses writes for lack of room.
+const TroubleDiskFull = "kafka_disk_full"
+
+// Cause names a trouble of one consumer group.
+func Cause(kind, group string) string {
+	return kind + "_" + strings.NewReplacer(".", "_", "-", "_").Replace(group)
+}
 
 // stuckAfter is how long a write may go unanswered before that is a trouble. The client retries some errors by
 // itself and for ever, such as a broker's full disk, so a write that fails need not return.
@@ -22,7 +31,9 @@ func (c *Cluster) Outlast(ctx context.Context, cause, work string, attempt func(
 		if err != nil && ctx.Err() == nil {
 			c.Troubles().Raise(cause, errFailing(work, err))
 		}
-		raised = raised || stuck || err != nil
+		if stuck || err != nil {
+			raised = true
+		}
 		return err
 	})
 	if raised {
@@ -42,10 +53,10 @@ func (c *Cluster) raiseIfStuck(cause, work string, attempt func() error) (raised
 			work, stuckAfter))
 	})
 	err := attempt()
-	if timer.Stop() {
+	if inTime := timer.Stop(); inTime {
 		return false, err
 	}
-	<-done
+	<-done // The trouble must be raised before the caller can clear it.
 	return true, err
 }
 
