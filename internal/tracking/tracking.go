@@ -1,4 +1,6 @@
 // Package tracking writes the tracking events by which Tideline measures itself.
+//
+// Tracking never slows what it measures. Only a sample is tracked, and an event that Kafka has no room for is dropped.
 package tracking
 
 import (
@@ -21,22 +23,27 @@ const (
 	Feed     = "feed"     // From an activity's Kafka timestamp to being readable.
 )
 
-// A Tracker never makes its caller wait. A nil one samples nothing.
+// A Tracker never makes its caller wait. A nil one samples nothing. Its fields never change, so it needs no lock.
 type Tracker struct {
-	producer   *kgo.Client
-	threshold  uint64
+	producer *kgo.Client
+	// threshold is what the upper half of a key must be below to be sampled.
+	threshold uint64
+	// dimensions is the last member of each event, as JSON with its comma, or empty.
 	dimensions string
 }
 
-// New returns a tracker that samples a share of the keys, which the caller closes.
+// New returns a tracker that samples a share of the keys. The caller closes it.
 func New(cluster *kafka.Cluster, share float64, dataCentre string) (*Tracker, error) {
 	producer, err := cluster.Producer("tracking", kgo.DefaultProduceTopic(cluster.Name(kafka.Tracking)),
 		kgo.ProducerLinger(250*time.Millisecond), kgo.MaxBufferedBytes(4<<20))
+	if err != nil {
+		return nil, err
+	}
 	t := &Tracker{producer: producer, threshold: uint64(share * (math.MaxUint32 + 1))}
 	if dataCentre != "" {
 		t.dimensions = string(entry.AppendQuoted([]byte(`,"dimensions":{"dc":`), dataCentre)) + "}"
 	}
-	return t, err
+	return t, nil
 }
 
 // Close gives Kafka a moment to take the last events.
@@ -50,6 +57,7 @@ func (t *Tracker) Sample(subject string, numbers ...int64) uint64 {
 	}
 	key := xxhash.Sum64String(subject)
 	for _, n := range numbers {
+		// Consecutive numbers must give unrelated keys. An odd multiplier carries each bit up, and the shift down.
 		key = (key ^ uint64(n)) * 0x9e3779b97f4a7c15
 		key ^= key >> 29
 	}
@@ -67,10 +75,20 @@ func (t *Tracker) End(flow string, key uint64, recipient string, at time.Time) {
 	t.write(flow, key, "end", recipient, at)
 }
 
+// write builds the JSON by hand, since it is called on the way of live events.
 func (t *Tracker) write(flow string, key uint64, stage, recipient string, at time.Time) {
-	b := entry.AppendQuoted(append(make([]byte, 0, 160), `{"flow":`...), flow)
-	b = append(strconv.AppendUint(append(b, `,"key":"`...), key, 36), `","stage":"`...)
-	b = strconv.AppendInt(append(append(b, stage...), `","time":`...), at.UnixMicro(), 10)
-	b = entry.AppendQuoted(append(b, `,"recipient":`...), recipient)
-	t.producer.TryProduce(context.Background(), &kgo.Record{Value: append(append(b, t.dimensions...), '}')}, nil)
+	b := make([]byte, 0, 160)
+	b = append(b, `{"flow":`...)
+	b = entry.AppendQuoted(b, flow)
+	b = append(b, `,"key":"`...)
+	b = strconv.AppendUint(b, key, 36)
+	b = append(b, `","stage":"`...)
+	b = append(b, stage...)
+	b = append(b, `","time":`...)
+	b = strconv.AppendInt(b, at.UnixMicro(), 10)
+	b = append(b, `,"recipient":`...)
+	b = entry.AppendQuoted(b, recipient)
+	b = append(b, t.dimensions...)
+	b = append(b, '}')
+	t.producer.TryProduce(context.Background(), &kgo.Record{Value: b}, nil)
 }

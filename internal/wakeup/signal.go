@@ -1,4 +1,5 @@
-// Package wakeup lets goroutines wait for a condition, with a context.
+// Package wakeup lets goroutines wait for a condition, as sync.Cond does, but with a context.
+// No change is missed that is announced after it was made.
 package wakeup
 
 import (
@@ -8,8 +9,9 @@ import (
 
 // A Signal tells any number of goroutines that something has changed. Its zero value is ready to use.
 type Signal struct {
+	// mu guards the channel, which is nil while nobody waits. The condition is the caller's to guard.
 	mu      sync.Mutex
-	changed chan struct{} // Nil while nobody waits.
+	changed chan struct{}
 }
 
 // Announce wakes those who wait.
@@ -32,14 +34,18 @@ func (s *Signal) Changed() <-chan struct{} {
 	return s.changed
 }
 
-// Await returns once done does, which it asks now and after each change.
+// Await returns once done reports true. It asks now, and after each change.
 func (s *Signal) Await(ctx context.Context, done func() bool) error {
-	for changed := s.Changed(); !done(); changed = s.Changed() {
+	for {
+		// The channel is taken first. A change just after done has looked would otherwise wake nobody.
+		changed := s.Changed()
+		if done() {
+			return nil
+		}
 		select {
 		case <-changed:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
-	return nil
 }

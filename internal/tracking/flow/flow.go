@@ -2,14 +2,13 @@
 package flow
 
 import (
-	"cmp"
 	"time"
 
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
-// A Flow is what an operator has declared of one.
+// A Flow is an operator's declaration of something to measure. It does not change once it is parsed.
 type Flow struct {
 	Name        string `json:"name" yaml:"name"`
 	Description string `json:"description,omitempty" yaml:"description"`
@@ -47,28 +46,62 @@ func Parse(name string, document []byte) (*Flow, error) {
 	if err := validate.Document(document, f); err != nil {
 		return nil, err
 	}
-	switch o := f.Objective; {
-	case f.Timeout < 0 || time.Duration(f.Timeout) > maxTimeout:
-		return nil, validate.Refuse("timeout", "want a duration of up to %v", maxTimeout)
-	case f.Ends != "one" && f.Ends != "many":
-		return nil, validate.Refuse("ends", "want one or many")
-	case o != nil && (o.Under < 0 || (o.Under > 0) != (o.Percentile > 0) || !(o.Percentile >= 0 && o.Percentile <= 100)):
-		return nil, validate.Refuse("objective", "want a percentile above 0 and up to 100 together with under, such as {percentile: 99, under: 200ms}")
-	case o != nil && o.Loss != nil && !(*o.Loss >= 0 && *o.Loss < 1):
-		return nil, validate.Refuse("objective.loss", "want a share from 0 to below 1")
+	if err := f.check(name); err != nil {
+		return nil, err
 	}
-	return f, cmp.Or(validate.CheckDocumentName(f.Name, name), f.Start.check("start"), f.End.check("end"))
+	return f, nil
+}
+
+func (f *Flow) check(wantedName string) error {
+	if f.Timeout < 0 || time.Duration(f.Timeout) > maxTimeout {
+		return validate.Refuse("timeout", "want a duration of up to %v", maxTimeout)
+	}
+	if f.Ends != "one" && f.Ends != "many" {
+		return validate.Refuse("ends", "want one or many")
+	}
+	if err := f.Objective.check(); err != nil {
+		return err
+	}
+	if err := validate.CheckDocumentName(f.Name, wantedName); err != nil {
+		return err
+	}
+	if err := f.Start.check("start"); err != nil {
+		return err
+	}
+	return f.End.check("end")
+}
+
+// check states each range as what is allowed, so that NaN is outside it.
+func (o *Objective) check() error {
+	if o == nil {
+		return nil
+	}
+	inRange := o.Under >= 0 && o.Percentile >= 0 && o.Percentile <= 100
+	bothOrNeither := (o.Under > 0) == (o.Percentile > 0)
+	if !inRange || !bothOrNeither {
+		return validate.Refuse("objective",
+			"want a percentile above 0 and up to 100 together with under, such as {percentile: 99, under: 200ms}")
+	}
+	if o.Loss == nil {
+		return nil
+	}
+	if isShare := *o.Loss >= 0 && *o.Loss < 1; !isShare {
+		return validate.Refuse("objective.loss", "want a share from 0 to below 1")
+	}
+	return nil
 }
 
 func (s *Source) check(field string) error {
-	switch {
-	case s == nil:
+	if s == nil {
 		return nil
-	case kafka.CheckPattern(s.Topic) != nil:
-		return validate.Refuse(field+".topic", "%v", kafka.CheckPattern(s.Topic))
-	case s.Key == "":
+	}
+	if err := kafka.CheckPattern(s.Topic); err != nil {
+		return validate.Refuse(field+".topic", "%v", err)
+	}
+	if s.Key == "" {
 		return validate.Refuse(field+".key", "is required, as a path such as header.id")
-	case len(s.Dimensions) > validate.MaxDimensions:
+	}
+	if len(s.Dimensions) > validate.MaxDimensions {
 		return validate.Refuse(field+".dimensions", "want up to %d", validate.MaxDimensions)
 	}
 	return nil

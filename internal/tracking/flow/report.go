@@ -4,12 +4,15 @@ import "time"
 
 // Counts say what became of some events.
 type Counts struct {
-	// Count is of ends that were measured, and Missing of starts that had no end in time.
-	Count   int64 `json:"count"`
+	// Count is the number of ends that were measured.
+	Count int64 `json:"count"`
+	// Missing are starts that had no end in time.
 	Missing int64 `json:"missing"`
-	// Orphans are ends with no start in time, and Skewed those that came before theirs.
+	// Orphans are ends that had no start in time.
 	Orphans int64 `json:"orphans"`
-	Skewed  int64 `json:"skewed"`
+	// Skewed are ends whose time is before their start's.
+	Skewed int64 `json:"skewed"`
+	// Repeats are events that their producer sent again.
 	Repeats int64 `json:"repeats"`
 	// Late are events whose time lies in no window that is kept.
 	Late  int64   `json:"late"`
