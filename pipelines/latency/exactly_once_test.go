@@ -1,6 +1,7 @@
 package latency
 
 import (
+	"encoding/json"
 	"fmt"
 	"math"
 	"slices"
@@ -9,6 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/internal/tracking/flow"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor/processortest"
@@ -194,5 +196,33 @@ func TestALagMakesNoStartMissing(t *testing.T) {
 	want := flow.Counts{Count: 1, MaxMS: 1}
 	if got := p.finish("f").Counts; got != want {
 		t.Errorf("got %+v, want %+v", got, want)
+	}
+}
+
+func TestAZombieDoesNotTurnASummaryBack(t *testing.T) {
+	p := newPipeline(t, ampleCapacity)
+	p.measure(1, 1)
+	// The summaries freeze just before they publish one measurement. Meanwhile a new owner publishes two, and commits.
+	interruptAfter(&p.summaries.Faults, 0, func() bool {
+		p.reassignSummaries()
+		p.measure(2, 1)
+		p.advance(publishEvery)
+		return true
+	})
+	p.now = p.now.Add(time.Second)
+	p.joins[0].Step()
+	if zombie := p.summaries; zombie.Step() {
+		t.Fatal("the zombie has not written behind the owner")
+	}
+
+	p.summaries.Restart()
+	if got := p.finish("f"); got.Count != 2 {
+		t.Errorf("got %+v, want 2 measurements", got.Counts)
+	}
+	// Compaction will leave only the last record, and consumers of the topic go by it.
+	records := p.broker.Records(kafka.Latency, 0)
+	var last summary
+	if err := json.Unmarshal(records[len(records)-1].Value, &last); err != nil || last.Count != 2 {
+		t.Errorf("the topic ends with %+v: %v", last.Counts, err)
 	}
 }

@@ -18,6 +18,11 @@ import (
 // A delta can come twice: a restored join sends its last ones again, and so does the input of restored summaries.
 // So each summary lists the last delta that it has taken from each join. The list and the counts are in one record,
 // and so no crash can part them. One number for each join is enough, because a join's deltas first arrive in order.
+//
+// The list also shows a zombie's record for what it is. A previous owner that was held up in a write can put an older
+// summary behind a newer one, whose deltas are committed and never come again. To restore the last record of each key
+// would lose those counts. So a restore keeps the summary that includes more, and publishes it again before compaction
+// can leave only the older one.
 
 // A delta is an item of the deltas topic: what one join has counted in one window since its last checkpoint.
 type delta struct {
@@ -63,6 +68,16 @@ func (s *summary) includes(sender int32, sequence, written int64) bool {
 	}
 	latest, timed := s.Written[sender]
 	return !timed || written <= latest
+}
+
+// includesAllOf reports whether the summary has taken every delta that another of the same window has.
+func (s *summary) includesAllOf(other *summary) bool {
+	for sender, sequence := range other.Applied {
+		if !s.includes(sender, sequence, other.Written[sender]) {
+			return false
+		}
+	}
+	return true
 }
 
 // add takes a delta that the summary does not include.
@@ -114,7 +129,7 @@ func (ss *summaries) put(s *summary) {
 	ss.flows[s.Flow][s.Start.UnixMicro()] = s
 }
 
-// Restore takes a summary, unless its window is too old.
+// Restore takes a summary, unless its window is too old or it is a zombie's.
 func (ss *summaries) Restore(record *kgo.Record, now time.Time) error {
 	if record.Value == nil {
 		return nil
@@ -126,9 +141,16 @@ func (ss *summaries) Restore(record *kgo.Record, now time.Time) error {
 	if !s.Aggregates.valid() || s.Applied == nil {
 		return errors.New("it is not a summary: it lacks tallies, or the deltas that were applied")
 	}
-	if now.Sub(s.End) <= retention {
-		ss.put(s)
+	if now.Sub(s.End) > retention {
+		return nil
 	}
+	known := ss.flows[s.Flow][s.Start.UnixMicro()]
+	if known != nil && known.includesAllOf(s) && !s.includesAllOf(known) {
+		ss.changed[known] = true
+		return nil
+	}
+	delete(ss.changed, known)
+	ss.put(s)
 	return nil
 }
 
