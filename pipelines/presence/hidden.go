@@ -142,8 +142,11 @@ func (cs choices) takeChange(record *kgo.Record) error {
 
 func (cs choices) takeSignals(record *kgo.Record) error {
 	items, err := keyed.Items(record)
+	if errors.Is(err, keyed.ErrLaterFormat) {
+		return err // It may hold a choice.
+	}
 	if err != nil {
-		return err
+		return nil // The presence nodes skip it too, and report it.
 	}
 	for _, item := range items {
 		s, err := readSignal(item)
