@@ -1,13 +1,3 @@
-// Package change defines the records of the timelines topic.
-//
-// A change is one version of one thing that an entity holds: an activity, a
-// relation or some features. The highest version wins, so an index depends
-// only on the set of changes it has seen, never on their order or on repeats.
-//
-// Every version has a Kafka key of its own. Compaction keeps the last record
-// of a key, and the last to arrive need not be the highest: under a shared key
-// a redelivered create would outlive its delete. So compaction removes nothing
-// by itself. An index node that sees a version lose retires it with a tombstone.
 package change
 
 import (
@@ -15,57 +5,46 @@ import (
 	"github.com/tideline-feed/tideline/internal/tracking"
 )
 
-// Kind says what a change does. The order is that of the union in change.avsc.
-type Kind uint8
-
-const (
-	// Filed puts Entry in the entity's timeline.
-	Filed Kind = iota
-	// Withdrawn takes a version of Activity out of the timeline of an entity
-	// that a later version is no longer about.
-	Withdrawn
-	// Deleted removes Activity for good, whatever version comes after.
-	Deleted
-	// Related starts or ends the entity's Relation to Target.
-	Related
-	// Measured sets Features of Activity or, without one, of the entity.
-	Measured
-	// Expired removes the partition's activities from before the time Before.
-	Expired
-	// Settled says that what the partition's changes before the offset Before
-	// called for, such as tombstones, has been written.
-	Settled
-	kinds
-)
-
-// Relation is the kind of a [Related] change.
-type Relation uint8
-
-// The relations, in the order of the schema's enum.
-const (
-	Follows Relation = iota
-	Mutes
-	Blocks
-	BlockedBy
-	relations
-)
-
-// A Change is a record of the timelines topic. Its kind says which fields count.
+// A Change is a record of the timelines topic. Its kind says which fields count, and the others are zero.
 type Change struct {
-	Kind    Kind
+	Kind Kind
+	// Entity decides the change's partition. A marker has no entity and no version.
 	Entity  string
 	Version Version
 
+	// Activity is set for Filed, Withdrawn and Deleted, and for a Measured that is about an activity.
 	Activity entry.Key
-	Entry    entry.Entry
+	// Entry is set for Filed.
+	Entry entry.Entry
+	// Features is set for Measured. NaN removes a feature.
 	Features entry.Features
 
+	// Relation, Target and Ended are set for Related.
 	Relation Relation
 	Target   string
 	Ended    bool
 
+	// Before is a time in Unix nanoseconds for Expired, and an offset for Settled.
 	Before int64
 }
+
+// Relation is the kind of a [Related] change.
+type Relation uint8
+
+// The relations, in the order of the schema's enum. The index stores their numbers, so a new one goes last.
+const (
+	Follows Relation = iota
+	Mutes
+	Blocks
+	// BlockedBy is the other side of Blocks. It lies in the partition of the entity that is blocked.
+	BlockedBy
+
+	// RelationCount is the number of relations. It is untyped, since it is not one of them.
+	RelationCount = iota
+)
+
+// Known reports whether this release has the relation.
+func (r Relation) Known() bool { return r < RelationCount }
 
 // Sample returns the key under which a change is tracked, or zero. An activity is tracked in its actor's timeline.
 func (c *Change) Sample(sampler *tracking.Tracker) uint64 {

@@ -30,15 +30,16 @@ var (
 	level1Fingerprint = mustVersions(level1Schema).Fingerprint()
 )
 
-// The topic outlives releases: when the schema of an entry changes, its earlier text joins its registry here.
-var entries = mustVersions(entry.Schema)
+// entrySchemas has the schemas that an entry in the topic may have been written with. The topic outlives releases,
+// so when the schema of an entry changes, its earlier text must be added here.
+var entrySchemas = mustVersions(entry.Schema)
 
 func mustVersions(current string, older ...string) *avro.Versions {
-	r, err := avro.NewVersions(current, older...)
+	versions, err := avro.NewVersions(current, older...)
 	if err != nil {
 		panic(err)
 	}
-	return r
+	return versions
 }
 
 // ErrTooNew reports a change that a later release wrote. Passing over it would lose data.
@@ -51,16 +52,26 @@ const keyPrefix = "\x00T"
 //
 //	0x00 'T' | kind | version | xxhash64(entity, 0x00, activity, relation, target)
 //
-// An entity's name is only hashed, so a tombstone leaves nothing behind.
+// The names are only hashed, so a tombstone leaves none of them behind.
 func (c *Change) AppendKey(dst []byte) []byte {
-	subject := append(make([]byte, 0, 128), c.Entity...)
-	subject = append(append(subject, 0), c.Activity...)
-	subject = append(append(subject, byte(c.Relation)), c.Target...)
-	dst = append(append(dst, keyPrefix...), byte(c.Kind))
-	return binary.BigEndian.AppendUint64(c.Version.Append(dst), xxhash.Sum64(subject))
+	subject := make([]byte, 0, 128)
+	subject = append(subject, c.Entity...)
+	subject = append(subject, 0)
+	subject = append(subject, c.Activity...)
+	subject = append(subject, byte(c.Relation))
+	subject = append(subject, c.Target...)
+
+	dst = append(dst, keyPrefix...)
+	dst = append(dst, byte(c.Kind))
+	dst = c.Version.Append(dst)
+	return binary.BigEndian.AppendUint64(dst, xxhash.Sum64(subject))
 }
 
-// AppendValue appends the change in Avro's single-object encoding.
+// AppendValue appends the change in Avro's single-object encoding:
+//
+//	0xC3 0x01 | the schema's fingerprint | entity | time | sequence | digest, unless zero | kind | body
+//
+// It panics if the kind is unknown.
 func (c *Change) AppendValue(b []byte) []byte {
 	fingerprint := level1Fingerprint
 	if c.Version.Digest != 0 {
@@ -74,28 +85,14 @@ func (c *Change) AppendValue(b []byte) []byte {
 		b = avrobin.AppendLong(b, int64(c.Version.Digest))
 	}
 	b = avrobin.AppendLong(b, int64(c.Kind))
-	switch c.Kind {
-	case Filed:
-		b = avrobin.AppendLong(b, int64(avrobin.HeaderSize+len(c.Entry)))
-		return append(avrobin.AppendHeader(b, entries.Fingerprint()), c.Entry...)
-	case Withdrawn, Deleted:
-		return append(b, c.Activity...)
-	case Related:
-		b = avrobin.AppendLong(b, int64(c.Relation))
-		return avrobin.AppendBool(avrobin.AppendString(b, c.Target), c.Ended)
-	case Measured:
-		if c.Activity == "" {
-			return append(append(b, noActivity...), c.Features...)
-		}
-		return append(append(b, c.Activity...), c.Features...)
-	default:
-		return avrobin.AppendLong(b, c.Before)
-	}
+	return c.appendBody(b)
 }
 
-var noActivity = entry.NewKey("", "")
-
 // Decode reads a record of the timelines topic that is not a tombstone.
+//
+// An error that is [ErrTooNew] means that a later release can read the record, so the caller must not pass over it.
+// Any other error means that no release can. That includes a kind or a relation which the record's own schema lacks,
+// since a release that adds one also adds a schema.
 func Decode(key, value []byte) (Change, error) {
 	if len(key) < len(keyPrefix) || string(key[:len(keyPrefix)]) != keyPrefix {
 		return Change{}, errors.New("the partitioner did not write this record")
@@ -117,47 +114,29 @@ func Decode(key, value []byte) (Change, error) {
 	if fingerprint == changeFingerprint {
 		c.Version.Digest = int32(r.Long())
 	}
-	c.Kind = Kind(r.Index(int(kinds)))
-	if forPartition := c.Kind == Expired || c.Kind == Settled; forPartition != (c.Entity == "") {
+	c.Kind = Kind(r.Index(KindCount))
+	if hasEntity := c.Entity != ""; hasEntity == c.Kind.isMarker() {
 		return Change{}, avrobin.ErrMalformed
 	}
-	switch c.Kind {
-	case Filed:
-		upgraded, err := upgradeEntry(r.Text())
-		if err != nil {
-			return Change{}, err
-		}
-		c.Entry = entry.Entry(upgraded)
-		if err := c.Entry.Check(); err != nil {
-			return Change{}, err
-		}
-		c.Activity = c.Entry.Position().Key
-	case Withdrawn, Deleted:
-		c.Activity = entry.ReadKey(&r)
-	case Related:
-		c.Relation = Relation(r.Index(int(relations)))
-		c.Target = r.Text()
-		c.Ended = r.Bool()
-	case Measured:
-		c.Activity = entry.ReadKey(&r)
-		if c.Activity == noActivity {
-			c.Activity = ""
-		}
-		c.Features = entry.ReadFeatures(&r)
-	default:
-		c.Before = r.Long()
+	if err := c.readBody(&r); err != nil {
+		return Change{}, err
 	}
 	return c, r.End()
 }
 
-func upgradeEntry(object string) (string, error) {
+// decodeEntry takes an entry in single-object encoding, and returns it in the current schema.
+func decodeEntry(object string) (entry.Entry, error) {
 	fingerprint, body, err := avrobin.CutHeader(object)
 	if err != nil {
 		return "", err
 	}
-	body, err = entries.Upgrade(fingerprint, body)
+	body, err = entrySchemas.Upgrade(fingerprint, body)
 	if errors.Is(err, avro.ErrUnknownSchema) {
 		return "", fmt.Errorf("%w: %w", err, ErrTooNew)
 	}
-	return body, err
+	if err != nil {
+		return "", err
+	}
+	decoded := entry.Entry(body)
+	return decoded, decoded.Check()
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/linkedin/goavro/v2"
 	"github.com/twmb/avro"
 
+	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/schemas"
 )
@@ -29,19 +30,49 @@ var (
 		Countries:  []string{"DE"},
 		Attrs:      []byte(`{"a":1}`),
 	})
-	samples = []Change{
-		{Kind: Filed, Entity: "firm", Version: version, Activity: activity, Entry: post},
-		{Kind: Withdrawn, Entity: "firm", Version: version, Activity: activity},
-		{Kind: Deleted, Entity: "firm", Version: version, Activity: activity},
-		{Kind: Related, Entity: "ann", Version: version, Relation: BlockedBy, Target: "bob", Ended: true},
-		{Kind: Measured, Entity: "ann", Version: version, Activity: activity, Features: entry.Features(entry.AppendFeatures(nil, likes))},
-		{Kind: Measured, Entity: "ann", Version: version, Features: entry.Features(entry.AppendFeatures(nil, likes))},
-		{Kind: Filed, Entity: "firm", Version: digested, Activity: activity, Entry: post},
-		{Kind: Withdrawn, Entity: "firm", Version: digested, Activity: activity},
-		{Kind: Expired, Before: -7},
-		{Kind: Settled, Before: 7},
-	}
 )
+
+// samplesOf returns changes that use all the fields of a kind between them.
+func samplesOf(t testing.TB, kind Kind) []Change {
+	features := entry.Features(entry.AppendFeatures(nil, likes))
+	switch kind {
+	case Filed:
+		return []Change{
+			{Kind: Filed, Entity: "firm", Version: version, Activity: activity, Entry: post},
+			{Kind: Filed, Entity: "firm", Version: digested, Activity: activity, Entry: post},
+		}
+	case Withdrawn, Deleted:
+		return []Change{
+			{Kind: kind, Entity: "firm", Version: version, Activity: activity},
+			{Kind: kind, Entity: "firm", Version: digested, Activity: activity},
+		}
+	case Related:
+		var samples []Change
+		for relation := range Relation(RelationCount) {
+			c := Change{Kind: Related, Entity: "ann", Version: version, Relation: relation, Target: "bob", Ended: true}
+			samples = append(samples, c)
+		}
+		return samples
+	case Measured:
+		return []Change{
+			{Kind: Measured, Entity: "ann", Version: version, Activity: activity, Features: features},
+			{Kind: Measured, Entity: "ann", Version: version, Features: features},
+		}
+	case Expired:
+		return []Change{{Kind: Expired, Before: -7}}
+	case Settled:
+		return []Change{{Kind: Settled, Before: 7}}
+	}
+	t.Fatalf("kind %d has no samples", kind)
+	return nil
+}
+
+func allSamples(t testing.TB) (samples []Change) {
+	for kind := range Kind(KindCount) {
+		samples = append(samples, samplesOf(t, kind)...)
+	}
+	return samples
+}
 
 // rewrite decodes with one Avro library and encodes with the other.
 func rewrite(t *testing.T, schema string, data []byte) (native any, again []byte) {
@@ -62,6 +93,7 @@ func rewrite(t *testing.T, schema string, data []byte) (native any, again []byte
 }
 
 func TestChangesAreTheAvroThatTheirSchemaDescribes(t *testing.T) {
+	samples := allSamples(t)
 	keys := make(map[string]bool)
 	for _, c := range samples {
 		key := c.AppendKey(nil)
@@ -84,24 +116,28 @@ func TestChangesAreTheAvroThatTheirSchemaDescribes(t *testing.T) {
 }
 
 func TestAChangeWithNoDigestIsWhatTheFirstReleaseWrote(t *testing.T) {
-	c := samples[2]
+	c := samplesOf(t, Deleted)[0]
 	got := fmt.Sprintf("%x %x", c.AppendKey(nil), c.AppendValue(nil))
-	if want := "00540280a0abfef962928028fce5dff459adf342 c301b96674c6b9c550a3086669726d80a0abfef9629280280406616e6e047031"; got != want {
+	const want = "00540280a0abfef962928028fce5dff459adf342 " +
+		"c301b96674c6b9c550a3086669726d80a0abfef9629280280406616e6e047031"
+	if got != want {
 		t.Errorf("got %s", got)
 	}
 }
 
 func TestEntriesAreTheAvroThatTheirSchemaDescribes(t *testing.T) {
 	native, _ := rewrite(t, entry.Schema, []byte(post.WithFeatures(likes)))
-	const want = `map[about:[firm bob] actor:ann attrs:{"a":1} countries:[DE] features:map[likes:12] id:p1 object:o time:-999999995 verb:post visibility:followers]`
+	const want = `map[about:[firm bob] actor:ann attrs:{"a":1} countries:[DE] ` +
+		`features:map[likes:12] id:p1 object:o time:-999999995 verb:post visibility:followers]`
 	if got := fmt.Sprint(native); got != want {
 		t.Errorf("got %s", got)
 	}
 }
 
 func TestARecordOfALaterReleaseIsNotTakenForAStray(t *testing.T) {
-	key := samples[0].AppendKey(nil)
-	value := samples[0].AppendValue(nil)
+	c := samplesOf(t, Filed)[0]
+	key := c.AppendKey(nil)
+	value := c.AppendValue(nil)
 	value[2]++
 	if _, err := Decode(key, value); !errors.Is(err, ErrTooNew) {
 		t.Errorf("got %v", err)
@@ -111,8 +147,38 @@ func TestARecordOfALaterReleaseIsNotTakenForAStray(t *testing.T) {
 	}
 }
 
+// Earlier releases know these schemas by their fingerprints, and stop at any other.
+func TestReleasedSchemasNeverChange(t *testing.T) {
+	got := fmt.Sprintf("%016x %016x", level1Fingerprint, changeFingerprint)
+	if got != "a350c5b9c67466b9 8c75c727ef315f5a" {
+		t.Errorf("the fingerprints are %s", got)
+	}
+}
+
+func TestAKindOrARelationThatTheSchemaLacksIsNotTakenForAnother(t *testing.T) {
+	marker := Change{Kind: Expired, Before: 1}
+	unknownKind := marker.AppendValue(nil)
+	unknownKind[len(unknownKind)-2] = avrobin.AppendLong(nil, KindCount)[0]
+	related := Change{Kind: Related, Entity: "ann", Relation: RelationCount, Target: "bob"}
+	for _, value := range [][]byte{unknownKind, related.AppendValue(nil)} {
+		if c, err := Decode([]byte(keyPrefix), value); !errors.Is(err, avrobin.ErrMalformed) {
+			t.Errorf("%x gives %+v, %v", value, c, err)
+		}
+	}
+}
+
+func TestAnUnknownKindIsNeverEncoded(t *testing.T) {
+	defer func() {
+		if recover() == nil {
+			t.Error("the change was encoded")
+		}
+	}()
+	c := Change{Kind: KindCount}
+	c.AppendValue(nil)
+}
+
 func FuzzWhatDecodesEncodesToTheSameChange(f *testing.F) {
-	for _, c := range samples {
+	for _, c := range allSamples(f) {
 		f.Add(c.AppendValue(nil))
 	}
 	f.Fuzz(func(t *testing.T, value []byte) {

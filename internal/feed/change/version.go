@@ -9,7 +9,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 )
 
-// A Version orders the changes to one thing, and names each of them.
+// A Version orders the changes to one subject, and names each of them.
 //
 // Its time and sequence are the place of the input record, so that a record which is read twice counts once. But a
 // place alone doesn't decide the content. Two sources can map one record, a source can be changed between two readings,
@@ -17,10 +17,11 @@ import (
 // first, compaction would keep the last, and nothing would withdraw the copies that only one of them had filed.
 //
 // So a version also has a digest of its content. Two contents from one place are then two versions like any others:
-// each has its own Kafka key, the same one wins everywhere, and the other is retired. Which one wins is arbitrary.
+// each has its own Kafka key, the same one wins everywhere, and the other gets a tombstone. Which one wins is
+// arbitrary.
 type Version struct {
 	Time     int64 // The input record's Kafka timestamp, in Unix milliseconds.
-	Sequence int64 // Its offset, then 16 bits that tell its partition from others. It is never negative.
+	Sequence int64 // Its offset, then 16 bits that tell its topic and partition from others. Never negative.
 	Digest   int32 // That of [Change.Digest]. It is always zero at format level 1.
 }
 
@@ -28,22 +29,6 @@ type Version struct {
 func VersionOf(timestamp time.Time, topic string, partition int32, offset int64) Version {
 	source := uint16(xxhash.Sum64String(topic)) + uint16(partition)
 	return Version{Time: timestamp.UnixMilli(), Sequence: offset<<16 | int64(source)}
-}
-
-// Digest tells a change that a partitioner makes from others to the same thing, of the same kind.
-//
-// It need not stay the same between releases. A record that a later release reads again is then a second version.
-func (c *Change) Digest() int32 {
-	switch {
-	case c.Kind == Filed:
-		return int32(xxhash.Sum64String(string(c.Entry)))
-	case c.Kind == Measured:
-		return int32(xxhash.Sum64String(string(c.Features)))
-	case c.Kind == Related && c.Ended:
-		return 1 // A relation has only two contents. Follows are many, and this way they need no room for a digest.
-	default:
-		return 0
-	}
 }
 
 // Compare returns a negative number if v loses to w, and a positive one if it wins.
