@@ -33,6 +33,7 @@ func (local) ReadFile(path string) ([]byte, error) { return os.ReadFile(path) }
 func (local) WriteFile(path string, content []byte) error { return os.WriteFile(path, content, 0o600) }
 
 func (local) ReplaceFile(path string, content []byte) error {
+	// The new content must be on the disk before it gets the name, or a crash could leave an empty file there.
 	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err
@@ -51,6 +52,8 @@ func (local) MkdirAll(dir string) error { return os.MkdirAll(dir, 0o750) }
 
 func (local) FreeBytes(dir string) (int64, error) {
 	var stat syscall.Statfs_t
-	err := syscall.Statfs(dir, &stat)
-	return int64(stat.Bavail * uint64(stat.Bsize)), err
+	if err := syscall.Statfs(dir, &stat); err != nil {
+		return 0, err
+	}
+	return int64(stat.Bavail * uint64(stat.Bsize)), nil
 }

@@ -1,5 +1,7 @@
-// Package entity says where an entity lives. Ingestion and routing both ask
-// here, and stored data depends on the answer: it can never change.
+// Package entity says which partition an entity belongs to, and has sets of entities and of partitions.
+//
+// An entity's partition is xxhash64(name) mod 720. Ingestion and routing both ask here, and stored data depends on the
+// answer, so it can never change.
 package entity
 
 import (
@@ -18,7 +20,7 @@ const Partitions = 720
 type Ref struct {
 	Name      string
 	Partition int32
-	// Hash is for tables in memory.
+	// Hash is the upper half of the name's hash. It is for tables in memory, and is never stored.
 	Hash uint32
 }
 
@@ -37,7 +39,8 @@ func Compare(a, b Ref) int {
 }
 
 // A Set holds each of its entities once, in the order of [Compare], so that
-// the entities of one partition, or of one node, stand together.
+// the entities of one partition, or of one node, stand together. A set
+// is never changed once it is made, so the result of a method may share memory with it.
 type Set []Ref
 
 // NewSet returns the set of the named entities.

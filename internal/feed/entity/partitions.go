@@ -11,7 +11,7 @@ import (
 // A PartitionSet is some of the partitions. Its zero value is empty, and sets can be compared with ==.
 type PartitionSet [(Partitions + 63) / 64]uint64
 
-// Range returns the partitions from first up to but without end.
+// Range returns the partitions from first up to, but not including, end.
 func Range(first, end int32) (s PartitionSet) {
 	for p := first; p < end; p++ {
 		s.Add(p)
@@ -75,12 +75,17 @@ func (s PartitionSet) All() iter.Seq[int32] {
 func (s PartitionSet) String() string {
 	var b []byte
 	for p := range s.All() {
-		switch first, last := p == 0 || !s.Has(p-1), p == Partitions-1 || !s.Has(p+1); {
-		case first:
-			b = strconv.AppendInt(append(b, ','), int64(p), 10)
-		case last:
-			b = strconv.AppendInt(append(b, '-'), int64(p), 10)
+		startsRange := p == 0 || !s.Has(p-1)
+		endsRange := p == Partitions-1 || !s.Has(p+1)
+		switch {
+		case startsRange:
+			b = append(b, ',')
+		case endsRange:
+			b = append(b, '-')
+		default:
+			continue
 		}
+		b = strconv.AppendInt(b, int64(p), 10)
 	}
 	return strings.TrimPrefix(string(b), ",")
 }
@@ -91,7 +96,8 @@ func (s PartitionSet) MarshalText() ([]byte, error) { return []byte(s.String()),
 // UnmarshalText reads what [PartitionSet.String] wrote.
 func (s *PartitionSet) UnmarshalText(text []byte) error {
 	*s = PartitionSet{}
-	for part := range strings.FieldsFuncSeq(string(text), func(r rune) bool { return r == ',' || r == ' ' }) {
+	isSeparator := func(r rune) bool { return r == ',' || r == ' ' }
+	for part := range strings.FieldsFuncSeq(string(text), isSeparator) {
 		from, to, isRange := strings.Cut(part, "-")
 		if !isRange {
 			to = from

@@ -22,7 +22,8 @@ type Blob struct {
 	columns    []column
 	data       string
 	restricted bool
-	room       [2]column // For the first columns, which are then read with no further wait for memory.
+	// inline backs the first columns. They then lie beside the other fields, and cost no further cache miss.
+	inline [2]column
 }
 
 // A Row is what is decoded of one entry.
@@ -35,7 +36,7 @@ type Row struct {
 	Object uint16
 }
 
-// ObjectHash tells most objects apart.
+// ObjectHash tells most objects apart. Two different objects can share a hash, so equal hashes prove nothing.
 func ObjectHash(object string) uint16 { return uint16(xxhash.Sum64String(object)) }
 
 // A column holds one feature of every entry, with NaN where an entry lacks it.
@@ -51,7 +52,7 @@ func DecodeBlob(data string, count int) (*Blob, error) {
 		return nil, avrobin.ErrMalformed
 	}
 	b := &Blob{rows: make([]Row, count), data: data}
-	b.columns = b.room[:0]
+	b.columns = b.inline[:0]
 	r := avrobin.NewReader(data)
 	var f Fields
 	for i := range b.rows {
@@ -65,7 +66,9 @@ func DecodeBlob(data string, count int) (*Blob, error) {
 		b.restricted = b.restricted || b.rows[i].Restricted
 		for feature := range f.Features.All() {
 			c := b.column(feature.Name)
-			c.values[i], c.low, c.high = feature.Value, min(c.low, feature.Value), max(c.high, feature.Value)
+			c.values[i] = feature.Value
+			c.low = min(c.low, feature.Value)
+			c.high = max(c.high, feature.Value)
 		}
 	}
 	return b, r.End()
@@ -82,14 +85,14 @@ func (b *Blob) column(name string) *column {
 	for i := range values {
 		values[i] = math.NaN()
 	}
-	b.columns = append(b.columns, column{unique.Make(name), values, math.Inf(1), math.Inf(-1)})
+	b.columns = append(b.columns, column{name: unique.Make(name), values: values, low: math.Inf(1), high: math.Inf(-1)})
 	return &b.columns[len(b.columns)-1]
 }
 
 // Rows returns a row for each entry.
 func (b *Blob) Rows() []Row { return b.rows }
 
-// Restricted reports whether any row is.
+// Restricted reports whether any of the rows is restricted.
 func (b *Blob) Restricted() bool { return b.restricted }
 
 // Column returns the named feature of each entry, with NaN where an entry
@@ -144,7 +147,10 @@ func (b *Blob) Weight() int {
 	return int(unsafe.Sizeof(*b)) + len(b.data) + len(b.rows)*int(unsafe.Sizeof(Row{})) + len(b.columns)*perColumn
 }
 
-// WarmRanges brings what [Blob.Range] reads of some blobs into the processor's cache, all at the same time.
+// WarmRanges brings what [Blob.Range] reads of some blobs into the processor's cache.
+//
+// Go has no prefetch instruction, so it reads that memory and discards the result. No read in a loop depends on
+// another, so the processor waits for all the misses at once, and not for one after the other.
 func WarmRanges(blobs []*Blob) {
 	var sink int
 	for _, b := range blobs {
@@ -158,7 +164,7 @@ func WarmRanges(blobs []*Blob) {
 	runtime.KeepAlive(sink)
 }
 
-// WarmValues does the same for their rows and columns.
+// WarmValues is like [WarmRanges], for the rows and the columns of the blobs.
 func WarmValues(blobs []*Blob) {
 	const cacheLine = 64
 	var sink int64

@@ -1,14 +1,37 @@
-// Package entry holds activities in the form in which the index keeps them.
+// Package entry holds activities in the form in which the index stores them.
 //
-// An activity is encoded once, by the partitioner, as the Avro record of
-// entry.avsc. Those bytes then pass unchanged through Kafka, the store, the
-// cache and the broker, and are read in place.
+// An activity is encoded once, by the partitioner, as the Avro record of entry.avsc. Those bytes then pass unchanged
+// through Kafka, the store, the cache and the broker, and are read in place. Only the features are ever replaced.
+//
+// An [Entry] has these fields, with nothing between them:
+//
+//	actor       string   ┐ its [Key] ┐
+//	id          string   ┘           │ its [Position]
+//	time        long                 ┘ Unix nanoseconds
+//	visibility  long     a [Visibility]
+//	verb        string
+//	object      string
+//	about       list of string
+//	countries   list of string
+//	attrs       string   a compact JSON object, or empty
+//	features    list of (string, double)
+//
+// A long is a zigzag varint. A string is its length as a long, and then its bytes. A double is 8 bytes, little-endian.
+// A list is its count as a long, its items, and a zero byte. An empty list is the zero byte alone.
+//
+// The order of the fields matters. The key comes first, so that it is a slice of the entry and costs no allocation.
+// The features come last, so that the index can replace them and copy the rest.
+//
+// An entry carries no length. The data of a [Blob] is entries one after another, newest first, and the end of each is
+// found by reading it.
+//
+// Every string that this package returns is a slice of the entry or the blob that it came from, and keeps all of that
+// in memory. Clone one that is to live long.
 package entry
 
 import (
 	_ "embed"
 	"iter"
-	"slices"
 	"unsafe"
 
 	"github.com/tideline-feed/tideline/internal/codec/avrobin"
@@ -24,33 +47,20 @@ var Schema string
 // which [Entry.Check] tells.
 type Entry string
 
-// Visibility is the index of an entry's visibility in [Visibilities].
-type Visibility uint8
-
-// The visibilities, in the order of the schema's enum.
-const (
-	Public Visibility = iota
-	Followers
-	Private
-)
-
-// Visibilities names each [Visibility].
-var Visibilities = [...]schemas.Visibility{schemas.Public, schemas.Followers, schemas.Private}
-
 // NewEntry encodes a validated activity, with no features.
 func NewEntry(a *schemas.Activity) Entry {
 	b := make([]byte, 0, len(a.Actor)+len(a.ID)+len(a.Verb)+len(a.Object)+len(a.Attrs)+32)
 	b = avrobin.AppendString(b, a.Actor)
 	b = avrobin.AppendString(b, a.ID)
 	b = avrobin.AppendLong(b, a.Time.UnixNano())
-	b = avrobin.AppendLong(b, int64(max(0, slices.Index(Visibilities[:], a.Visibility))))
+	b = avrobin.AppendLong(b, int64(visibilityNamed(a.Visibility)))
 	b = avrobin.AppendString(b, a.Verb)
 	b = avrobin.AppendString(b, a.Object)
 	b = avrobin.AppendArray(b, a.About, avrobin.AppendString)
 	b = avrobin.AppendArray(b, a.Countries, avrobin.AppendString)
 	b = avrobin.AppendString(b, a.Attrs)
 	b = AppendFeatures(b, nil)
-	return Entry(unsafe.String(&b[0], len(b))) // Nothing else has b.
+	return Entry(unsafe.String(&b[0], len(b))) // This is safe because nothing else refers to b.
 }
 
 // Fields are the parts of an entry. They share its memory.
@@ -71,7 +81,7 @@ func (f *Fields) read(r *avrobin.Reader) {
 	f.ID = r.Text()
 	f.Key = Key(r.Since(start))
 	f.Time = r.Long()
-	f.Visibility = Visibility(r.Index(len(Visibilities)))
+	f.Visibility = Visibility(r.Index(visibilityCount))
 	f.Verb = r.Text()
 	f.Object = r.Text()
 	f.About = readList(r)
@@ -119,7 +129,8 @@ func (e Entry) Subject() (_ Key, object string) {
 // WithFeatures returns the entry with these features in place of its own.
 func (e Entry) WithFeatures(features []Feature) Entry {
 	head := e[:len(e)-len(e.Fields().Features)]
-	return Entry(AppendFeatures(append(make([]byte, 0, 512), head...), features))
+	b := append(make([]byte, 0, 512), head...)
+	return Entry(AppendFeatures(b, features))
 }
 
 // A List is an encoded array of strings.
@@ -140,8 +151,10 @@ func (l List) Empty() bool { return len(l) <= 1 }
 func (l List) All() iter.Seq[string] {
 	return func(yield func(string) bool) {
 		r := avrobin.NewReader(string(l))
-		for left := int64(0); r.More(&left) && yield(r.Text()); {
-			continue
+		for left := int64(0); r.More(&left); {
+			if !yield(r.Text()) {
+				return
+			}
 		}
 	}
 }

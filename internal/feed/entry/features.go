@@ -18,7 +18,8 @@ type Features string
 // AppendFeatures appends the encoding of features.
 func AppendFeatures(dst []byte, features []Feature) []byte {
 	return avrobin.AppendArray(dst, features, func(dst []byte, f Feature) []byte {
-		return avrobin.AppendDouble(avrobin.AppendString(dst, f.Name), f.Value)
+		dst = avrobin.AppendString(dst, f.Name)
+		return avrobin.AppendDouble(dst, f.Value)
 	})
 }
 
@@ -39,8 +40,10 @@ func (fs Features) Empty() bool { return len(fs) <= 1 }
 func (fs Features) All() iter.Seq[Feature] {
 	return func(yield func(Feature) bool) {
 		r := avrobin.NewReader(string(fs))
-		for left := int64(0); r.More(&left) && yield(Feature{r.Text(), r.Double()}); {
-			continue
+		for left := int64(0); r.More(&left); {
+			if !yield(Feature{Name: r.Text(), Value: r.Double()}) {
+				return
+			}
 		}
 	}
 }

@@ -13,7 +13,8 @@ func (f *Fields) AppendMembers(b []byte) []byte {
 	b = AppendQuoted(append(b, `"id":`...), f.ID)
 	b = AppendQuoted(append(b, `,"actor":`...), f.Actor)
 	b = AppendQuoted(append(b, `,"verb":`...), f.Verb)
-	b = time.Unix(0, f.Time).UTC().AppendFormat(append(b, `,"time":"`...), time.RFC3339Nano)
+	b = append(b, `,"time":"`...)
+	b = time.Unix(0, f.Time).UTC().AppendFormat(b, time.RFC3339Nano)
 	b = append(b, '"')
 	if f.Object != "" {
 		b = AppendQuoted(append(b, `,"object":`...), f.Object)
@@ -22,7 +23,8 @@ func (f *Fields) AppendMembers(b []byte) []byte {
 	b = AppendQuoted(append(b, `,"visibility":`...), string(Visibilities[f.Visibility]))
 	b = appendList(b, `,"countries":`, f.Countries)
 	if f.Attrs != "" {
-		b = append(append(b, `,"attrs":`...), f.Attrs...)
+		b = append(b, `,"attrs":`...)
+		b = append(b, f.Attrs...)
 	}
 	return b
 }
@@ -31,7 +33,9 @@ func (f *Fields) AppendMembers(b []byte) []byte {
 func (fs Features) AppendJSON(b []byte) []byte {
 	separator := byte('{')
 	for f := range fs.All() {
-		b = append(AppendQuoted(append(b, separator), f.Name), ':')
+		b = append(b, separator)
+		b = AppendQuoted(b, f.Name)
+		b = append(b, ':')
 		b = jsontext.AppendFloat(b, f.Value, 64)
 		separator = ','
 	}
@@ -45,14 +49,17 @@ func appendList(b []byte, name string, l List) []byte {
 	return AppendList(b, name, slices.Collect(l.All()))
 }
 
-// AppendList appends a member whose value is a list of strings, unless the list is empty.
+// AppendList appends a member whose value is a list of strings, unless the list is empty. The name is appended as it
+// is, so it must come with its quotes, its colon and any comma before it.
 func AppendList(b []byte, name string, items []string) []byte {
 	if len(items) == 0 {
 		return b
 	}
-	b = append(append(b, name...), '[')
+	b = append(b, name...)
+	b = append(b, '[')
 	for _, item := range items {
-		b = append(AppendQuoted(b, item), ',')
+		b = AppendQuoted(b, item)
+		b = append(b, ',')
 	}
 	return append(b[:len(b)-1], ']')
 }

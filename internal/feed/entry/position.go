@@ -15,7 +15,8 @@ type Key string
 
 // NewKey returns the key of an activity.
 func NewKey(actor, id string) Key {
-	return Key(avrobin.AppendString(avrobin.AppendString(make([]byte, 0, 64), actor), id))
+	b := avrobin.AppendString(make([]byte, 0, 64), actor)
+	return Key(avrobin.AppendString(b, id))
 }
 
 // ReadKey reads an actor and an id.
@@ -55,10 +56,10 @@ func (p Position) Compare(q Position) int {
 
 // Before reports whether p is older than q.
 func (p Position) Before(q Position) bool {
-	return p.Time < q.Time || p.Time == q.Time && p.Key < q.Key
+	return p.Time < q.Time || (p.Time == q.Time && p.Key < q.Key)
 }
 
 // Clone returns a copy of p that doesn't keep a whole blob in memory.
 func (p Position) Clone() Position {
-	return Position{p.Time, Key(strings.Clone(string(p.Key)))}
+	return Position{Time: p.Time, Key: Key(strings.Clone(string(p.Key)))}
 }
