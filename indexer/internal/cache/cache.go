@@ -1,9 +1,10 @@
-// Package cache is a cache that is bounded by weight and split into sub-caches.
+// Package cache is a cache that is bounded by the weight of its values, and is built for many readers.
 //
-// A hit takes a shared lock and sets a bit, so readers don't contend for the
-// order of a list. Eviction makes up for it: it goes from the oldest entry on,
-// and gives each that was used since it was last looked at a second chance.
-// A lock is never held for more than a few operations on a map.
+// A strict LRU moves an entry to the front of a list at every hit, so every reader needs the exclusive lock. Here a
+// hit takes a shared lock and sets the value's "used" bit. Eviction makes up for it. It starts at the oldest entry,
+// and gives one whose bit is set a second chance: it clears the bit, and makes that entry the newest.
+//
+// The cache is split into shards, each with its own lock and an equal part of the budget. No lock is held across I/O.
 package cache
 
 import (
@@ -14,9 +15,11 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 )
 
-// A Mark is embedded in every cached value.
+// A Mark is the cache's own state in a value. Every cached value embeds one.
 type Mark struct {
-	used   atomic.Bool
+	// used says that the value has been used since eviction last looked at it.
+	used atomic.Bool
+	// weight is guarded by the lock of the shard that holds the value.
 	weight int32
 }
 
@@ -38,81 +41,92 @@ type Value interface {
 // entryWeight is the memory that the cache itself spends on an entry.
 const entryWeight = 160
 
-// A Cache maps keys to values. The caller names the sub-cache of a key by any
-// number that is the same each time, such as a partition.
+// A Cache maps keys to values. It is safe for concurrent use.
+//
+// With each key the caller passes a hint, which picks the key's shard and saves hashing it twice. The hint can be any
+// number that is the same each time, such as the key's partition.
 type Cache[K comparable, V Value] struct {
-	subs   []sub[K, V]
+	shards []shard[K, V]
 	budget func() int64
+	// weight is the sum of the shards' weights.
 	weight atomic.Int64
 }
 
-type sub[K comparable, V Value] struct {
+type shard[K comparable, V Value] struct {
+	// mu guards entries and weight.
 	mu      sync.RWMutex
 	entries *simplelru.LRU[K, V]
 	weight  int64
-	_       [24]byte // One to a cache line.
+	_       [24]byte // This pads a shard to the size of a cache line.
 }
 
-// subs is enough to keep a few dozen cores apart.
-const subs = 16
+// shardCount is enough to keep a few dozen cores apart.
+const shardCount = 16
 
-// New returns a cache that holds about as many bytes as budget says at the time. If dropped is not nil, it
-// is called, under the lock, for each value that is evicted or removed.
+// New returns a cache that holds about as many bytes as budget says at the time.
+//
+// If dropped is not nil, it is called for each value that is evicted, replaced or removed. Both functions are called
+// under a shard's lock, so neither may call a method of this cache other than [Cache.Weight].
 func New[K comparable, V Value](budget func() int64, dropped func(V)) *Cache[K, V] {
-	c := &Cache[K, V]{subs: make([]sub[K, V], subs), budget: budget}
-	for i := range c.subs {
-		s := &c.subs[i]
-		// The only error is for a size that isn't positive. Ours is no limit at all.
-		s.entries, _ = simplelru.NewLRU(math.MaxInt, func(_ K, v V) {
-			s.weight -= int64(v.mark().weight)
-			c.weight.Add(-int64(v.mark().weight))
+	c := &Cache[K, V]{shards: make([]shard[K, V], shardCount), budget: budget}
+	for i := range c.shards {
+		s := &c.shards[i]
+		onRemove := func(_ K, value V) {
+			weight := int64(value.mark().weight)
+			s.weight -= weight
+			c.weight.Add(-weight)
 			if dropped != nil {
-				dropped(v)
+				dropped(value)
 			}
-		})
+		}
+		// The list never evicts by itself. Its only error is for a size that isn't positive.
+		s.entries, _ = simplelru.NewLRU(math.MaxInt, onRemove)
 	}
 	return c
 }
 
-func (c *Cache[K, V]) sub(n int32) *sub[K, V] { return &c.subs[uint32(n)%subs] }
+func (c *Cache[K, V]) shard(hint int32) *shard[K, V] { return &c.shards[uint32(hint)%shardCount] }
 
 // Get returns the value of a key.
-func (c *Cache[K, V]) Get(n int32, key K) (V, bool) {
-	s := c.sub(n)
+func (c *Cache[K, V]) Get(hint int32, key K) (V, bool) {
+	s := c.shard(hint)
 	s.mu.RLock()
-	v, ok := s.entries.Peek(key)
+	value, ok := s.entries.Peek(key)
 	s.mu.RUnlock()
 	if ok {
-		v.Touch()
+		value.Touch()
 	}
-	return v, ok
+	return value, ok
 }
 
-// Put sets the value of a key. The value must not have been put before.
-func (c *Cache[K, V]) Put(n int32, key K, v V, weight int) {
-	c.PutIf(n, key, v, weight, func() bool { return true })
+// Put sets the value of a key. The value must not be in a cache already.
+func (c *Cache[K, V]) Put(hint int32, key K, value V, weight int) {
+	c.PutIf(hint, key, value, weight, func() bool { return true })
 }
 
-// PutIf is [Cache.Put] if current, which it calls under the lock, says that the value still is.
-func (c *Cache[K, V]) PutIf(n int32, key K, v V, weight int, current func() bool) {
-	s := c.sub(n)
+// PutIf is like [Cache.Put], but does nothing unless isCurrent returns true. It calls that under the shard's lock, so
+// no other write to the key can come between the test and the put.
+func (c *Cache[K, V]) PutIf(hint int32, key K, value V, weight int, isCurrent func() bool) {
+	s := c.shard(hint)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !current() {
+	if !isCurrent() {
 		return
 	}
 	if old, ok := s.entries.Peek(key); ok {
 		if old.mark().used.Load() {
-			v.Touch()
+			value.Touch() // Those who read the old value will read the new one.
 		}
 		s.entries.Remove(key)
 	}
-	v.mark().weight = int32(min(weight+entryWeight, math.MaxInt32))
-	s.entries.Add(key, v)
-	s.weight += int64(v.mark().weight)
-	c.weight.Add(int64(v.mark().weight))
-	budget := c.budget() / subs
-	if int64(v.mark().weight) > budget {
+	total := int64(min(weight+entryWeight, math.MaxInt32))
+	value.mark().weight = int32(total)
+	s.entries.Add(key, value)
+	s.weight += total
+	c.weight.Add(total)
+
+	budget := c.budget() / shardCount
+	if total > budget {
 		s.entries.Remove(key) // It would push out everything else, and then itself.
 	}
 	s.evict(budget)
@@ -121,32 +135,36 @@ func (c *Cache[K, V]) PutIf(n int32, key K, v V, weight int, current func() bool
 // maxChances bounds the work of one eviction in a cache where everything is in use.
 const maxChances = 64
 
-func (s *sub[K, V]) evict(budget int64) {
-	for chances := maxChances; s.weight > budget; {
-		key, v, _ := s.entries.GetOldest()
-		if chances > 0 && v.mark().used.Swap(false) {
-			chances--
-			s.entries.Get(key) // This makes it the newest.
-		} else {
+// evict removes entries until the shard is within a budget. The caller holds the lock.
+func (s *shard[K, V]) evict(budget int64) {
+	chances := maxChances
+	for s.weight > budget {
+		key, oldest, _ := s.entries.GetOldest()
+		if chances == 0 || !oldest.mark().used.Load() {
 			s.entries.RemoveOldest()
+			continue
 		}
+		chances--
+		oldest.mark().used.Store(false)
+		s.entries.Get(key) // This makes it the newest.
 	}
 }
 
 // Remove drops a key.
-func (c *Cache[K, V]) Remove(n int32, key K) {
-	s := c.sub(n)
+func (c *Cache[K, V]) Remove(hint int32, key K) {
+	s := c.shard(hint)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.entries.Remove(key)
 }
 
-// RemoveIf drops the keys for which test is true, or all of them if it is nil.
+// RemoveIf drops the keys for which test is true, or all of them if it is nil. A key that is put meanwhile may stay.
 func (c *Cache[K, V]) RemoveIf(test func(K) bool) {
-	for i := range c.subs {
-		c.subs[i].mu.RLock()
-		keys := c.subs[i].entries.Keys()
-		c.subs[i].mu.RUnlock()
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.mu.RLock()
+		keys := s.entries.Keys()
+		s.mu.RUnlock()
 		for _, key := range keys {
 			if test == nil || test(key) {
 				c.Remove(int32(i), key)
@@ -160,13 +178,13 @@ func (c *Cache[K, V]) Trim() {
 	if c.Weight() <= c.budget() {
 		return
 	}
-	for i := range c.subs {
-		s := &c.subs[i]
+	for i := range c.shards {
+		s := &c.shards[i]
 		s.mu.Lock()
-		s.evict(c.budget() / subs)
+		s.evict(c.budget() / shardCount)
 		s.mu.Unlock()
 	}
 }
 
-// Weight returns that of all entries.
+// Weight returns the weight of all entries. It takes no lock.
 func (c *Cache[K, V]) Weight() int64 { return c.weight.Load() }

@@ -14,8 +14,11 @@ func TestEvictionGoesByWeightAndSparesWhatIsUsed(t *testing.T) {
 	const unit = 1000
 	units := int64(4)
 	var dropped []string
-	c := New[string](func() int64 { return subs * units * unit }, func(v *value) { dropped = append(dropped, v.name) })
-	put := func(sub int32, name string, units int) { c.Put(sub, name, &value{name: name}, units*unit-entryWeight) }
+	budget := func() int64 { return shardCount * units * unit }
+	c := New[string](budget, func(v *value) { dropped = append(dropped, v.name) })
+	put := func(hint int32, name string, units int) {
+		c.Put(hint, name, &value{name: name}, units*unit-entryWeight)
+	}
 	expect := func(units int64, names ...string) {
 		t.Helper()
 		if c.Weight() != units*unit || !slices.Equal(dropped, names) {
@@ -26,7 +29,7 @@ func TestEvictionGoesByWeightAndSparesWhatIsUsed(t *testing.T) {
 	for _, name := range []string{"a", "b", "c", "d"} {
 		put(0, name, 1)
 	}
-	put(1, "in another sub-cache", 4)
+	put(1, "in another shard", 4)
 	expect(8)
 
 	c.Get(0, "a")
@@ -45,5 +48,5 @@ func TestEvictionGoesByWeightAndSparesWhatIsUsed(t *testing.T) {
 
 	units = 0
 	c.Trim()
-	expect(0, "a", "heavy", "in another sub-cache")
+	expect(0, "a", "heavy", "in another shard")
 }

@@ -20,8 +20,8 @@ type failer interface {
 	Fatalf(string, ...any)
 }
 
-// A shelf stores one timeline, and reads it back after every commit.
-type shelf struct {
+// A memoryStorage stores one timeline, and reads it back after every commit.
+type memoryStorage struct {
 	t        failer
 	limit    int
 	blobs    map[Number]*Link
@@ -32,11 +32,11 @@ type shelf struct {
 	writes   []string
 }
 
-func newShelf(t failer, limit int) *shelf {
-	return &shelf{t: t, limit: limit, blobs: map[Number]*Link{}, metas: map[Number]string{}}
+func newMemoryStorage(t failer, limit int) *memoryStorage {
+	return &memoryStorage{t: t, limit: limit, blobs: map[Number]*Link{}, metas: map[Number]string{}}
 }
 
-func (s *shelf) Load(l *Link) (*entry.Blob, error) {
+func (s *memoryStorage) Load(l *Link) (*entry.Blob, error) {
 	s.loads++
 	if stored := s.blobs[l.Number]; stored != nil && stored.Stamp == l.Stamp {
 		return stored.Blob(), nil
@@ -44,32 +44,36 @@ func (s *shelf) Load(l *Link) (*entry.Blob, error) {
 	return nil, fmt.Errorf("blob %v with stamp %d is not stored", l.Number, l.Stamp)
 }
 
-func (s *shelf) PutBlob(l *Link) {
-	s.blobs[l.Number], s.writes = l, append(s.writes, l.Number.String())
+func (s *memoryStorage) PutBlob(l *Link) {
+	s.blobs[l.Number] = l
+	s.writes = append(s.writes, l.Number.String())
 }
-func (s *shelf) PutMeta(n Number, meta []byte) { s.metas[n] = string(meta) }
-func (s *shelf) Delete(n Number) {
+
+func (s *memoryStorage) PutMeta(n Number, meta []byte) { s.metas[n] = string(meta) }
+
+func (s *memoryStorage) Delete(n Number) {
 	delete(s.blobs, n)
 	delete(s.metas, n)
 }
-func (s *shelf) Forget(*Link) {}
 
-func (s *shelf) must(err error) {
+func (s *memoryStorage) Forget(*Link) {}
+
+func (s *memoryStorage) must(err error) {
 	s.t.Helper()
 	if err != nil {
 		s.t.Fatalf("%v", err)
 	}
 }
 
-func (s *shelf) edit(change func(*Editor)) {
-	s.stamp = s.stamp + 1
+func (s *memoryStorage) edit(change func(*Editor)) {
+	s.stamp++
 	s.loads = 0
 	s.writes = nil
 	e := s.timeline.Edit(s, s.limit)
 	change(e)
 	committed, err := e.Commit(s.stamp)
 	s.must(err)
-	s.timeline = (Timeline{})
+	s.timeline = Timeline{}
 	if len(s.metas) > 0 {
 		s.timeline, err = Assemble("", s.metas)
 		s.must(err)
@@ -79,7 +83,7 @@ func (s *shelf) edit(change func(*Editor)) {
 	}
 }
 
-func (s *shelf) insert(seconds ...int64) {
+func (s *memoryStorage) insert(seconds ...int64) {
 	for _, second := range seconds {
 		s.edit(func(e *Editor) { s.must(e.Put(newEntry(second, "x", 0))) })
 	}
@@ -94,7 +98,8 @@ func chain(t Timeline) string {
 }
 
 func newEntry(second int64, id string, padding int) entry.Entry {
-	return entry.NewEntry(&schemas.Activity{Actor: "m", ID: id, Time: time.Unix(1e9+second, 0), Object: strings.Repeat(".", padding)})
+	object := strings.Repeat(".", padding)
+	return entry.NewEntry(&schemas.Activity{Actor: "m", ID: id, Time: time.Unix(1e9+second, 0), Object: object})
 }
 
 // These are the three insertions that LinkedIn's description of FollowFeed works through.
@@ -119,7 +124,7 @@ func TestInsertion(t *testing.T) {
 		},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			s := newShelf(t, 4*len(newEntry(0, "x", 0)))
+			s := newMemoryStorage(t, 4*len(newEntry(0, "x", 0)))
 			s.insert(c.existing...)
 			before := chain(s.timeline)
 			s.insert(c.inserted)
@@ -133,12 +138,14 @@ func TestInsertion(t *testing.T) {
 
 func TestATimelineIsASortedSlice(t *testing.T) {
 	testbed.Check(t, func(t *rapid.T) {
-		s := newShelf(t, rapid.IntRange(1, 150).Draw(t, "limit"))
+		s := newMemoryStorage(t, rapid.IntRange(1, 150).Draw(t, "limit"))
 		model := map[entry.Position]entry.Entry{}
 		for range rapid.IntRange(1, 30).Draw(t, "commits") {
 			s.edit(func(e *Editor) {
 				for range rapid.IntRange(1, 12).Draw(t, "changes") {
-					next := newEntry(rapid.Int64Range(0, 8).Draw(t, "time"), rapid.StringMatching("[a-d]").Draw(t, "id"), rapid.IntRange(0, 60).Draw(t, "size"))
+					second := rapid.Int64Range(0, 8).Draw(t, "time")
+					id := rapid.StringMatching("[a-d]").Draw(t, "id")
+					next := newEntry(second, id, rapid.IntRange(0, 60).Draw(t, "size"))
 					p := next.Position()
 					if got, err := e.Get(p); err != nil || got != model[p] {
 						t.Fatalf("Get(%v) = %q, %v; want %q", p, got, err, model[p])
@@ -157,14 +164,17 @@ func TestATimelineIsASortedSlice(t *testing.T) {
 	})
 }
 
-func (s *shelf) check(model map[entry.Position]entry.Entry) {
-	want := slices.SortedFunc(maps.Values(model), func(a, b entry.Entry) int { return b.Position().Compare(a.Position()) })
+func (s *memoryStorage) check(model map[entry.Position]entry.Entry) {
+	newestFirst := func(a, b entry.Entry) int { return b.Position().Compare(a.Position()) }
+	want := slices.SortedFunc(maps.Values(model), newestFirst)
 	var got []entry.Entry
 	for i, l := range s.timeline.Links {
 		blob, err := s.Load(l)
 		s.must(err)
 		n := len(blob.Rows())
-		if n != int(l.Count) || l.Newest != blob.Rows()[0].Time || l.Oldest != blob.Entry(n-1).Position() || n > 1 && len(blob.Data()) > s.limit {
+		described := n == int(l.Count) && l.Newest == blob.Rows()[0].Time && l.Oldest == blob.Entry(n-1).Position()
+		fits := n == 1 || len(blob.Data()) <= s.limit
+		if !described || !fits {
 			s.t.Fatalf("blob %v has %d entries in %d bytes, and the metadata %+v", l.Number, n, len(blob.Data()), l)
 		}
 		for row := range n {
@@ -184,7 +194,7 @@ func (s *shelf) check(model map[entry.Position]entry.Entry) {
 }
 
 func TestABrokenListIsRefused(t *testing.T) {
-	s := newShelf(t, 1)
+	s := newMemoryStorage(t, 1)
 	s.insert(1, 2, 3)
 	for number := range s.metas {
 		metas := maps.Clone(s.metas)
