@@ -7,14 +7,18 @@ import "encoding/binary"
 // It is built in the layout that RocksDB and Pebble share for their logs, so
 // it reaches either in one call, where cgo would charge for each key:
 //
-//	sequence (8 bytes) | count (4) | { tag (1) | key | value, unless a delete }…
+//	sequence (8 bytes) | count (4, little-endian) | { tag (1) | key | value, unless a delete }…
+//
+// A key or a value is its length as a uvarint, and then its bytes. The delete of a range has its end as the value. The
+// sequence is left to the engine. Of two writes to one key, the later wins.
 type Batch struct {
 	data  []byte
 	count uint32
 }
 
 const (
-	batchHeader = 12
+	batchCountAt = 8
+	batchHeader  = 12
 
 	tagDelete      = 0x0
 	tagPut         = 0x1
@@ -32,7 +36,8 @@ func (b *Batch) DeletePrefix(prefix []byte) { b.add(tagDeleteRange, prefix, pref
 
 // Append adds another batch's writes.
 func (b *Batch) Append(other *Batch) {
-	b.data, b.count = append(b.encoded(), other.encoded()[batchHeader:]...), b.count+other.count
+	b.data = append(b.encoded(), other.encoded()[batchHeader:]...)
+	b.count += other.count
 }
 
 // Empty reports whether the batch has no writes.
@@ -47,15 +52,17 @@ func (b *Batch) Reset() {
 func (b *Batch) add(tag byte, parts ...[]byte) {
 	b.data = append(b.encoded(), tag)
 	for _, part := range parts {
-		b.data = append(binary.AppendUvarint(b.data, uint64(len(part))), part...)
+		b.data = binary.AppendUvarint(b.data, uint64(len(part)))
+		b.data = append(b.data, part...)
 	}
 	b.count++
 }
 
+// encoded brings the header up to date, and returns the whole batch.
 func (b *Batch) encoded() []byte {
 	if len(b.data) == 0 {
 		b.data = append(b.data, make([]byte, batchHeader)...)
 	}
-	binary.LittleEndian.PutUint32(b.data[8:], b.count)
+	binary.LittleEndian.PutUint32(b.data[batchCountAt:], b.count)
 	return b.data
 }

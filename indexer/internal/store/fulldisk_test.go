@@ -9,7 +9,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
-func TestAFullDiskFailsWritesButNotReadsAndIsOutlasted(t *testing.T) {
+func TestAFullDiskFailsWritesButNotReadsUntilThereIsRoom(t *testing.T) {
 	disk := testbed.NewSmallDisk(t, 64<<20)
 	s := open(t, disk.Dir)
 	put(t, s, "a1")

@@ -19,13 +19,13 @@ const Engine = "pebble"
 
 type pebbleStore struct {
 	pebbleReader
-	db   *pebble.DB
-	mode mode
-	disk *patientFS
+	db    *pebble.DB
+	mode  mode
+	files *retryingFS
 }
 
 func openEngine(dir string, config Config, mode mode) (Store, error) {
-	disk := newPatientFS(config.Disk, mode)
+	files := newRetryingFS(config.Disk, mode)
 	options := &pebble.Options{
 		// Named, not FormatNewest: an update of the library must not change users' files by itself.
 		FormatMajorVersion: pebble.FormatValueSeparation,
@@ -36,11 +36,11 @@ func openEngine(dir string, config Config, mode mode) (Store, error) {
 		DisableWAL:                  true,
 		MaxOpenFiles:                maxOpenFiles,
 		L0StopWritesThreshold:       36,
-		Logger:                      pebbleLogger{config.Log},
+		Logger:                      pebbleLogger{log: config.Log},
 		ReadOnly:                    mode == readOnly,
-		FS:                          disk,
+		FS:                          files,
 		EventListener: &pebble.EventListener{
-			BackgroundError: disk.fail,
+			BackgroundError: files.fail,
 			// The read that met it fails too. By default Pebble would end the process.
 			DataCorruption: func(info pebble.DataCorruptionInfo) {
 				config.Log.Error("a file of the index is damaged", "file", info.Path, "err", info.Details)
@@ -53,8 +53,8 @@ func openEngine(dir string, config Config, mode mode) (Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	disk.opened.Store(true)
-	return &pebbleStore{pebbleReader: pebbleReader{db}, db: db, mode: mode, disk: disk}, nil
+	files.opened.Store(true)
+	return &pebbleStore{pebbleReader: pebbleReader{source: db}, db: db, mode: mode, files: files}, nil
 }
 
 func (s *pebbleStore) Write(b *Batch) error {
@@ -66,12 +66,13 @@ func (s *pebbleStore) Write(b *Batch) error {
 	if err := batch.SetRepr(slices.Clone(b.encoded())); err != nil {
 		return err
 	}
-	return s.disk.attempt(func() error {
-		return errors.Join(batch.Commit(pebble.NoSync), batch.Close())
+	return s.files.attempt(func() error {
+		err := batch.Commit(pebble.NoSync)
+		return errors.Join(err, batch.Close())
 	})
 }
 
-func (s *pebbleStore) Snapshot() Snapshot { return pebbleReader{s.db.NewSnapshot()} }
+func (s *pebbleStore) Snapshot() Snapshot { return pebbleReader{source: s.db.NewSnapshot()} }
 
 // compactionBytes is how much is rewritten in one step, and so about how much free space a compaction needs.
 const compactionBytes = 128 << 20
@@ -91,7 +92,7 @@ func (s *pebbleStore) Compact(ctx context.Context) error {
 	}
 	start := []byte{}
 	for _, end := range ends {
-		err := s.disk.attempt(func() error {
+		err := s.files.attempt(func() error {
 			if err := s.db.RangeKeyDelete(start, end, pebble.NoSync); err != nil {
 				return err
 			}
@@ -124,7 +125,7 @@ func (s *pebbleStore) spanEnds() ([][]byte, error) {
 	return append(ends, afterAllKeys), nil
 }
 
-func (s *pebbleStore) Flush() error { return s.disk.attempt(s.db.Flush) }
+func (s *pebbleStore) Flush() error { return s.files.attempt(s.db.Flush) }
 
 func (s *pebbleStore) Close() error {
 	if s.mode == readWrite {
@@ -142,7 +143,8 @@ func (r pebbleReader) Get(key []byte) (string, error) {
 	value, closer, err := r.source.Get(key)
 	if errors.Is(err, pebble.ErrNotFound) {
 		return "", nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return "", err
 	}
 	copied := string(value)
@@ -158,14 +160,21 @@ func (r pebbleReader) Scan(prefix []byte, visit func(key, value []byte) error) e
 	if err != nil {
 		return err
 	}
-	for it.First(); it.Valid() && err == nil; it.Next() {
-		var value []byte
-		value, err = it.ValueAndErr()
-		if err == nil {
-			err = visit(it.Key(), value)
+	err = visitAll(it, visit)
+	return errors.Join(err, it.Close())
+}
+
+func visitAll(it *pebble.Iterator, visit func(key, value []byte) error) error {
+	for it.First(); it.Valid(); it.Next() {
+		value, err := it.ValueAndErr()
+		if err != nil {
+			return err
+		}
+		if err := visit(it.Key(), value); err != nil {
+			return err
 		}
 	}
-	return errors.Join(err, it.Close())
+	return nil
 }
 
 func (r pebbleReader) Release() { _ = r.source.Close() } // Closing a snapshot can't fail.

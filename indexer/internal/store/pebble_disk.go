@@ -19,56 +19,63 @@ import (
 // retryEvery is the pause before a disk that has failed is tried again.
 const retryEvery = 500 * time.Millisecond
 
-// A patientFS is the file system as Pebble sees it. It lets Pebble outlast a disk that takes no writes.
+// A retryingFS is the file system as Pebble sees it. It lets Pebble survive a disk that takes no writes.
 //
 // Left alone, Pebble does three things there. It retries a failed flush in a tight loop. It makes Flush, and in the
 // end Write, wait until that succeeds. And it ends the process if it can't write its manifest.
 //
-// So a new table waits a moment after a failure, which paces the loop. A write to the manifest is retried until it
-// succeeds, and Pebble only sees a slow disk. And the calls that can wait go through [patientFS.attempt], which gives up
-// on them at the next failure. Pebble holds no lock that readers need while it writes either kind of file.
+// So this does three things:
+//
+//   - The creation of a table waits a moment after a failure, which paces the loop.
+//   - A write to the manifest is retried until it succeeds, so Pebble only sees a slow disk.
+//   - The calls that can wait go through [retryingFS.attempt], which gives up on them at the next failure.
+//
+// Reads go on meanwhile, since Pebble holds no lock that readers need while it writes either kind of file.
 //
 // To retry the writes to tables too is tempting, but a compaction would then keep the very space that a flush needs.
-type patientFS struct {
+type retryingFS struct {
 	vfs.FS
 	mode mode
 	// opened is set once the database is open. Until then errors reach Pebble, so that opening fails and doesn't hang.
 	opened atomic.Bool
 
-	mu       sync.Mutex
+	// mu guards the fields below. It is never held across a call to the disk.
+	mu sync.Mutex
+	// failure is the latest error, and failedAt its time.
 	failure  error
 	failedAt time.Time
-	// next ends at the next failure, with that as its cause.
-	next     context.Context
-	failNext context.CancelCauseFunc
+	// healthy ends at the next failure, with that as its cause.
+	healthy    context.Context
+	endHealthy context.CancelCauseFunc
 	// abandoned counts the calls that have been given up on, and are still waiting.
 	abandoned int
 }
 
-func newPatientFS(under disk.Disk, mode mode) *patientFS {
-	d := &patientFS{FS: vfs.Default, mode: mode}
+func newRetryingFS(under disk.Disk, mode mode) *retryingFS {
+	d := &retryingFS{FS: vfs.Default, mode: mode}
 	// A disk other than the local one says how Pebble reaches it.
 	if other, ok := under.(interface{ FS() vfs.FS }); ok {
 		d.FS = other.FS()
 	}
-	d.next, d.failNext = context.WithCancelCause(context.Background())
+	d.healthy, d.endHealthy = context.WithCancelCause(context.Background())
 	return d
 }
 
-func (d *patientFS) fail(err error) {
+// fail notes an error of the disk, and so ends the calls of attempt that are waiting.
+func (d *retryingFS) fail(err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.failure = err
 	d.failedAt = time.Now()
-	d.failNext(err)
-	d.next, d.failNext = context.WithCancelCause(context.Background())
+	d.endHealthy(err)
+	d.healthy, d.endHealthy = context.WithCancelCause(context.Background())
 }
 
 // attempt returns the outcome of a call, or the disk's error if that comes first. The call then goes on waiting,
 // and no other is started until it has ended.
-func (d *patientFS) attempt(call func() error) error {
+func (d *retryingFS) attempt(call func() error) error {
 	d.mu.Lock()
-	next := d.next
+	healthy := d.healthy
 	failure := d.failure
 	abandoned := d.abandoned
 	d.mu.Unlock()
@@ -84,24 +91,24 @@ func (d *patientFS) attempt(call func() error) error {
 	select {
 	case <-done:
 		return outcome
-	case <-next.Done():
+	case <-healthy.Done():
 	}
 	d.countAbandoned(1)
 	go func() {
 		<-done
 		d.countAbandoned(-1)
 	}()
-	return context.Cause(next)
+	return context.Cause(healthy)
 }
 
-func (d *patientFS) countAbandoned(change int) {
+func (d *retryingFS) countAbandoned(delta int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.abandoned += change
+	d.abandoned += delta
 }
 
-// insist repeats a step until it succeeds.
-func (d *patientFS) insist(step func() error) error {
+// retry repeats a step until it succeeds.
+func (d *retryingFS) retry(step func() error) error {
 	for {
 		err := step()
 		if err == nil || !d.opened.Load() {
@@ -112,7 +119,7 @@ func (d *patientFS) insist(step func() error) error {
 	}
 }
 
-func (d *patientFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+func (d *retryingFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	if strings.HasSuffix(name, ".sst") {
 		d.mu.Lock()
 		pause := retryEvery - time.Since(d.failedAt)
@@ -121,35 +128,35 @@ func (d *patientFS) Create(name string, category vfs.DiskWriteCategory) (vfs.Fil
 		return d.FS.Create(name, category)
 	}
 	var file vfs.File
-	err := d.insist(func() (err error) {
+	err := d.retry(func() (err error) {
 		file, err = d.FS.Create(name, category)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &manifestFile{File: file, disk: d}, nil
+	return &manifestFile{File: file, files: d}, nil
 }
 
 // Lock takes no lock for reading only, so that the files can be opened for writing while they are being read.
-func (d *patientFS) Lock(name string) (io.Closer, error) {
+func (d *retryingFS) Lock(name string) (io.Closer, error) {
 	if d.mode == readOnly {
 		return io.NopCloser(nil), nil
 	}
 	return d.FS.Lock(name)
 }
 
-func (d *patientFS) Unwrap() vfs.FS { return d.FS }
+func (d *retryingFS) Unwrap() vfs.FS { return d.FS }
 
 // A manifestFile is the manifest, or a marker that names it.
 type manifestFile struct {
 	vfs.File
-	disk *patientFS
+	files *retryingFS
 }
 
 func (f *manifestFile) Write(b []byte) (int, error) {
 	written := 0
-	err := f.disk.insist(func() error {
+	err := f.files.retry(func() error {
 		n, err := f.File.Write(b[written:])
 		written += n
 		return err
@@ -163,5 +170,5 @@ func (f *manifestFile) Sync() error {
 	if err == nil {
 		return nil
 	}
-	return f.disk.insist(func() error { return fmt.Errorf("%w, which takes a restart", err) })
+	return f.files.retry(func() error { return fmt.Errorf("%w, which takes a restart", err) })
 }

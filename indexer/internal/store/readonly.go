@@ -20,6 +20,8 @@ type readOnlyStore struct {
 	dir    string
 	config Config
 
+	// mu guards engine and refusal. It is held for reading throughout each use of the engine, and for the whole life of
+	// a snapshot. Only Flush holds it for writing, while it replaces the engine.
 	mu     sync.RWMutex
 	engine Store
 	// refusal is why the engine can't write, or nil once it can.
@@ -51,6 +53,7 @@ func (s *readOnlyStore) Snapshot() Snapshot {
 	return lockedSnapshot{Snapshot: s.engine.Snapshot(), unlock: s.mu.RUnlock}
 }
 
+// A lockedSnapshot keeps its engine from being replaced until it is released.
 type lockedSnapshot struct {
 	Snapshot
 	unlock func()
@@ -65,15 +68,15 @@ func (s *readOnlyStore) Write(b *Batch) error {
 	if b.Empty() {
 		return nil
 	}
-	return s.writing(func() error { return s.engine.Write(b) })
+	return s.ifWritable(func() error { return s.engine.Write(b) })
 }
 
 func (s *readOnlyStore) Compact(ctx context.Context) error {
-	return s.writing(func() error { return s.engine.Compact(ctx) })
+	return s.ifWritable(func() error { return s.engine.Compact(ctx) })
 }
 
 func (s *readOnlyStore) Flush() error {
-	err := s.writing(func() error { return s.engine.Flush() })
+	err := s.ifWritable(func() error { return s.engine.Flush() })
 	if !errors.Is(err, errReadOnly) {
 		return err
 	}
@@ -90,7 +93,8 @@ func (s *readOnlyStore) Flush() error {
 
 var errReadOnly = errors.New("the store could be opened only for reading")
 
-func (s *readOnlyStore) writing(write func() error) error {
+// ifWritable calls write if the engine can write, and otherwise returns errReadOnly.
+func (s *readOnlyStore) ifWritable(write func() error) error {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.refusal != nil {
@@ -99,7 +103,7 @@ func (s *readOnlyStore) writing(write func() error) error {
 	return write()
 }
 
-// reopen needs the lock.
+// reopen tries to replace the engine with one that can write. The caller holds mu for writing.
 func (s *readOnlyStore) reopen() error {
 	if s.refusal == nil {
 		return nil

@@ -17,27 +17,44 @@ const Engine = "rocksdb"
 // headersOnly is RocksDB's HEADER_LEVEL, for which grocksdb has no name.
 const headersOnly = grocksdb.FatalInfoLogLevel + 1
 
+// A rocksStore owns memory of the C library, which Close frees. None of its fields changes after it is opened.
 type rocksStore struct {
 	rocksReader
-	mode    mode
-	options *grocksdb.Options
-	table   *grocksdb.BlockBasedTableOptions
-	cache   *grocksdb.Cache
-	writing *grocksdb.WriteOptions
+	mode         mode
+	options      *grocksdb.Options
+	table        *grocksdb.BlockBasedTableOptions
+	cache        *grocksdb.Cache
+	writeOptions *grocksdb.WriteOptions
 }
 
 func openEngine(dir string, config Config, mode mode) (Store, error) {
 	s := &rocksStore{
-		mode:    mode,
-		options: grocksdb.NewDefaultOptions(),
-		table:   grocksdb.NewDefaultBlockBasedTableOptions(),
-		cache:   newBlockCache(config.blockCacheBytes()),
-		writing: grocksdb.NewDefaultWriteOptions(),
+		mode:         mode,
+		options:      grocksdb.NewDefaultOptions(),
+		table:        grocksdb.NewDefaultBlockBasedTableOptions(),
+		cache:        newBlockCache(config.blockCacheBytes()),
+		writeOptions: grocksdb.NewDefaultWriteOptions(),
 	}
-	s.reading = grocksdb.NewDefaultReadOptions()
-	s.writing.DisableWAL(true)
-	s.writing.SetMemtableInsertHintPerBatch(true)
+	s.readOptions = grocksdb.NewDefaultReadOptions()
+	s.writeOptions.DisableWAL(true)
+	s.writeOptions.SetMemtableInsertHintPerBatch(true)
+	s.tuneTables()
+	s.tuneDatabase(config)
 
+	var err error
+	if mode == readOnly {
+		s.db, err = grocksdb.OpenDbForReadOnly(s.options, dir, false)
+	} else {
+		s.db, err = grocksdb.OpenDb(s.options, dir)
+	}
+	if err != nil {
+		s.destroyOptions()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *rocksStore) tuneTables() {
 	s.table.SetBlockSize(blockBytes)
 	s.table.SetBlockCache(s.cache)
 	s.table.SetFilterPolicy(grocksdb.NewBloomFilter(bloomBits))
@@ -45,7 +62,10 @@ func openEngine(dir string, config Config, mode mode) (Store, error) {
 	s.table.SetCacheIndexAndFilterBlocks(true)
 	s.table.SetCacheIndexAndFilterBlocksWithHighPriority(true)
 	s.table.SetPinL0FilterAndIndexBlocksInCache(true)
+}
 
+// tuneDatabase comes after tuneTables, since it copies the tables' options.
+func (s *rocksStore) tuneDatabase(config Config) {
 	s.options.SetBlockBasedTableFactory(s.table)
 	s.options.SetCreateIfMissing(true)
 	s.options.SetWriteBufferSize(uint64(config.writeBufferBytes()))
@@ -64,18 +84,6 @@ func openEngine(dir string, config Config, mode mode) (Store, error) {
 	// Debian builds RocksDB with its assertions, and one of them aborts the process when a line of the file LOG
 	// follows one that the disk refused. At this level the file is written only while the store opens.
 	s.options.SetInfoLogLevel(headersOnly)
-
-	var err error
-	if mode == readOnly {
-		s.db, err = grocksdb.OpenDbForReadOnly(s.options, dir, false)
-	} else {
-		s.db, err = grocksdb.OpenDb(s.options, dir)
-	}
-	if err != nil {
-		s.destroyOptions()
-		return nil, err
-	}
-	return s, nil
 }
 
 // newBlockCache makes its shards large. In RocksDB's own, of 512 KiB, one file's
@@ -95,17 +103,17 @@ func (s *rocksStore) Write(b *Batch) error {
 	}
 	batch := grocksdb.WriteBatchFrom(b.encoded())
 	defer batch.Destroy()
-	return s.db.Write(s.writing, batch)
+	return s.db.Write(s.writeOptions, batch)
 }
 
 func (s *rocksStore) Snapshot() Snapshot {
-	r := rocksReader{db: s.db, reading: grocksdb.NewDefaultReadOptions(), snapshot: s.db.NewSnapshot()}
-	r.reading.SetSnapshot(r.snapshot)
+	r := rocksReader{db: s.db, readOptions: grocksdb.NewDefaultReadOptions(), snapshot: s.db.NewSnapshot()}
+	r.readOptions.SetSnapshot(r.snapshot)
 	return r
 }
 
-// flushPatience is far more than it takes to write a buffer.
-const flushPatience = time.Minute
+// flushTimeout is far more than it takes to write a buffer.
+const flushTimeout = time.Minute
 
 func (s *rocksStore) Flush() error {
 	options := grocksdb.NewDefaultFlushOptions()
@@ -115,7 +123,7 @@ func (s *rocksStore) Flush() error {
 		return err
 	}
 	// After it has resumed from a full disk, RocksDB can return from a flush that it has only started.
-	deadline := time.Now().Add(flushPatience)
+	deadline := time.Now().Add(flushTimeout)
 	for s.property("rocksdb.num-immutable-mem-table") > 0 {
 		if s.backgroundErrors() > failures || time.Now().After(deadline) {
 			return errors.New("RocksDB has not finished a flush")
@@ -141,7 +149,7 @@ func (s *rocksStore) Compact(ctx context.Context) error {
 	// The C API drops the outcome, so we count the errors around it.
 	failures := s.backgroundErrors()
 	s.db.CompactRangeOpt(grocksdb.Range{}, options)
-	if !stop() {
+	if cancelled := !stop(); cancelled {
 		<-disabled
 		s.db.EnableManualCompaction()
 		return ctx.Err()
@@ -170,21 +178,22 @@ func (s *rocksStore) Close() error {
 }
 
 func (s *rocksStore) destroyOptions() {
-	s.reading.Destroy()
-	s.writing.Destroy()
+	s.readOptions.Destroy()
+	s.writeOptions.Destroy()
 	s.options.Destroy()
 	s.table.Destroy()
 	s.cache.Destroy()
 }
 
+// A rocksReader reads either the latest state or a snapshot.
 type rocksReader struct {
-	db       *grocksdb.DB
-	reading  *grocksdb.ReadOptions
-	snapshot *grocksdb.Snapshot // Nil for the latest state.
+	db          *grocksdb.DB
+	readOptions *grocksdb.ReadOptions
+	snapshot    *grocksdb.Snapshot // Nil for the latest state.
 }
 
 func (r rocksReader) Get(key []byte) (string, error) {
-	value, err := r.db.GetPinned(r.reading, key)
+	value, err := r.db.GetPinned(r.readOptions, key)
 	if err != nil || !value.Exists() {
 		return "", err
 	}
@@ -214,6 +223,6 @@ func (r rocksReader) Scan(prefix []byte, visit func(key, value []byte) error) er
 }
 
 func (r rocksReader) Release() {
-	r.reading.Destroy()
+	r.readOptions.Destroy()
 	r.db.ReleaseSnapshot(r.snapshot)
 }

@@ -1,11 +1,20 @@
 // Package store is the ordered key-value store under an index node: RocksDB in
 // a build with the tag rocksdb, and Pebble in any other.
 //
-// A write is atomic, and has no log but Kafka. After a crash the store holds some
-// prefix of its writes, each with its Kafka position, and Kafka has the rest.
+// A write is atomic, but not durable at once: the engine's write-ahead log is switched off, since Kafka already is
+// one. After a crash the store holds some prefix of its writes, and at least those before the last Flush. The index
+// puts its Kafka position in each batch, so it knows what to read again.
 //
 // A disk that takes no writes never stops a store from being read, or from being opened. Write, Flush and Compact
 // return errors meanwhile. Once a full disk has room, Flush succeeds, and the store takes writes again.
+//
+// A store's folder has:
+//
+//	engine  the name of the engine that made it
+//	db/     that engine's files
+//	probe   only for a moment, while the disk is tested for room
+//
+// With Pebble, all of these are reached through [Config.Disk] alone.
 package store
 
 import (
@@ -41,7 +50,7 @@ type Store interface {
 	// Write applies all of a batch or none of it. After an error, which of the two is not known until a Flush succeeds.
 	Write(*Batch) error
 	Snapshot() Snapshot
-	// Flush makes the writes so far outlast a crash. The store also does so by itself, and when it is closed.
+	// Flush makes the writes so far survive a crash. The store also does so by itself, and when it is closed.
 	Flush() error
 	// Compact rewrites the store's files without what has been overwritten or deleted, unless a snapshot that is
 	// still open can see it. Only one call may run at a time.
@@ -76,7 +85,7 @@ func Open(config Config) (Store, error) {
 	if config.Disk == nil {
 		config.Disk = disk.Local
 	}
-	if err := claim(config.Disk, config.Dir); err != nil {
+	if err := markEngine(config.Disk, config.Dir); err != nil {
 		return nil, err
 	}
 	dir := filepath.Join(config.Dir, "db")
@@ -84,6 +93,7 @@ func Open(config Config) (Store, error) {
 	if err == nil {
 		return s, nil
 	}
+	// If this fails too, the first error is the one that says what is wrong.
 	s, readErr := openReadOnly(dir, config, err)
 	if readErr != nil {
 		return nil, fmt.Errorf("open the index in %s: %w", config.Dir, err)
@@ -114,9 +124,9 @@ const (
 	readOnly
 )
 
-// claim marks dir as this engine's, or refuses it. The engines' files look
+// markEngine marks dir as this engine's, or refuses it. The engines' files look
 // alike, and one that opened the other's could damage them.
-func claim(files disk.Disk, dir string) error {
+func markEngine(files disk.Disk, dir string) error {
 	marker := filepath.Join(dir, "engine")
 	content, err := files.ReadFile(marker)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
