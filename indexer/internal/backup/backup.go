@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"sync"
 	"time"
 
@@ -16,9 +15,10 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-// parallel hides the latency of a remote bucket.
+// parallel is how many partitions are copied at once, which hides the latency of a remote bucket.
 const parallel = 4
 
+// eachPartition calls do on several goroutines, and starts no more calls after the first error.
 func eachPartition(ctx context.Context, partitions entity.PartitionSet, do func(context.Context, int32) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(parallel)
@@ -33,57 +33,63 @@ func eachPartition(ctx context.Context, partitions entity.PartitionSet, do func(
 	return group.Wait()
 }
 
-// An Order says what to back up.
+// A Request says what to back up.
 type Order struct {
 	Index      *index.Index
 	Partitions entity.PartitionSet
 	// Bookmark returns the one after the last record that has been applied to a partition, or nil.
 	Bookmark func(partition int32) *kafka.Bookmark
-	Check    history.Check
-	Node     string
-	Time     time.Time
+	// Check compares the positions of earlier backups with the log.
+	Check history.Check
+	// Node and Time make the backup's id.
+	Node string
+	Time time.Time
 	// Keep is how many backups of each partition are kept.
 	Keep int
 }
 
 // BackUp makes a backup of some partitions of a node's index.
-func (v *Vault) BackUp(ctx context.Context, order Order) (*Manifest, error) {
-	bases, err := v.bases(ctx, order)
+func (r *Vault) BackUp(ctx context.Context, request Order) (*Manifest, error) {
+	bases, err := r.bases(ctx, request)
 	if err != nil {
 		return nil, err
 	}
-	now := order.Time.UTC()
+	now := request.Time.UTC()
 	m := &Manifest{
 		Format:     formatVersion,
-		ID:         now.Format(idLayout) + "-" + order.Node,
+		ID:         now.Format(idLayout) + "-" + request.Node,
 		Time:       now,
 		Partitions: make(map[int32]Partition),
 	}
-	var mu sync.Mutex
-	err = eachPartition(ctx, order.Partitions, func(ctx context.Context, p int32) error {
-		return order.Index.Dump(p, func(checkpoint index.Checkpoint, pairs index.Pairs) error {
+	var mu sync.Mutex // It guards m.Partitions.
+	err = eachPartition(ctx, request.Partitions, func(ctx context.Context, p int32) error {
+		return request.Index.Dump(p, func(checkpoint index.Checkpoint, pairs index.Pairs) error {
 			saved := Partition{
 				TopicID:  checkpoint.TopicID[:],
 				Offset:   checkpoint.Offset,
 				Epoch:    checkpoint.Epoch,
-				Bookmark: order.Bookmark(p),
+				Bookmark: request.Bookmark(p),
 			}
-			err := v.save(ctx, fmt.Sprintf("partitions/%03d/%s", p, m.ID), &saved, pairs, bases[p])
+			name := fmt.Sprintf("%s%03d/%s", partitionsPrefix, p, m.ID)
+			if err := r.save(ctx, name, &saved, pairs, bases[p]); err != nil {
+				return err
+			}
 			mu.Lock()
 			defer mu.Unlock()
 			m.Partitions[p] = saved
-			return err
+			return nil
 		})
 	})
-	if err == nil {
-		m.Schemas, err = order.Index.Schemas()
-	}
 	if err != nil {
 		return nil, err
 	}
-	// The format can rise while the partitions are read, so it is asked for afterwards.
-	m.IndexFormat = order.Index.Format()
-	return m, v.seal(ctx, m)
+	m.Schemas, err = request.Index.Schemas()
+	if err != nil {
+		return nil, err
+	}
+	// The format can rise while the partitions are read, so like the schemas it is asked for afterwards.
+	m.IndexFormat = request.Index.Format()
+	return m, r.writeManifest(ctx, m)
 }
 
 // bases returns the latest backup of each partition, by any node, where a new one may rest on it.
@@ -94,16 +100,16 @@ func (v *Vault) BackUp(ctx context.Context, order Order) (*Manifest, error) {
 // every activity that has been deleted since it was written, and stays until the last of them is pruned. So such text
 // is gone after twice as many backups as are kept. To wait until the differences are large is tempting, but a delete
 // makes a very small one.
-func (v *Vault) bases(ctx context.Context, order Order) (map[int32]Partition, error) {
-	manifests, err := v.List(ctx)
+func (r *Vault) bases(ctx context.Context, request Order) (map[int32]Partition, error) {
+	manifests, err := r.List(ctx)
 	if err != nil {
 		return nil, err
 	}
 	bases := make(map[int32]Partition)
 	positions := make(map[int32]history.Position)
-	for p := range order.Partitions.All() {
+	for p := range request.Partitions.All() {
 		latest, differing := latestOf(manifests, p)
-		if latest.Full != nil && differing < order.Keep {
+		if latest.Full != nil && differing < request.Keep {
 			bases[p] = latest
 			positions[p] = latest.position()
 		}
@@ -111,9 +117,9 @@ func (v *Vault) bases(ctx context.Context, order Order) (map[int32]Partition, er
 	if len(bases) == 0 {
 		return nil, nil
 	}
-	report, err := order.Check(ctx, positions)
+	report, err := request.Check(ctx, positions)
 	if err != nil {
-		v.log.Warn("backing up in full, since Kafka does not say whether the last backup still matches it", "err", err)
+		r.log.Warn("backing up in full, since Kafka does not say whether the last backup still matches it", "err", err)
 		return nil, ctx.Err()
 	}
 	for p := range report.Misfits {
@@ -139,53 +145,55 @@ func latestOf(manifests []*Manifest, p int32) (latest Partition, differing int) 
 	return latest, differing
 }
 
-// save writes a partition's files: its differences from the base's full file, until they grow to half of that.
-//
-// It reads the full file back to find them. That needs no state on the node,
-// and checks the file, so that no new backup rests on a damaged one.
-func (v *Vault) save(ctx context.Context, name string, saved *Partition, pairs index.Pairs, base Partition) error {
+// save sets a partition's files. It writes as little as it can, given the base, which is zero if there is none.
+func (r *Vault) save(ctx context.Context, name string, saved *Partition, pairs index.Pairs, base Partition) error {
 	var err error
-	switch {
-	case base.Full == nil:
-	case base.position().Checkpoint == saved.position().Checkpoint:
-		err = v.check(ctx, base)
+	if canBuildOn(base, saved.checkpoint()) {
+		saved.Diff, err = r.diffAgainst(ctx, name, saved.checkpoint(), pairs, base)
 		if !errors.Is(err, ErrDamaged) {
 			saved.Full = base.Full
-			saved.Diff = base.Diff
 			return err
 		}
-	case base.Diff == nil || base.Diff.Size < base.Full.Size/2:
-		saved.Full = base.Full
-		saved.Diff, err = v.write(ctx, name+".diff", differences(v.read(ctx, base.Full), pairs))
-		if !errors.Is(err, ErrDamaged) {
-			return err
-		}
+		r.log.Warn("backing up a partition in full", "reason", err)
 	}
-	if err != nil {
-		v.log.Warn("backing up a partition in full", "reason", err)
-	}
-	saved.Full, err = v.write(ctx, name+".full", pairs)
+	saved.Full, err = r.writeFile(ctx, name+".full", pairs)
 	return err
 }
 
-func (v *Vault) check(ctx context.Context, p Partition) error {
+// canBuildOn reports whether the base's full file is still worth using. That ends once the differences have grown to
+// half of it, unless nothing has changed since the base.
+func canBuildOn(base Partition, now index.Checkpoint) bool {
+	if base.Full == nil {
+		return false
+	}
+	return base.checkpoint() == now || base.Diff == nil || base.Diff.Size < base.Full.Size/2
+}
+
+// diffAgainst returns the file that has a partition's differences from the base's full file. If the partition has not
+// changed, that is the base's own, which may be nil.
+//
+// It reads the full file back to find them. That needs no state on the node, and it checks the file, so that no new
+// backup rests on a damaged one.
+func (r *Vault) diffAgainst(
+	ctx context.Context, name string, now index.Checkpoint, pairs index.Pairs, base Partition,
+) (*File, error) {
+	if base.checkpoint() != now {
+		return r.writeFile(ctx, name+".diff", differences(r.readFile(ctx, base.Full), pairs))
+	}
+	if err := r.checkFiles(ctx, base); err != nil {
+		return nil, err
+	}
+	return base.Diff, nil
+}
+
+// checkFiles reads a partition's files to their end, which compares them with their checksums.
+func (r *Vault) checkFiles(ctx context.Context, p Partition) error {
 	for _, f := range p.Files() {
-		for _, err := range v.read(ctx, f) {
+		for _, err := range r.readFile(ctx, f) {
 			if err != nil {
 				return err
 			}
 		}
 	}
 	return nil
-}
-
-// Wrote reports whether a file of the backup is its own, and not an earlier one's.
-func (m *Manifest) Wrote(f *File) bool { return strings.Contains(f.Name, m.ID) }
-
-// Covers returns the partitions that the backup has.
-func (m *Manifest) Covers() (partitions entity.PartitionSet) {
-	for p := range m.Partitions {
-		partitions.Add(p)
-	}
-	return partitions
 }

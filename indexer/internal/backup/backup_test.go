@@ -44,9 +44,9 @@ func newIndex(t *testing.T) *index.Index {
 	return must(index.Open(s, index.Config{BlobBytes: 500, CacheBytes: 1 << 20, Metrics: prometheus.NewRegistry()}))
 }
 
-// An archive is an index that changes, and its backups.
-type archive struct {
-	*Vault
+// A fixture is an index that changes, and its backups.
+type fixture struct {
+	repo   *Vault
 	t      *testing.T
 	ix     *index.Index
 	spare  *index.Index
@@ -62,31 +62,35 @@ func textOf(actor string, activity int) string {
 	return fmt.Sprint(random.Uint64(), random.Uint64())
 }
 
-func (h *archive) apply(actor string, first, end int, kind change.Kind) {
+func (fx *fixture) apply(actor string, first, end int, kind change.Kind) {
 	var changes []index.Logged
 	for i := first; i < end; i++ {
-		entry := entry.NewEntry(&schemas.Activity{Actor: actor, ID: fmt.Sprint(i), Time: time.Unix(int64(i), 0), Object: textOf(actor, i)})
-		h.offset++
-		changes = append(changes, index.Logged{Offset: h.offset, Change: change.Change{Kind: kind, Entity: actor, Activity: entry.Position().Key, Entry: entry}})
+		a := schemas.Activity{Actor: actor, ID: fmt.Sprint(i), Time: time.Unix(int64(i), 0), Object: textOf(actor, i)}
+		c := change.Change{Kind: kind, Entity: actor, Activity: entry.NewKey(a.Actor, a.ID)}
+		if kind == change.Filed {
+			c.Entry = entry.NewEntry(&a)
+		}
+		fx.offset++
+		changes = append(changes, index.Logged{Change: c, Offset: fx.offset})
 	}
-	must(0, h.ix.Apply(entity.Named(actor).Partition, changes, index.Checkpoint{Offset: h.offset + 1}))
+	must(0, fx.ix.Apply(entity.Named(actor).Partition, changes, index.Checkpoint{Offset: fx.offset + 1}))
 }
 
-func (h *archive) order(partitions entity.PartitionSet, node string) Order {
-	h.now = h.now.Add(time.Hour)
+func (fx *fixture) request(partitions entity.PartitionSet, node string) Order {
+	fx.now = fx.now.Add(time.Hour)
 	return Order{
-		Index:      h.ix,
+		Index:      fx.ix,
 		Partitions: partitions,
 		Check:      always,
 		Node:       node,
-		Time:       h.now,
-		Keep:       h.keep,
+		Time:       fx.now,
+		Keep:       fx.keep,
 		Bookmark:   func(int32) *kafka.Bookmark { return nil },
 	}
 }
 
-func (h *archive) backUp(partitions entity.PartitionSet, node string) *Manifest {
-	return must(h.BackUp(h.t.Context(), h.order(partitions, node)))
+func (fx *fixture) backUp(partitions entity.PartitionSet, node string) *Manifest {
+	return must(fx.repo.BackUp(fx.t.Context(), fx.request(partitions, node)))
 }
 
 func contents(ix *index.Index) map[string]string {
@@ -103,12 +107,13 @@ func contents(ix *index.Index) map[string]string {
 	return all
 }
 
-func (h *archive) expectRestored(want map[string]string, check history.Check) {
-	h.t.Helper()
-	fresh := newIndex(h.t)
-	must(h.Restore(h.t.Context(), fresh, must(h.List(h.t.Context())), entity.Everywhere, check))
+func (fx *fixture) expectRestored(want map[string]string, check history.Check) {
+	fx.t.Helper()
+	fresh := newIndex(fx.t)
+	must(fx.repo.Restore(fx.t.Context(), fresh, must(fx.repo.List(fx.t.Context())), entity.Everywhere, check))
 	if got := contents(fresh); !maps.Equal(got, want) {
-		h.t.Fatalf("restored %d keys at %s and %s, want %d at %s and %s", len(got), got["ann"], got["bob"], len(want), want["ann"], want["bob"])
+		fx.t.Fatalf("restored %d keys at %s and %s, want %d at %s and %s",
+			len(got), got["ann"], got["bob"], len(want), want["ann"], want["bob"])
 	}
 }
 
@@ -117,31 +122,31 @@ func always(context.Context, map[int32]history.Position) (*history.Report, error
 	return new(history.Report), nil
 }
 
-func (h *archive) damage(name string) {
-	data := must(h.bucket.blobs.ReadAll(h.t.Context(), name))
+func (fx *fixture) damage(name string) {
+	data := must(fx.repo.bucket.blobs.ReadAll(fx.t.Context(), name))
 	data[len(data)/2] ^= 1
-	must(0, h.bucket.blobs.WriteAll(h.t.Context(), name, data, nil))
+	must(0, fx.repo.bucket.blobs.WriteAll(fx.t.Context(), name, data, nil))
 }
 
-func newArchive(t *testing.T, where string) *archive {
-	h := &archive{
-		Vault: must(Open(t.Context(), where, quiet)),
+func newFixture(t *testing.T, where string) *fixture {
+	fx := &fixture{
+		repo:  must(Open(t.Context(), where, quiet)),
 		t:     t,
 		ix:    newIndex(t),
 		spare: newIndex(t),
 		keep:  24,
 		now:   time.Now().Add(-1000 * time.Hour),
 	}
-	t.Cleanup(func() { must(0, h.Close()) })
-	h.apply("ann", 0, 500, change.Filed)
-	h.apply("bob", 0, 500, change.Filed)
-	return h
+	t.Cleanup(func() { must(0, fx.repo.Close()) })
+	fx.apply("ann", 0, 500, change.Filed)
+	fx.apply("bob", 0, 500, change.Filed)
+	return fx
 }
 
-func eachVault(t *testing.T, test func(*archive)) {
+func eachRepository(t *testing.T, test func(*fixture)) {
 	for name, where := range map[string]func(*testing.T) string{"folder": (*testing.T).TempDir, "s3": startS3} {
 		t.Run(name, func(t *testing.T) {
-			test(newArchive(t, where(t)))
+			test(newFixture(t, where(t)))
 		})
 	}
 }
@@ -156,7 +161,8 @@ func startS3Behind(t *testing.T, wrap func(http.Handler) http.Handler) string {
 	server := httptest.NewServer(wrap(gofakes3.New(backend).Server()))
 	t.Cleanup(server.Close)
 	none := filepath.Join(t.TempDir(), "none")
-	for name, value := range map[string]string{ // Nothing of the machine's own is read, and nothing but the server is called.
+	// Nothing of the machine's own is read, and nothing but the server is called.
+	for name, value := range map[string]string{
 		"AWS_ACCESS_KEY_ID":           "test",
 		"AWS_SECRET_ACCESS_KEY":       "test",
 		"AWS_EC2_METADATA_DISABLED":   "true",
@@ -169,35 +175,37 @@ func startS3Behind(t *testing.T, wrap func(http.Handler) http.Handler) string {
 }
 
 func TestABackupWritesOnlyWhatChangedAndAnyNodeRestoresIt(t *testing.T) {
-	eachVault(t, func(h *archive) {
+	eachRepository(t, func(fx *fixture) {
 		ann := entity.Named("ann").Partition
 		bob := entity.Named("bob").Partition
-		first := h.backUp(entity.Everywhere, "whole")
-		h.apply("ann", 500, 505, change.Filed)
-		h.apply("ann", 20, 40, change.Deleted)
-		second := h.backUp(entity.Range(ann, ann+1), "half-1")
-		third := h.backUp(entity.Range(bob, bob+1), "half-2")
-		if saved := second.Partitions[ann]; *saved.Full != *first.Partitions[ann].Full || saved.Diff.Size > saved.Full.Size/5 {
-			h.t.Errorf("got %+v and %+v", saved.Full, saved.Diff)
+		first := fx.backUp(entity.Everywhere, "whole")
+		fx.apply("ann", 500, 505, change.Filed)
+		fx.apply("ann", 20, 40, change.Deleted)
+		second := fx.backUp(entity.Range(ann, ann+1), "half-1")
+		third := fx.backUp(entity.Range(bob, bob+1), "half-2")
+		saved := second.Partitions[ann]
+		if *saved.Full != *first.Partitions[ann].Full || saved.Diff.Size > saved.Full.Size/5 {
+			fx.t.Errorf("got %+v and %+v", saved.Full, saved.Diff)
 		}
 		if slices.ContainsFunc(third.Partitions[bob].Files(), third.Wrote) {
-			h.t.Error("a partition that had not changed was written again")
+			fx.t.Error("a partition that had not changed was written again")
 		}
-		h.expectRestored(contents(h.ix), always)
-		if latest := must(h.Latest(h.t.Context(), "half-1")); !latest.Equal(second.Time.Truncate(time.Millisecond)) {
-			h.t.Errorf("got %v", latest)
+		fx.expectRestored(contents(fx.ix), always)
+		latest := must(fx.repo.Latest(fx.t.Context(), "half-1"))
+		if !latest.Equal(second.Time.Truncate(time.Millisecond)) {
+			fx.t.Errorf("got %v", latest)
 		}
 	})
 }
 
 func TestADamagedOrUnfitBackupGivesWayToTheOneBefore(t *testing.T) {
-	eachVault(t, func(h *archive) {
+	eachRepository(t, func(fx *fixture) {
 		ann := entity.Named("ann").Partition
-		first := h.backUp(entity.Everywhere, "n")
-		want := contents(h.ix)
-		h.apply("ann", 500, 510, change.Filed)
-		second := h.backUp(entity.Everywhere, "n")
-		h.expectRestored(want, func(_ context.Context, positions map[int32]history.Position) (*history.Report, error) {
+		first := fx.backUp(entity.Everywhere, "n")
+		want := contents(fx.ix)
+		fx.apply("ann", 500, 510, change.Filed)
+		second := fx.backUp(entity.Everywhere, "n")
+		fx.expectRestored(want, func(_ context.Context, positions map[int32]history.Position) (*history.Report, error) {
 			report := &history.Report{Misfits: make(map[int32]error)}
 			for p, position := range positions {
 				if position.Offset > 1001 {
@@ -207,51 +215,51 @@ func TestADamagedOrUnfitBackupGivesWayToTheOneBefore(t *testing.T) {
 			return report, nil
 		})
 
-		h.damage(second.Partitions[ann].Diff.Name)
-		err := must(h.Verify(h.t.Context(), second, always))
-		if !errors.Is(err, ErrDamaged) || must(h.Verify(h.t.Context(), first, always)) != nil {
-			h.t.Errorf("got %v", err)
+		fx.damage(second.Partitions[ann].Diff.Name)
+		err := must(fx.repo.Verify(fx.t.Context(), second, always))
+		if !errors.Is(err, ErrDamaged) || must(fx.repo.Verify(fx.t.Context(), first, always)) != nil {
+			fx.t.Errorf("got %v", err)
 		}
-		h.expectRestored(want, always)
-		h.damage(manifestName(h.backUp(entity.Everywhere, "n").ID))
-		h.expectRestored(want, always)
+		fx.expectRestored(want, always)
+		fx.damage(manifestName(fx.backUp(entity.Everywhere, "n").ID))
+		fx.expectRestored(want, always)
 
-		must(0, h.bucket.blobs.Delete(h.t.Context(), first.Partitions[ann].Full.Name))
+		must(0, fx.repo.bucket.blobs.Delete(fx.t.Context(), first.Partitions[ann].Full.Name))
 		maps.DeleteFunc(want, func(key, _ string) bool { return key[:3] == "ann" })
-		h.expectRestored(want, always)
-		h.apply("ann", 510, 511, change.Filed)
-		h.backUp(entity.Everywhere, "n")
-		h.expectRestored(contents(h.ix), always)
+		fx.expectRestored(want, always)
+		fx.apply("ann", 510, 511, change.Filed)
+		fx.backUp(entity.Everywhere, "n")
+		fx.expectRestored(contents(fx.ix), always)
 	})
 }
 
 func TestRetentionKeepsTheLatestOfEachPartitionAndWhatTheyRestOn(t *testing.T) {
-	eachVault(t, func(h *archive) {
+	eachRepository(t, func(fx *fixture) {
 		ann := entity.Named("ann").Partition
-		ids := []string{h.backUp(entity.Everywhere, "gone").ID}
+		ids := []string{fx.backUp(entity.Everywhere, "gone").ID}
 		for i := 1; i <= 6; i++ {
-			h.apply("ann", 500*i, 500*i+500, change.Filed)
-			ids = append(ids, h.backUp(entity.Range(ann, ann+1), "n").ID)
-			must(0, h.Prune(h.t.Context(), 2, time.Now()))
+			fx.apply("ann", 500*i, 500*i+500, change.Filed)
+			ids = append(ids, fx.backUp(entity.Range(ann, ann+1), "n").ID)
+			must(0, fx.repo.Prune(fx.t.Context(), 2, time.Now()))
 		}
-		if got := must(h.ids(h.t.Context())); !slices.Equal(got, []string{ids[6], ids[5], ids[0]}) {
-			h.t.Errorf("kept %v of %v", got, ids)
+		if got := must(fx.repo.ids(fx.t.Context())); !slices.Equal(got, []string{ids[6], ids[5], ids[0]}) {
+			fx.t.Errorf("kept %v of %v", got, ids)
 		}
 		needed := make(map[string]bool)
-		for _, m := range must(h.List(h.t.Context())) {
-			must(0, must(h.Verify(h.t.Context(), m, always)))
+		for _, m := range must(fx.repo.List(fx.t.Context())) {
+			must(0, must(fx.repo.Verify(fx.t.Context(), m, always)))
 			for _, saved := range m.Partitions {
 				for _, f := range saved.Files() {
 					needed[f.Name] = true
 				}
 			}
 		}
-		must(0, h.bucket.each(h.t.Context(), "partitions/", func(object *blob.ListObject) error {
+		must(0, fx.repo.bucket.each(fx.t.Context(), "partitions/", func(object *blob.ListObject) error {
 			if !needed[object.Key] {
-				h.t.Errorf("%s is left over", object.Key)
+				fx.t.Errorf("%s is left over", object.Key)
 			}
 			return nil
 		}))
-		h.expectRestored(contents(h.ix), always)
+		fx.expectRestored(contents(fx.ix), always)
 	})
 }

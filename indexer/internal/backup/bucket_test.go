@@ -16,8 +16,8 @@ import (
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
-// A muter makes a store fall silent, from some request on.
-type muter struct {
+// A stallingStore is a store that stops answering, from some request on.
+type stallingStore struct {
 	http.Handler
 	// answers is how many more requests are answered.
 	answers atomic.Int64
@@ -26,7 +26,7 @@ type muter struct {
 	over    chan struct{}
 }
 
-func (m *muter) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (m *stallingStore) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if m.answers.Add(-1) >= 0 {
 		m.Handler.ServeHTTP(w, r)
 		return
@@ -47,38 +47,38 @@ func (m *muter) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func TestAStoreThatFallsSilentAtAnyStepIsGivenUpOn(t *testing.T) {
 	for name, halfway := range map[string]bool{"before an answer": false, "within an answer": true} {
 		t.Run(name, func(t *testing.T) {
-			store := &muter{halfway: halfway, over: make(chan struct{})}
+			store := &stallingStore{halfway: halfway, over: make(chan struct{})}
 			defer close(store.over)
-			h := newArchive(t, startS3Behind(t, func(s3 http.Handler) http.Handler {
+			fx := newFixture(t, startS3Behind(t, func(s3 http.Handler) http.Handler {
 				store.Handler = s3
 				return store
 			}))
 			annOnly := entity.Set{entity.Named("ann")}.Partitions()
 			for name, operation := range map[string]func(*Manifest) error{
 				"back up": func(*Manifest) error {
-					h.apply("ann", int(h.offset), int(h.offset)+1, change.Filed)
-					_, err := h.BackUp(t.Context(), h.order(annOnly, "n"))
+					fx.apply("ann", int(fx.offset), int(fx.offset)+1, change.Filed)
+					_, err := fx.repo.BackUp(t.Context(), fx.request(annOnly, "n"))
 					return err
 				},
 				"restore": func(m *Manifest) error {
-					must(0, h.spare.Drop(annOnly))
-					_, err := h.Restore(t.Context(), h.spare, []*Manifest{m}, annOnly, always)
+					must(0, fx.spare.Drop(annOnly))
+					_, err := fx.repo.Restore(t.Context(), fx.spare, []*Manifest{m}, annOnly, always)
 					return err
 				},
 				"verify": func(m *Manifest) error {
-					_, err := h.Verify(t.Context(), m, always)
+					_, err := fx.repo.Verify(t.Context(), m, always)
 					return err
 				},
-				"prune": func(*Manifest) error { return h.Prune(t.Context(), 0, time.Now()) },
+				"prune": func(*Manifest) error { return fx.repo.Prune(t.Context(), 0, time.Now()) },
 			} {
 				// Each round lets it get one request further, until it needs no more.
 				for answers := int64(0); ; answers++ {
-					h.bucket.patience = defaultPatience
+					fx.repo.bucket.stepTimeout = defaultStepTimeout
 					store.answers.Store(1 << 30)
-					must(0, h.Prune(t.Context(), 0, time.Now()))
-					m := h.backUp(annOnly, "n")
+					must(0, fx.repo.Prune(t.Context(), 0, time.Now()))
+					m := fx.backUp(annOnly, "n")
 
-					h.bucket.patience = 50 * time.Millisecond
+					fx.repo.bucket.stepTimeout = 50 * time.Millisecond
 					store.answers.Store(answers)
 					err := operation(m)
 					if err == nil && answers > 0 {
@@ -96,13 +96,13 @@ func TestAStoreThatFallsSilentAtAnyStepIsGivenUpOn(t *testing.T) {
 // To open a pipe that nobody writes to hangs in the kernel, as a mount does whose server has gone.
 func TestAFolderThatHangsIsGivenUpOn(t *testing.T) {
 	dir := t.TempDir()
-	h := newArchive(t, dir)
-	m := h.backUp(entity.Everywhere, "n")
+	fx := newFixture(t, dir)
+	m := fx.backUp(entity.Everywhere, "n")
 	path := filepath.Join(dir, m.Partitions[entity.Named("ann").Partition].Full.Name)
 	must(0, os.Remove(path))
 	must(0, syscall.Mkfifo(path, 0o600))
-	h.bucket.patience = 50 * time.Millisecond
-	if _, err := h.Verify(t.Context(), m, always); !errors.Is(err, ErrSilent) {
+	fx.repo.bucket.stepTimeout = 50 * time.Millisecond
+	if _, err := fx.repo.Verify(t.Context(), m, always); !errors.Is(err, ErrSilent) {
 		t.Errorf("got %v", err)
 	}
 	must(0, must(os.OpenFile(path, os.O_RDWR, 0)).Close())

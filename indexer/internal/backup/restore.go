@@ -13,10 +13,12 @@ import (
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
-// Restore fills each of some empty partitions from the first of the manifests that has it whole, and from the log
-// that Kafka has now. It leaves the others empty. After an error, those that it returns are filled but have yet to
-// be reloaded, and the others may be half filled.
-func (v *Vault) Restore(ctx context.Context, ix *index.Index, manifests []*Manifest, partitions entity.PartitionSet,
+// Restore fills some empty partitions. For each it takes the first of the manifests whose copy is whole, and whose
+// position still fits the log. A partition that has no such backup stays empty.
+//
+// After an error, the partitions that it returns are filled but have yet to be reloaded, and the others may be half
+// filled.
+func (r *Vault) Restore(ctx context.Context, ix *index.Index, manifests []*Manifest, partitions entity.PartitionSet,
 	check history.Check,
 ) (restored entity.PartitionSet, _ error) {
 	for _, m := range manifests {
@@ -24,13 +26,13 @@ func (v *Vault) Restore(ctx context.Context, ix *index.Index, manifests []*Manif
 		if wanted.Empty() && m.Fault == nil {
 			continue
 		}
-		filled, skipped, err := v.restoreFrom(ctx, ix, m, wanted, check)
+		filled, skipped, err := r.restoreFrom(ctx, ix, m, wanted, check)
 		restored = restored.With(filled)
 		if err != nil {
 			return restored, err
 		}
 		if skipped != nil {
-			v.log.Warn("passing over a backup, or a part of it",
+			r.log.Warn("passing over a backup, or a part of it",
 				"backup", m.ID, "partitions", wanted.Without(filled), "reason", skipped)
 		}
 	}
@@ -38,7 +40,7 @@ func (v *Vault) Restore(ctx context.Context, ix *index.Index, manifests []*Manif
 }
 
 // restoreFrom returns the partitions that it has filled, and why it has passed over one of the others.
-func (v *Vault) restoreFrom(ctx context.Context, ix *index.Index, m *Manifest, wanted entity.PartitionSet,
+func (r *Vault) restoreFrom(ctx context.Context, ix *index.Index, m *Manifest, wanted entity.PartitionSet,
 	check history.Check,
 ) (filled entity.PartitionSet, skipped, err error) {
 	if m.Fault != nil {
@@ -48,25 +50,34 @@ func (v *Vault) restoreFrom(ctx context.Context, ix *index.Index, m *Manifest, w
 	if err != nil || unfit == wanted {
 		return filled, skipped, err
 	}
-	if err := ix.Adopt(m.IndexFormat, m.Schemas); err != nil {
-		return filled, err, nil
+	if unreadable := ix.Adopt(m.IndexFormat, m.Schemas); unreadable != nil {
+		return filled, unreadable, nil
 	}
-	var mu sync.Mutex
+	var mu sync.Mutex // It guards filled and skipped.
 	err = eachPartition(ctx, wanted.Without(unfit), func(ctx context.Context, p int32) error {
-		saved := m.Partitions[p]
-		err := ix.Fill(p, saved.position().Checkpoint, patch(v.read(ctx, saved.Full), v.read(ctx, saved.Diff)))
+		damage, err := r.fill(ctx, ix, p, m.Partitions[p])
 		mu.Lock()
 		defer mu.Unlock()
-		if errors.Is(err, ErrDamaged) {
-			skipped = err
-			return ix.Drop(entity.Range(p, p+1))
-		}
-		if err == nil {
+		switch {
+		case damage != nil:
+			skipped = damage
+		case err == nil:
 			filled.Add(p)
 		}
 		return err
 	})
 	return filled, skipped, err
+}
+
+// fill restores one partition. Damage shows only after some pairs have been written, so it then empties the partition
+// again, for an older backup to fill.
+func (r *Vault) fill(ctx context.Context, ix *index.Index, p int32, saved Partition) (damage, _ error) {
+	pairs := patch(r.readFile(ctx, saved.Full), r.readFile(ctx, saved.Diff))
+	err := ix.Fill(p, saved.checkpoint(), pairs)
+	if errors.Is(err, ErrDamaged) {
+		return err, ix.Drop(entity.Range(p, p+1))
+	}
+	return nil, err
 }
 
 // misfits returns those of some partitions in which the backup has diverged from the log, and the reason of the first.
@@ -91,12 +102,12 @@ func (m *Manifest) misfits(ctx context.Context, partitions entity.PartitionSet, 
 
 // Verify reads all of a backup, and compares it with the log. It returns what is wrong with the backup, or else an
 // error that kept it from finding out.
-func (v *Vault) Verify(ctx context.Context, m *Manifest, check history.Check) (fault, err error) {
+func (r *Vault) Verify(ctx context.Context, m *Manifest, check history.Check) (fault, err error) {
 	if m.Fault != nil {
 		return m.Fault, nil
 	}
 	err = eachPartition(ctx, m.Covers(), func(ctx context.Context, p int32) error {
-		return v.check(ctx, m.Partitions[p])
+		return r.checkFiles(ctx, m.Partitions[p])
 	})
 	if errors.Is(err, ErrDamaged) {
 		return err, nil
