@@ -2,14 +2,14 @@ package index
 
 import (
 	"cmp"
+	"fmt"
 	"iter"
 	"slices"
 	"strings"
-	"sync"
 
-	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/internal/feed/change"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
 // A Logged change is one with its offset in the timelines topic.
@@ -18,162 +18,161 @@ type Logged struct {
 	Offset int64
 }
 
-// A transaction applies a run of one partition's changes.
-type transaction struct {
-	*View
-	partition int32
-	stamp     int64
-	// format is the store's when the transaction began, and part its [debt.part].
-	format int
-	part   int64
-	*writes
-	value []byte
-	// offset is that of the change being applied.
-	offset int64
-	owed   []followUp
-	debts  []debt
-	// publish brings the caches up to date once the batch is written.
-	publish []func()
-	verbs   map[string]int
-}
-
-// writes are a transaction's. A store inserts keys several times as fast if they
-// come in order, so the spaces that have many are gathered apart from the rest.
-type writes struct{ batch, cells, metas store.Batch }
-
-var spareWrites = sync.Pool{New: func() any { return new(writes) }}
-
-// Apply applies the changes that follow a partition's checkpoint, in the order
-// of the log, and moves the checkpoint to next. If it fails, the partition is
-// as it was after some of them. Only one goroutine at a time may apply to a partition.
+// Apply applies the changes that follow a partition's checkpoint, and moves the checkpoint to next. They must be in
+// the order of the log, and well formed, as [change.Decode] returns them. Only one goroutine at a time may apply to a
+// partition.
+//
+// If it fails, the checkpoint has not passed any change that was not applied, so the caller can go on from there. A
+// kind of change or of relation that the index does not know fails with [change.ErrTooNew].
 func (ix *Index) Apply(partition int32, changes []Logged, next Checkpoint) error {
-	// A digest proves that the cluster's format level has risen, whether or not this node has heard yet.
-	hasDigest := func(c Logged) bool { return c.Version.Digest != 0 }
-	if ix.Format() < formatWithOrphans && slices.ContainsFunc(changes, hasDigest) {
-		if err := ix.RaiseFormat(formatWithOrphans); err != nil {
-			return err
-		}
+	if err := ix.raiseFormatFor(changes); err != nil {
+		return err
 	}
-	ix.partitions[partition].writing.Lock()
-	defer ix.partitions[partition].writing.Unlock()
+	ix.partitions[partition].lock.Lock()
+	defer ix.partitions[partition].lock.Unlock()
 
-	// An expiry reads the whole partition from the store, so it shares no transaction with other changes.
 	for {
-		n := slices.IndexFunc(changes, func(c Logged) bool { return c.Kind == change.Expired })
-		if n < 0 {
-			return ix.transact(partition, changes, next)
+		run, rest := cutAtExpiry(changes)
+		if len(rest) == 0 {
+			return ix.applyRun(partition, run, next)
 		}
-		isExpiry := n == 0
-		n = max(n, 1)
-		checkpoint := next
-		if n < len(changes) {
-			// The epoch here is not known. It counts again from the next checkpoint on.
-			checkpoint = Checkpoint{TopicID: next.TopicID, Offset: changes[n].Offset, Epoch: -1}
-		}
-		var err error
-		if isExpiry {
-			err = ix.expire(partition, &changes[0], checkpoint)
-		} else {
-			err = ix.transact(partition, changes[:n], checkpoint)
-		}
-		if err != nil || n == len(changes) {
+		between := Checkpoint{TopicID: next.TopicID, Offset: rest[0].Offset, Epoch: unknownEpoch}
+		if err := ix.applyRun(partition, run, between); err != nil {
 			return err
 		}
-		changes = changes[n:]
+		changes = rest
 	}
 }
 
-// begin starts a transaction, which the caller ends whether or not it commits.
-func (ix *Index) begin(partition int32, stamp int64) *transaction {
-	w := spareWrites.Get().(*writes)
-	w.batch.Reset()
-	w.cells.Reset()
-	w.metas.Reset()
-	return &transaction{
-		View:      ix.view(),
-		partition: partition,
-		stamp:     stamp,
-		format:    ix.Format(),
-		writes:    w,
-		debts:     ix.outbox(partition).debts,
-		verbs:     make(map[string]int),
+// raiseFormatFor makes the store fit for the changes. A digest proves that the cluster's format level has risen,
+// whether or not this node has heard yet.
+func (ix *Index) raiseFormatFor(changes []Logged) error {
+	hasDigest := func(c Logged) bool { return c.Version.Digest != 0 }
+	if ix.Format() >= formatWithOrphans || !slices.ContainsFunc(changes, hasDigest) {
+		return nil
 	}
+	return ix.RaiseFormat(formatWithOrphans)
 }
 
-func (tx *transaction) end() {
-	tx.close()
-	spareWrites.Put(tx.writes)
+// cutAtExpiry returns the first change alone if that is an expiry, and otherwise all up to the next expiry. An expiry
+// finds its work in the store, so it can share no transaction with other changes.
+func cutAtExpiry(changes []Logged) (run, rest []Logged) {
+	at := slices.IndexFunc(changes, func(c Logged) bool { return c.Kind == change.Expired })
+	if at < 0 {
+		return changes, nil
+	}
+	at = max(at, 1)
+	return changes[:at], changes[at:]
 }
 
-// transact applies changes of which none is an expiry.
-func (ix *Index) transact(partition int32, changes []Logged, next Checkpoint) error {
+// applyRun applies and commits what cutAtExpiry has cut off. An empty run only moves the checkpoint.
+func (ix *Index) applyRun(partition int32, run []Logged, next Checkpoint) error {
+	if len(run) > 0 && run[0].Kind == change.Expired {
+		return ix.expire(partition, &run[0], next)
+	}
 	tx := ix.begin(partition, next.Offset)
 	defer tx.end()
 
-	// The outcome doesn't depend on the order, so take one entity at a time,
-	// and one activity at a time within it. Each is then read and written once.
+	// The outcome doesn't depend on the order, so take one entity at a time, and one activity at a time within it.
+	// Each is then read once and written once. That is also what makes it correct: a transaction reads from the store
+	// and the caches, and would not see its own writes.
+	for changes := range groups(sortBySubject(run), entityOf) {
+		if err := tx.applyToEntity(changes); err != nil {
+			return err
+		}
+	}
+	tx.outbox.clearSettled(tx.writes)
+	return tx.commit(&next)
+}
+
+// applyToEntity applies all of one entity's changes, which are sorted by activity. The markers come here too, under
+// the empty name. They never touch that entity, so nothing of it is read or written.
+func (tx *transaction) applyToEntity(changes []*Logged) error {
+	edit := entityEdit{tx: tx, ref: entity.Named(changes[0].Entity)}
+	for group := range groups(changes, activityOf) {
+		var err error
+		if group[0].Activity == "" {
+			err = tx.applyWithoutActivity(&edit, group)
+		} else {
+			err = tx.applyToActivity(&edit, group)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return edit.finish()
+}
+
+func (tx *transaction) applyWithoutActivity(owner *entityEdit, changes []*Logged) error {
+	for _, c := range changes {
+		if err := tx.dispatch(c, owner, nil); err != nil {
+			return err
+		}
+	}
+	return owner.applyRelations()
+}
+
+func (tx *transaction) applyToActivity(owner *entityEdit, changes []*Logged) error {
+	activity, err := owner.loadActivity(changes[0].Activity)
+	if err != nil {
+		return err
+	}
+	for _, c := range changes {
+		if err := tx.dispatch(c, owner, &activity); err != nil {
+			return err
+		}
+	}
+	return owner.storeActivity(&activity)
+}
+
+// dispatch hands a change to the layer that it concerns. activity is nil if the change names none.
+func (tx *transaction) dispatch(c *Logged, owner *entityEdit, activity *activityEdit) error {
+	tx.outbox.setCause(c.Offset)
+	switch c.Kind {
+	case change.Filed:
+		activity.revise(revision{status: filed, version: c.Version}, c.Entry)
+	case change.Withdrawn:
+		activity.revise(revision{status: withdrawn, version: c.Version}, "")
+	case change.Deleted:
+		activity.revise(revision{status: deleted, version: c.Version}, "")
+	case change.Measured:
+		if activity == nil {
+			return owner.setFeatures(c.Version, c.Features)
+		}
+		activity.setFeatures(c.Version, c.Features)
+	case change.Related:
+		return owner.queueRelation(c)
+	case change.Settled:
+		tx.outbox.noteSettled(c.Before)
+	case change.Expired:
+		return fmt.Errorf("the expiry at offset %d needs a transaction of its own", c.Offset)
+	default:
+		return fmt.Errorf("offset %d has a change of kind %d: %w", c.Offset, c.Kind, change.ErrTooNew)
+	}
+	return nil
+}
+
+// sortBySubject sorts changes by entity, then by activity, then by offset.
+func sortBySubject(changes []Logged) []*Logged {
 	sorted := make([]*Logged, len(changes))
 	for i := range changes {
 		sorted[i] = &changes[i]
 	}
 	slices.SortFunc(sorted, func(a, b *Logged) int {
 		if a.Entity != b.Entity {
-			return cmp.Or(cmp.Compare(len(a.Entity), len(b.Entity)), strings.Compare(a.Entity, b.Entity)) // As their keys sort.
+			// A key has a name's length before the name. So this is nearly the order of keys, which is quick to insert.
+			return cmp.Or(cmp.Compare(len(a.Entity), len(b.Entity)), strings.Compare(a.Entity, b.Entity))
 		}
 		return cmp.Or(strings.Compare(string(a.Activity), string(b.Activity)), cmp.Compare(a.Offset, b.Offset))
 	})
-	var settled int64
-	for run := range runs(sorted, func(c *Logged) string { return c.Entity }) {
-		if run[0].Entity != "" {
-			if err := tx.edit(entity.Named(run[0].Entity), run); err != nil {
-				return err
-			}
-			continue
-		}
-		for _, c := range run {
-			if c.Kind == change.Settled {
-				settled = max(settled, c.Before)
-			}
-		}
-	}
-	tx.settle(settled)
-	return tx.commit(&next)
+	return sorted
 }
 
-// commit writes the transaction, and with it the next checkpoint unless that is nil.
-func (tx *transaction) commit(next *Checkpoint) error {
-	p := &tx.ix.partitions[tx.partition]
-	applied := p.outbox.Load().applied
-	// A partition that starts out in a format has nothing to migrate.
-	startsMigrated := applied == 0 && tx.format > firstFormat
-	if startsMigrated {
-		markFormat(&tx.batch, tx.partition, tx.format)
-	}
-	if next != nil {
-		applied = next.Offset
-		tx.batch.Put(appendSpace(tx.key[:0], tx.partition, spaceCheckpoint), next.append(tx.value[:0]))
-	}
-	tx.storeDebt()
-	tx.batch.Append(&tx.metas)
-	tx.batch.Append(&tx.cells)
-	p.commits.Add(1)
-	defer p.commits.Add(1)
-	if err := tx.ix.store.Write(&tx.batch); err != nil {
-		return err
-	}
-	for _, publish := range tx.publish {
-		publish()
-	}
-	if startsMigrated {
-		p.format.Store(int64(tx.format))
-	}
-	p.outbox.Store(&outbox{debts: tx.debts, applied: applied})
-	tx.ix.metrics.addVerbs(tx.verbs)
-	return nil
-}
+func entityOf(c *Logged) string      { return c.Entity }
+func activityOf(c *Logged) entry.Key { return c.Activity }
 
-// runs yields the stretches of list that have equal keys.
-func runs[T any, K comparable](list []T, key func(T) K) iter.Seq[[]T] {
+// groups yields the stretches of a list in which all items have the same key.
+func groups[T any, K comparable](list []T, key func(T) K) iter.Seq[[]T] {
 	return func(yield func([]T) bool) {
 		for len(list) > 0 {
 			n := 1

@@ -9,7 +9,6 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/internal/feed/change"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
-	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
@@ -41,7 +40,7 @@ func BenchmarkApply(b *testing.B) {
 		a := schemas.Activity{Actor: actor, ID: fmt.Sprint(i), Verb: "post", Time: time.Unix(1, 0), About: about}
 		return file(int64(i+1), a)[0]
 	}
-	likes := entry.Features(entry.AppendFeatures(nil, []entry.Feature{{Name: "likes", Value: 1}}))
+	likes := oneFeature("likes")
 	workloads := []struct {
 		name    string
 		changes func(actor string, i int) []change.Change

@@ -28,6 +28,15 @@ type model struct {
 	follows    map[[2]string]bool
 }
 
+func newModel() *model {
+	return &model{
+		activities: map[entry.Key]schemas.Activity{},
+		deleted:    map[entry.Key]bool{},
+		features:   map[entry.Key]map[string]float64{},
+		follows:    map[[2]string]bool{},
+	}
+}
+
 // input draws one input record, applies it to the model, and returns what the partitioner makes of it.
 func (m *model) input(t *rapid.T, version int64) []change.Change {
 	changes := m.content(t, version)
@@ -59,9 +68,11 @@ func (m *model) content(t *rapid.T, version int64) []change.Change {
 		if m.features[c.Activity] == nil {
 			m.features[c.Activity] = map[string]float64{}
 		}
-		for _, name := range rapid.SliceOfNDistinct(rapid.StringMatching("[xy]"), 1, 2, rapid.ID).Draw(t, "features") {
-			values = append(values, entry.Feature{Name: name, Value: rapid.SampledFrom([]float64{float64(version), math.NaN()}).Draw(t, "value")})
-			m.features[c.Activity][name] = values[len(values)-1].Value
+		featureNames := rapid.SliceOfNDistinct(rapid.StringMatching("[xy]"), 1, 2, rapid.ID)
+		for _, name := range featureNames.Draw(t, "features") {
+			value := rapid.SampledFrom([]float64{float64(version), math.NaN()}).Draw(t, "value")
+			values = append(values, entry.Feature{Name: name, Value: value})
+			m.features[c.Activity][name] = value
 		}
 		c.Kind = change.Measured
 		c.Features = entry.Features(entry.AppendFeatures(nil, values))
@@ -82,7 +93,8 @@ func (m *model) check(t *rapid.T, who string, r *replica) {
 	for _, name := range names {
 		var want, follows []string
 		for key, a := range m.activities {
-			if m.deleted[key] || a.Actor != name && !slices.Contains(a.About, name) {
+			isFiledHere := a.Actor == name || slices.Contains(a.About, name)
+			if m.deleted[key] || !isFiledHere {
 				continue
 			}
 			var features []entry.Feature
@@ -102,7 +114,8 @@ func (m *model) check(t *rapid.T, who string, r *replica) {
 				follows = append(follows, pair[1])
 			}
 		}
-		if got, err := r.Relations(entity.Named(name)); err != nil || !slices.Equal(got.Follows, entity.NewSet(follows...)) {
+		got, err := r.Relations(entity.Named(name))
+		if err != nil || !slices.Equal(got.Follows, entity.NewSet(follows...)) {
 			t.Fatalf("%s says that %s follows %v (%v), want %v", who, name, got.Follows, err, follows)
 		}
 	}
@@ -113,7 +126,7 @@ func (m *model) check(t *rapid.T, who string, r *replica) {
 func TestReplicasConvergeWhateverTheOrder(t *testing.T) {
 	stores := []store.Store{openStore(t), openStore(t)}
 	testbed.Check(t, func(t *rapid.T) {
-		m := &model{map[entry.Key]schemas.Activity{}, map[entry.Key]bool{}, map[entry.Key]map[string]float64{}, map[[2]string]bool{}}
+		m := newModel()
 		var changes []change.Change
 		for version := range rapid.Int64Range(1, 30).Draw(t, "inputs") {
 			changes = append(changes, m.input(t, version+1)...)
@@ -124,24 +137,27 @@ func TestReplicasConvergeWhateverTheOrder(t *testing.T) {
 		fresh := func(i int) *replica {
 			var b store.Batch
 			for _, name := range names {
-				b.DeletePrefix(appendSpace(nil, entity.Named(name).Partition, 0)[:2])
+				b.DeletePrefix(partitionPrefix(entity.Named(name).Partition))
 			}
 			b.Delete(appendSpace(nil, wholeStore, spaceFormat))
 			must(t, stores[i].Write(&b))
-			return newReplica(t, tp, stores[i], rapid.IntRange(1, 100).Draw(t, "blob"), rapid.SampledFrom([]int64{0, 1 << 20}).Draw(t, "cache"))
+			blobBytes := rapid.IntRange(1, 100).Draw(t, "blob")
+			cacheBytes := rapid.SampledFrom([]int64{0, 1 << 20}).Draw(t, "cache")
+			return newReplica(t, tp, stores[i], blobBytes, cacheBytes)
 		}
 		replicas := []*replica{fresh(0), fresh(1)}
 		for _, c := range rapid.Permutation(changes).Draw(t, "order") {
 			tp.publish(c)
 			i := rapid.IntRange(0, 1).Draw(t, "replica")
-			switch r, step := replicas[i], rapid.IntRange(0, 30).Draw(t, "step"); {
+			r := replicas[i]
+			switch step := rapid.IntRange(0, 30).Draw(t, "step"); {
 			case step < 14:
 				r.read(step%5 + 1)
 				r.entries(c.Entity) // Readers fill the caches, which the writer must then keep true.
 				_, err := r.Relations(entity.Named(c.Entity))
 				must(t, err)
 			case step < 22:
-				r.settle()
+				r.writeOutbox()
 				must(t, r.Migrate(entity.Named(c.Entity).Partition))
 			case step < 29:
 				tp.compact()
@@ -172,7 +188,10 @@ func (m *model) checkNothingDeadIsKept(t *rapid.T, tp topic) {
 		for _, r := range log {
 			c, err := change.Decode(r.key, r.value)
 			must(t, err)
-			if c.Kind == change.Filed && (m.deleted[c.Activity] || c.Entry.Fields().Object != m.activities[c.Activity].Object) {
+			if c.Kind != change.Filed {
+				continue
+			}
+			if m.deleted[c.Activity] || c.Entry.Fields().Object != m.activities[c.Activity].Object {
 				t.Fatalf("after compaction the topic still holds %q for %s", c.Entry, c.Entity)
 			}
 		}

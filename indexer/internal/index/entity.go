@@ -3,7 +3,6 @@ package index
 import (
 	"math"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"unique"
 	"unsafe"
@@ -16,39 +15,43 @@ import (
 	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
-// An Entity is a snapshot of one entity's timelines and features. It never changes.
+// An Entity is one entity's timelines and features as they were after some commit. It never changes, so any number of
+// goroutines may read it.
 type Entity struct {
 	cache.Mark
 	entity.Ref
 	// Newest is the time of its newest activity, of any verb.
 	Newest int64
-	// dropped is set once the snapshot has left the cache.
+	// dropped is set once it has left the cache.
 	dropped atomic.Bool
 	// Timelines has one timeline for each verb. None is empty.
 	Timelines []timeline.Timeline
 	features  featureSet
-	// room holds what fits of the name and the timelines. A search goes through them
-	// for hundreds of entities, and would wait for memory at each separate allocation.
-	room struct {
+	// inline backs the name, the timelines and their links, as far as they fit. A search goes through these for
+	// hundreds of entities, and would miss the processor's cache at each separate allocation.
+	inline struct {
 		name      [24]byte
 		timelines [1]timeline.Timeline
 		links     [4]*timeline.Link
 	}
 }
 
+// newEntity copies the name and the timelines. It returns nil for an entity that holds nothing.
 func newEntity(ref entity.Ref, timelines []timeline.Timeline, features featureSet) *Entity {
 	if len(timelines) == 0 && len(features) == 0 {
 		return nil
 	}
 	e := &Entity{Ref: ref, Newest: math.MinInt64, features: features}
-	name := append(e.room.name[:0], ref.Name...) // The original may be a slice of something large, such as a list of follows.
+	// The original name may be a slice of something large, such as a list of follows.
+	name := append(e.inline.name[:0], ref.Name...)
 	e.Name = unsafe.String(unsafe.SliceData(name), len(name))
-	e.Timelines = append(e.room.timelines[:0], timelines...)
+
+	e.Timelines = append(e.inline.timelines[:0], timelines...)
 	var count int
 	for _, t := range timelines {
 		count += len(t.Links)
 	}
-	links := slices.Grow(e.room.links[:0], count)
+	links := slices.Grow(e.inline.links[:0], count)
 	for i, t := range timelines {
 		links = append(links, t.Links...)
 		e.Timelines[i].Links = slices.Clip(links[len(links)-len(t.Links):])
@@ -82,61 +85,66 @@ func (e *Entity) weight() int {
 
 // loadEntity reads an entity from the store. It is nil if it holds nothing.
 func loadEntity(reader store.Reader, ref entity.Ref) (*Entity, error) {
-	var (
-		timelines []timeline.Timeline
-		features  featureSet
-		verb      string
-		metas     = make(map[timeline.Number]string)
-	)
-	assemble := func() error {
-		if len(metas) == 0 {
-			return nil
-		}
-		t, err := timeline.Assemble(verb, metas)
-		if err != nil {
-			return corrupt(ref.Name, err)
-		}
-		timelines = append(timelines, t)
-		clear(metas)
-		return nil
-	}
+	loader := entityLoader{metas: make(map[timeline.Number]string)}
 	prefix := appendEntityKey(make([]byte, 0, 64), spaceMeta, ref)
 	err := reader.Scan(prefix, func(key, value []byte) error {
-		if len(key) == len(prefix) {
-			r := avrobin.NewReader(string(value))
-			features = readFeatureSet(&r)
-			if r.End() != nil {
-				return corrupt(ref.Name, r.End())
-			}
-			return nil
+		if err := loader.add(key[len(prefix):], string(value)); err != nil {
+			return corrupt(ref.Name, err)
 		}
-		r := avrobin.NewReader(string(key[len(prefix):]))
-		if next := r.Text(); next != verb {
-			if err := assemble(); err != nil {
-				return err
-			}
-			verb = intern(next)
-		}
-		metas[timeline.Number(r.Long())] = string(value)
 		return nil
 	})
-	if err == nil {
-		err = assemble()
-	}
 	if err != nil {
 		return nil, err
 	}
-	return newEntity(ref, timelines, features), nil
+	if err := loader.endTimeline(); err != nil {
+		return nil, corrupt(ref.Name, err)
+	}
+	return newEntity(ref, loader.timelines, loader.features), nil
+}
+
+// An entityLoader takes one entity's keys in the space of metadata, in order. Those of one verb come together.
+type entityLoader struct {
+	timelines []timeline.Timeline
+	features  featureSet
+
+	// verb and metas are of the timeline that is being read.
+	verb  string
+	metas map[timeline.Number]string
+}
+
+// add takes what follows the entity in a key, and the key's value.
+func (l *entityLoader) add(fields []byte, value string) error {
+	if len(fields) == 0 {
+		r := avrobin.NewReader(value)
+		l.features = readFeatureSet(&r)
+		return r.End()
+	}
+	r := avrobin.NewReader(string(fields))
+	verb := r.Text()
+	number := timeline.Number(r.Long())
+	if verb != l.verb {
+		if err := l.endTimeline(); err != nil {
+			return err
+		}
+		l.verb = intern(verb)
+	}
+	l.metas[number] = value
+	return nil
+}
+
+// endTimeline assembles the timeline that is being read, if there is one.
+func (l *entityLoader) endTimeline() error {
+	if len(l.metas) == 0 {
+		return nil
+	}
+	t, err := timeline.Assemble(l.verb, l.metas)
+	if err != nil {
+		return err
+	}
+	l.timelines = append(l.timelines, t)
+	clear(l.metas)
+	return nil
 }
 
 // intern returns a copy of s that others share, and that keeps nothing else in memory.
 func intern(s string) string { return unique.Make(s).Value() }
-
-// cacheEntity replaces what the caches hold for ref, if current still holds then.
-func (ix *Index) cacheEntity(ref entity.Ref, e *Entity, current func() bool) {
-	if e != nil {
-		ix.entities.PutIf(ref.Partition, e.Name, e, e.weight(), current)
-	} else {
-		ix.skinny.PutIf(ref.Partition, strings.Clone(ref.Name), new(cache.Mark), len(ref.Name), current)
-	}
-}

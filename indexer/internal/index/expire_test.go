@@ -25,12 +25,12 @@ func like(id any, second int64) change.Change {
 		Entity:   "ann",
 		Activity: entry.NewKey("ann", fmt.Sprint(id)),
 		Version:  change.Version{Time: second * 1000},
-		Features: entry.Features(entry.AppendFeatures(nil, []entry.Feature{{Name: "likes", Value: 1}})),
+		Features: oneFeature("likes"),
 	}
 }
 
 // keys counts those of a space, in all partitions that the topic has.
-func (r *replica) keys(space byte) (n int) {
+func (r *replica) keys(space keySpace) (n int) {
 	for p := range r.topic {
 		must(r.t, r.store.Scan(appendSpace(nil, p, space), func(_, _ []byte) error {
 			n++
@@ -62,13 +62,13 @@ func (r *replica) migrate() {
 	}
 }
 
-// checkOrphansAreListed migrates the replica, and compares its list of orphans with its cells.
+// checkOrphansAreListed migrates the replica, and compares its list of orphans with its activities' states.
 func (r *replica) checkOrphansAreListed() {
 	r.migrate()
 	for p := range r.topic {
 		var want, got []string
 		must(r.t, r.store.Scan(appendSpace(nil, p, spaceActivity), func(key, value []byte) error {
-			c, err := decodeCell(string(value))
+			c, err := decodeActivityState(string(value))
 			if since, isOrphan := c.orphanSince(); isOrphan {
 				want = append(want, string(orphanKey(key, since)))
 			}
@@ -101,7 +101,8 @@ func TestWhatIsLeftOfAnAbsentActivityExpires(t *testing.T) {
 	r.migrate()
 	r.post(1)
 	r.expireEverywhere(2)
-	about := schemas.Activity{Actor: "ann", ID: "edited", Verb: "post", Time: time.Unix(3, 0), About: []string{"firm"}}
+	about := schemas.Activity{Actor: "ann", ID: "edited", Verb: "post", Time: time.Unix(3, 0)}
+	about.About = []string{"firm"}
 	r.topic.publish(file(3000, about)...)
 	r.topic.publish(like("edited", 3))
 	about.About = nil
@@ -110,8 +111,10 @@ func TestWhatIsLeftOfAnAbsentActivityExpires(t *testing.T) {
 	r.catchUp()
 
 	r.expireEverywhere(10)
-	if cells, records := r.keys(spaceActivity), r.topic.kept(t); cells != 1 || records != 1 {
-		t.Errorf("%d cells and %d records are left, want only the features that are younger than the cutoff", cells, records)
+	states := r.keys(spaceActivity)
+	records := r.topic.kept(t)
+	if states != 1 || records != 1 {
+		t.Errorf("%d states and %d records are left, want only the features after the cutoff", states, records)
 	}
 	r.post(20)
 	r.expireEverywhere(19)
@@ -126,13 +129,14 @@ func TestALargeExpiryCommitsInPartsAndResumes(t *testing.T) {
 	s := &hooked{Store: openStore(t)}
 	r := newReplica(t, topic{}, s, 1000, 1<<20)
 	for i := range due { // They have one time, so no choice of cutoffs would split them.
-		r.topic.publish(file(1, schemas.Activity{Actor: "ann", ID: fmt.Sprint("old", i), Verb: "post", Time: time.Unix(1, 0)})...)
+		old := schemas.Activity{Actor: "ann", ID: fmt.Sprint("old", i), Verb: "post", Time: time.Unix(1, 0)}
+		r.topic.publish(file(1, old)...)
 	}
 	r.topic.publish(post(9)...)
 	r.read(math.MaxInt)
 
 	r.topic.mark(annsPartition, change.Expired, 5e9)
-	order := Logged{change.Change{Kind: change.Expired, Before: 5e9}, due + 1}
+	marker := Logged{Change: change.Change{Kind: change.Expired, Before: 5e9}, Offset: due + 1}
 	writes := 0
 	s.beforeWrite = func() error {
 		if left := len(r.entries("ann")); left != due+1-writes*partActivities {
@@ -147,7 +151,7 @@ func TestALargeExpiryCommitsInPartsAndResumes(t *testing.T) {
 		}
 		return nil
 	}
-	if r.Apply(annsPartition, []Logged{order}, Checkpoint{Offset: due + 2}) == nil {
+	if r.Apply(annsPartition, []Logged{marker}, Checkpoint{Offset: due + 2}) == nil {
 		t.Fatal("the expiry took one transaction")
 	}
 	s.beforeWrite = nil
@@ -169,7 +173,9 @@ func TestALargeExpiryCommitsInPartsAndResumes(t *testing.T) {
 		t.Errorf("the parts have %d tombstones and settle %v", tombstones, settles)
 	}
 	r.catchUp()
-	if parts, records := r.keys(spaceOutboxPart), r.topic.kept(t); parts != 0 || records != 1 {
+	parts := r.keys(spaceOutboxPart)
+	records := r.topic.kept(t)
+	if parts != 0 || records != 1 {
 		t.Errorf("%d parts and %d records are left", parts, records)
 	}
 }
@@ -178,7 +184,8 @@ func TestAPartOfAnExpiryIsBoundedInBytesToo(t *testing.T) {
 	r := newReplica(t, topic{}, openStore(t), 1000, 1<<20)
 	attrs := fmt.Appendf(nil, `{"text":%q}`, strings.Repeat("x", partBytes/20))
 	for i := range 50 {
-		r.topic.publish(file(1, schemas.Activity{Actor: "ann", ID: fmt.Sprint(i), Time: time.Unix(1, 0), Attrs: attrs})...)
+		old := schemas.Activity{Actor: "ann", ID: fmt.Sprint(i), Time: time.Unix(1, 0), Attrs: attrs}
+		r.topic.publish(file(1, old)...)
 	}
 	r.topic.mark(annsPartition, change.Expired, 5e9)
 	r.read(math.MaxInt)
@@ -197,7 +204,8 @@ func TestAMigrationThatIsCutShortAtAnyWriteResumes(t *testing.T) {
 	}
 	tp.publish(change.Change{Kind: change.Withdrawn, Entity: "firm", Activity: entry.NewKey("ann", "1")})
 
-	for allowed, finished := 0, false; !finished; allowed++ {
+	finished := false
+	for allowed := 0; !finished; allowed++ {
 		var wipe store.Batch
 		wipe.DeletePrefix(partitionPrefix(annsPartition))
 		wipe.DeletePrefix(partitionPrefix(entity.Named("firm").Partition))

@@ -1,8 +1,6 @@
 package index
 
 import (
-	"cmp"
-	"encoding/binary"
 	"fmt"
 	"slices"
 	"strconv"
@@ -29,13 +27,17 @@ func (ix *Index) readFormat(key []byte) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	version, err := strconv.Atoi(cmp.Or(stored, strconv.Itoa(firstFormat)))
+	if stored == "" {
+		return firstFormat, nil
+	}
+	version, err := strconv.Atoi(stored)
 	if err != nil {
 		return 0, corrupt("format version", err)
 	}
 	return version, nil
 }
 
+// openFormat refuses a store of a later format, and otherwise makes ready to read and write it.
 func (ix *Index) openFormat() error {
 	version, err := ix.readFormat(appendSpace(nil, wholeStore, spaceFormat))
 	if err != nil {
@@ -73,7 +75,7 @@ func (ix *Index) Adopt(version int, written []string) error {
 		if err != nil {
 			return err
 		}
-		b.Put(binary.BigEndian.AppendUint64(appendSpace(nil, wholeStore, spaceSchema), alone.Fingerprint()), []byte(schema))
+		b.Put(schemaKey(alone.Fingerprint()), []byte(schema))
 	}
 	ix.schemas.Store(registry)
 	return ix.store.Write(&b)

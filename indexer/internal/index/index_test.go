@@ -87,7 +87,7 @@ func TestAFailedWriteChangesNothing(t *testing.T) {
 	r.post(1)
 	s.beforeWrite = func() error { return errors.New("the disk is full") }
 	p := entity.Named("ann").Partition
-	if err := r.Apply(p, []Logged{{post(2)[0], 1}}, Checkpoint{Offset: 2}); err == nil {
+	if err := r.Apply(p, []Logged{{Change: post(2)[0], Offset: 1}}, Checkpoint{Offset: 2}); err == nil {
 		t.Fatal("the failure was not reported")
 	}
 	r.expect("ann", 1)
@@ -183,7 +183,7 @@ func TestExpiryRemovesOldActivitiesFromStoreAndLog(t *testing.T) {
 func TestOnlyTheFeaturesLastSetAreKept(t *testing.T) {
 	var forwards, backwards featureSet
 	set := func(s featureSet, i int) featureSet {
-		s, _ = s.merge(change.Version{Time: int64(i)}, entry.Features(entry.AppendFeatures(nil, []entry.Feature{{Name: fmt.Sprint(i)}})))
+		s, _ = s.merge(change.Version{Time: int64(i)}, oneFeature(fmt.Sprint(i)))
 		return s
 	}
 	const n = maxFeatures + 10
@@ -219,7 +219,7 @@ func TestBlobsOfAnOlderSchemaAreRead(t *testing.T) {
 	}
 	var b store.Batch
 	b.Put(appendBlobKey(nil, spaceBlob, entity.Named("ann"), "post", timeline.Head), blob)
-	b.Put(binary.BigEndian.AppendUint64(appendSpace(nil, wholeStore, spaceSchema), codec.Rabin), []byte(older))
+	b.Put(schemaKey(codec.Rabin), []byte(older))
 	must(t, r.store.Write(&b))
 
 	r.restart()
@@ -233,7 +233,8 @@ func TestALaterFormatIsRefused(t *testing.T) {
 	var b store.Batch
 	b.Put(appendSpace(nil, wholeStore, spaceFormat), fmt.Append(nil, FormatVersion+1))
 	must(t, s.Write(&b))
-	if _, err := Open(s, Config{}); err == nil || !strings.Contains(err.Error(), fmt.Sprint("format version ", FormatVersion+1)) {
+	_, err := Open(s, Config{})
+	if err == nil || !strings.Contains(err.Error(), fmt.Sprint("format version ", FormatVersion+1)) {
 		t.Errorf("got %v", err)
 	}
 }

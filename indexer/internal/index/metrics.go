@@ -34,10 +34,12 @@ var lookupLabels = [lookupKinds][]string{
 // maxVerbLabels bounds a label whose values producers choose.
 const maxVerbLabels = 50
 
+// metrics is safe for concurrent use.
 type metrics struct {
 	lookups [lookupKinds]prometheus.Counter
 	filed   *prometheus.CounterVec
 
+	// mu guards verbs, which has the counter of each verb that is a label of filed.
 	mu    sync.Mutex
 	verbs map[string]prometheus.Counter
 }
@@ -58,12 +60,18 @@ func newMetrics(registerer prometheus.Registerer, ix *Index) *metrics {
 	for kind, labels := range lookupLabels {
 		m.lookups[kind] = lookups.WithLabelValues(labels...)
 	}
-	for name, weight := range map[string]func() int64{
-		"entities":  ix.entities.Weight,
-		"blobs":     ix.blobs.Weight,
-		"skinny":    ix.skinny.Weight,
-		"relations": ix.relations.Weight,
-	} {
+	registerGauges(factory, ix)
+	return m
+}
+
+func registerGauges(factory promauto.Factory, ix *Index) {
+	weights := map[string]func() int64{
+		"entities":  ix.caches.entities.Weight,
+		"blobs":     ix.caches.blobs.Weight,
+		"skinny":    ix.caches.skinny.Weight,
+		"relations": ix.caches.relations.Weight,
+	}
+	for name, weight := range weights {
 		factory.NewGaugeFunc(prometheus.GaugeOpts{
 			Name:        "tideline_index_cache_bytes",
 			Help:        "Weight of what a cache holds.",
@@ -78,10 +86,9 @@ func newMetrics(registerer prometheus.Registerer, ix *Index) *metrics {
 		Name: "tideline_index_unmigrated_partitions",
 		Help: "Partitions that have yet to be migrated to the index's format.",
 	}, func() float64 { return float64(ix.Unmigrated().Len()) })
-	return m
 }
 
-func (m *metrics) add(counts *lookups) {
+func (m *metrics) addLookups(counts *lookups) {
 	for kind, n := range counts {
 		if n > 0 {
 			m.lookups[kind].Add(float64(n))
@@ -89,7 +96,7 @@ func (m *metrics) add(counts *lookups) {
 	}
 }
 
-func (m *metrics) addVerbs(counts map[string]int) {
+func (m *metrics) addFiled(counts map[string]int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for verb, n := range counts {

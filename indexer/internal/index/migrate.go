@@ -19,8 +19,8 @@ import (
 
 // RaiseFormat lets the store hold data of a format version. The version never falls.
 func (ix *Index) RaiseFormat(version int) error {
-	ix.raising.Lock()
-	defer ix.raising.Unlock()
+	ix.formatLock.Lock()
+	defer ix.formatLock.Unlock()
 	if version <= ix.Format() {
 		return nil
 	}
@@ -50,9 +50,9 @@ func (ix *Index) needsMigration(partition int32) bool {
 
 // Migrate brings one partition to the store's format. Its reads go on meanwhile, and its changes wait.
 func (ix *Index) Migrate(partition int32) error {
-	p := &ix.partitions[partition]
-	p.writing.Lock()
-	defer p.writing.Unlock()
+	state := &ix.partitions[partition]
+	state.lock.Lock()
+	defer state.lock.Unlock()
 	if !ix.needsMigration(partition) {
 		return nil
 	}
@@ -65,7 +65,7 @@ func (ix *Index) Migrate(partition int32) error {
 	if err := ix.store.Write(&b); err != nil {
 		return err
 	}
-	p.format.Store(int64(version))
+	state.format.Store(int64(version))
 	return nil
 }
 
@@ -81,21 +81,21 @@ func (ix *Index) listOrphans(partition int32) error {
 	var b store.Batch
 	var listed int
 	err := ix.store.Scan(appendSpace(nil, partition, spaceActivity), func(key, value []byte) error {
-		c, err := decodeCell(string(value))
+		state, err := decodeActivityState(string(value))
 		if err != nil {
 			return corrupt("a cell", err)
 		}
-		since, isOrphan := c.orphanSince()
+		isOrphan := listOrphan(&b, key, &state)
 		if !isOrphan {
 			return nil
 		}
-		b.Put(orphanKey(key, since), present)
 		listed++
 		if listed%migrationBatch != 0 {
 			return nil
 		}
-		defer b.Reset()
-		return ix.store.Write(&b)
+		err = ix.store.Write(&b)
+		b.Reset()
+		return err
 	})
 	if err != nil {
 		return err

@@ -6,109 +6,98 @@ import (
 	"slices"
 
 	"github.com/tideline-feed/tideline/internal/codec/avrobin"
-	"github.com/tideline-feed/tideline/internal/feed/change"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
-// A FollowUp is a record that applying a change calls for on the timelines topic.
+// Applying a change can call for more records on the timelines topic: changes to other entities, and tombstones for
+// versions that have lost. These are its *follow-ups*. The store and Kafka share no transaction, and yet no follow-up
+// may be lost. A lost one would leave a deleted activity in some timeline, or its text in Kafka, for good.
 //
-// It is stored in the partition's outbox in the batch that applies the change.
-// It leaves when the log says, by a [change.Settled], that some replica has
-// written it. So none is lost in a crash, and a rebuild doesn't write them all again.
+// To write them to Kafka right after the commit is tempting. But a crash in between loses them, since the checkpoint
+// has passed their cause. To write them before the commit would make ingestion wait for Kafka. And either way, each
+// rebuild of an index would write again the follow-ups of all that it reads.
+//
+// So each partition has an *outbox* among its keys, and a follow-up passes through these states:
+//
+//	stored    It is put in the outbox by the batch that applies its cause. A crash keeps both or neither.
+//	written   The node has read it with [Index.Owed], and Kafka has acknowledged it. It is still in the outbox.
+//	settled   The node has then written a change.Settled to the cause's partition, with an offset. That marker says
+//	          that the follow-ups of all changes before the offset are in the topic.
+//	cleared   A replica has applied the marker, and has removed those follow-ups from its outbox.
+//
+// Only the marker clears the outbox, even on the node that wrote it. So all replicas learn it the same way, and any of
+// them can do the writing if another dies. Several may write the same follow-ups, which is harmless, like any repeat.
+// A replica that is being rebuilt finds the marker further down the log, so it need write nothing old.
+//
+// The outbox is stored as *items*. An item has the follow-ups of one transaction, and is cleared as a whole, once a
+// marker has passed the last of their causes. Replicas cut the log into transactions differently, so a marker can fall
+// within an item. That item stays, and all of it is written again. Follow-ups whose marker comes in the same
+// transaction as their cause are never stored.
+//
+// An expiry is one change that can take many transactions, so several items can end at the same offset. They are told
+// apart by their *part*. No marker may pass that offset until all parts have been written. So [Index.Owed] holds the
+// parts back until the last one is committed, and offers the offset for a marker only with the last.
+//
+// An item's key is in keys.go. Its value is:
+//
+//	first offset (long) | list of { partition (long) | key (string) | value (string, empty for a tombstone) }
+//
+// Only the list of items is kept in memory. The writer of the partition replaces that list after each commit, and
+// whoever reads the outbox takes no lock.
+
+// A FollowUp is a record that applying a change calls for on the timelines topic.
 type FollowUp struct {
 	Partition int32
 	Key       []byte
 	Value     []byte // Nil for a tombstone.
 }
 
-type followUp struct {
-	FollowUp
-	cause int64 // The offset of the change that called for it.
-}
-
-// An outbox lists what a partition owes. It never changes: a commit publishes a new one.
+// An outbox lists what a partition's outbox holds in the store. It never changes: a commit publishes a new one.
 type outbox struct {
-	debts []debt // In the order of [debt.compare].
-	// applied is the partition's checkpoint. A debt that ends after it is of an expiry that has more parts to come.
+	items []outboxItem // In the order of outboxItem.compare.
+	// applied is the offset of the partition's checkpoint. An item that ends after it is of an unfinished expiry.
 	applied int64
 }
 
-// A debt is one transaction's follow-ups, caused by offsets from first up to end.
-type debt struct {
+// An outboxItem stands for one transaction's follow-ups.
+type outboxItem struct {
+	// Their causes lie at offsets from first up to, but not including, end.
 	first, end int64
 	// part counts, from 1, the transactions of an expiry that takes several. It is 0 for all others.
 	part int64
 }
 
-func (d debt) compare(other debt) int {
-	return cmp.Or(cmp.Compare(d.end, other.end), cmp.Compare(d.part, other.part))
-}
-
-// send owes a change to another entity.
-func (tx *transaction) send(c *change.Change) {
-	f := FollowUp{entity.Named(c.Entity).Partition, c.AppendKey(nil), c.AppendValue(nil)}
-	tx.owed = append(tx.owed, followUp{f, tx.offset})
-}
-
-// retire owes a tombstone for a change of this partition that has lost.
-func (tx *transaction) retire(c *change.Change) {
-	tx.owed = append(tx.owed, followUp{FollowUp{Partition: tx.partition, Key: c.AppendKey(nil)}, tx.offset})
-}
-
-// settle clears what the offsets before the given one called for.
-func (tx *transaction) settle(before int64) {
-	for len(tx.debts) > 0 && tx.debts[0].end <= before {
-		tx.batch.Delete(outboxKey(tx.partition, tx.debts[0]))
-		tx.debts = tx.debts[1:]
-	}
-	tx.owed = slices.DeleteFunc(tx.owed, func(f followUp) bool { return f.cause < before })
-}
-
-// storeDebt puts the transaction's follow-ups in the outbox.
-func (tx *transaction) storeDebt() {
-	if len(tx.owed) == 0 {
-		return
-	}
-	d := debt{first: tx.owed[0].cause, part: tx.part}
-	for _, f := range tx.owed {
-		d.first = min(d.first, f.cause)
-		d.end = max(d.end, f.cause+1)
-	}
-	tx.value = avrobin.AppendArray(avrobin.AppendLong(tx.value[:0], d.first), tx.owed, func(b []byte, f followUp) []byte {
-		return avrobin.AppendString(avrobin.AppendString(avrobin.AppendLong(b, int64(f.Partition)), f.Key), f.Value)
-	})
-	tx.batch.Put(outboxKey(tx.partition, d), tx.value)
-	tx.debts = append(tx.debts, d)
+func (it outboxItem) compare(other outboxItem) int {
+	return cmp.Or(cmp.Compare(it.end, other.end), cmp.Compare(it.part, other.part))
 }
 
 func (ix *Index) outbox(partition int32) *outbox { return ix.partitions[partition].outbox.Load() }
 
+// loadOutbox reads a partition's list of items from the store.
 func (ix *Index) loadOutbox(partition int32) error {
 	// A checkpoint that is damaged is for those who resume from it to report.
 	checkpoint, _, _ := ix.Checkpoint(partition)
 	loaded := &outbox{applied: checkpoint.Offset}
-	for _, space := range []byte{spaceOutbox, spaceOutboxPart} {
-		prefix := appendSpace(nil, partition, space)
-		err := ix.store.Scan(prefix, func(key, value []byte) error {
-			first, _ := binary.Varint(value)
-			d := debt{first: first, end: int64(binary.BigEndian.Uint64(key[len(prefix):]))}
-			d.part, _ = binary.Varint(key[len(prefix)+8:])
-			loaded.debts = append(loaded.debts, d)
+	for _, space := range []keySpace{spaceOutbox, spaceOutboxPart} {
+		err := ix.store.Scan(appendSpace(nil, partition, space), func(key, value []byte) error {
+			item := parseOutboxKey(key)
+			item.first, _ = binary.Varint(value) // A value that is damaged is for readFollowUps to report.
+			loaded.items = append(loaded.items, item)
 			return nil
 		})
 		if err != nil {
 			return err
 		}
 	}
-	slices.SortFunc(loaded.debts, debt.compare)
+	slices.SortFunc(loaded.items, outboxItem.compare)
 	ix.partitions[partition].outbox.Store(loaded)
 	return nil
 }
 
 // Owes reports whether a change before the given offset has follow-ups that are not yet settled.
 func (ix *Index) Owes(partition int32, before int64) bool {
-	debts := ix.outbox(partition).debts
-	return len(debts) > 0 && debts[0].first < before
+	items := ix.outbox(partition).items
+	return len(items) > 0 && items[0].first < before
 }
 
 // An OutboxCursor is how far a partition's outbox has been read. The zero value is its start.
@@ -117,7 +106,7 @@ func (ix *Index) Owes(partition int32, before int64) bool {
 // for the same offsets anew, so its outbox is then read from the start.
 type OutboxCursor struct {
 	generation uint64
-	last       debt
+	last       outboxItem
 }
 
 // Owed is a stretch of one partition's outbox.
@@ -125,58 +114,73 @@ type Owed struct {
 	FollowUps []FollowUp
 	// Next is the cursor after the stretch.
 	Next OutboxCursor
-	// Settles is the offset for a [change.Settled] once these follow-ups, and all before them, have been written.
+	// Settles is the offset for a change.Settled once these follow-ups, and all before them, have been written.
 	// It is 0 if the stretch completes no offset.
 	Settles int64
 }
 
-// Owed returns the oldest follow-ups after a cursor, about most of them.
-func (ix *Index) Owed(partition int32, after OutboxCursor, most int) (Owed, error) {
-	owed := Owed{Next: OutboxCursor{generation: ix.partitions[partition].generation.Load()}}
-	if after.generation == owed.Next.generation {
-		owed.Next = after
+// Owed returns the oldest follow-ups after a cursor. It reads whole items until it has at least limit follow-ups, so
+// it can return more than that.
+func (ix *Index) Owed(partition int32, after OutboxCursor, limit int) (Owed, error) {
+	generation := ix.partitions[partition].generation.Load()
+	if after.generation != generation {
+		after = OutboxCursor{generation: generation}
 	}
+	owed := Owed{Next: after}
 	box := ix.outbox(partition)
-	for i, d := range box.debts {
-		if d.compare(owed.Next.last) <= 0 {
+	for i, item := range box.items {
+		if item.compare(owed.Next.last) <= 0 {
 			continue
 		}
-		if len(owed.FollowUps) >= most || d.end > box.applied {
+		isUnfinishedExpiry := item.end > box.applied
+		if len(owed.FollowUps) >= limit || isUnfinishedExpiry {
 			break
 		}
-		followUps, err := ix.readDebt(partition, d)
+		followUps, err := ix.readFollowUps(partition, item)
 		if err != nil {
 			return Owed{}, err
 		}
 		if followUps == nil {
-			break // It has just been settled, or its partition dropped. The next outbox will tell which.
+			break // It has just been cleared, or its partition dropped. The next list of items will tell which.
 		}
 		owed.FollowUps = append(owed.FollowUps, followUps...)
-		owed.Next.last = d
-		if i == len(box.debts)-1 || box.debts[i+1].end != d.end {
-			owed.Settles = d.end
+		owed.Next.last = item
+		isLastPart := i == len(box.items)-1 || box.items[i+1].end != item.end
+		if isLastPart {
+			owed.Settles = item.end
 		}
 	}
 	return owed, nil
 }
 
-// readDebt returns nil for a debt that is no longer in the store.
-func (ix *Index) readDebt(partition int32, d debt) (followUps []FollowUp, _ error) {
-	value, err := ix.store.Get(outboxKey(partition, d))
-	if value == "" {
+// readFollowUps returns nil for an item that is no longer in the store.
+func (ix *Index) readFollowUps(partition int32, item outboxItem) (followUps []FollowUp, _ error) {
+	value, err := ix.store.Get(outboxKey(partition, item))
+	if err != nil || value == "" {
 		return nil, err
 	}
 	r := avrobin.NewReader(value)
 	r.Long() // The first offset.
 	for left := int64(0); r.More(&left); {
-		f := FollowUp{Partition: int32(r.Index(entity.Partitions)), Key: []byte(r.Text())}
-		if value := r.Text(); value != "" {
-			f.Value = []byte(value)
-		}
-		followUps = append(followUps, f)
+		followUps = append(followUps, readFollowUp(&r))
 	}
 	if err := r.End(); err != nil {
 		return nil, corrupt("outbox", err)
 	}
 	return followUps, nil
+}
+
+func appendFollowUp(b []byte, f FollowUp) []byte {
+	b = avrobin.AppendLong(b, int64(f.Partition))
+	b = avrobin.AppendString(b, f.Key)
+	return avrobin.AppendString(b, f.Value)
+}
+
+func readFollowUp(r *avrobin.Reader) (f FollowUp) {
+	f.Partition = int32(r.Index(entity.Partitions))
+	f.Key = []byte(r.Text())
+	if value := r.Text(); value != "" {
+		f.Value = []byte(value)
+	}
+	return f
 }

@@ -8,24 +8,25 @@ import (
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
-// The methods here take partitions whole. None may be applied to meanwhile.
-
-func partitionPrefix(p int32) []byte { return appendSpace(nil, p, 0)[:2] }
+// The methods here take partitions whole. The caller sees to it that nothing is applied to one while it is dropped,
+// filled or reloaded.
 
 // Drop removes all that the index has of some partitions.
 func (ix *Index) Drop(partitions entity.PartitionSet) error {
+	// The locks are taken in rising order, so two calls can't deadlock.
 	for p := range partitions.All() {
-		ix.partitions[p].writing.Lock()
-		defer ix.partitions[p].writing.Unlock()
+		ix.partitions[p].lock.Lock()
+		defer ix.partitions[p].lock.Unlock()
 	}
 	var b store.Batch
 	for p := range partitions.All() {
-		// A deleted range slows reads until it is compacted, so leave empty ones alone.
-		err := ix.store.Scan(partitionPrefix(p), func(_, _ []byte) error { return errStopScan })
-		if errors.Is(err, errStopScan) {
-			b.DeletePrefix(partitionPrefix(p))
-		} else if err != nil {
+		hasKeys, err := ix.hasKeys(p)
+		if err != nil {
 			return err
+		}
+		// A deleted range slows reads until it is compacted, so leave empty ones alone.
+		if hasKeys {
+			b.DeletePrefix(partitionPrefix(p))
 		}
 	}
 	if err := ix.store.Write(&b); err != nil {
@@ -34,9 +35,18 @@ func (ix *Index) Drop(partitions entity.PartitionSet) error {
 	return ix.Reload(partitions)
 }
 
+func (ix *Index) hasKeys(partition int32) (bool, error) {
+	err := ix.store.Scan(partitionPrefix(partition), func(_, _ []byte) error { return errStopScan })
+	if errors.Is(err, errStopScan) {
+		return true, nil
+	}
+	return false, err
+}
+
 // Reload forgets what is in memory of partitions whose keys have been replaced.
 func (ix *Index) Reload(partitions entity.PartitionSet) error {
 	for p := range partitions.All() {
+		// This counts as a whole commit, so that no reader caches what it has loaded from the old keys.
 		ix.partitions[p].commits.Add(2)
 		if err := ix.loadPartition(p); err != nil {
 			return err
@@ -58,34 +68,27 @@ func (ix *Index) loadPartition(p int32) error {
 	return ix.loadOutbox(p)
 }
 
-// Uncache empties the caches of some partitions. It is safe at any time.
-func (ix *Index) Uncache(partitions entity.PartitionSet) {
-	within := func(name string) bool { return partitions.Has(entity.Named(name).Partition) }
-	ix.entities.RemoveIf(within)
-	ix.skinny.RemoveIf(within)
-	ix.relations.RemoveIf(within)
-	if partitions == entity.Everywhere { // Other blobs can no longer be reached, and age out.
-		ix.blobs.RemoveIf(nil)
-	}
-}
-
-// A Pair is a key, without its partition, and a value. Both last until the next.
+// A Pair is a key, without its partition, and a value. Both are valid only until the next pair is yielded.
 type Pair struct{ Key, Value []byte }
 
 // Pairs yields pairs in the order of their keys, or ends with an error.
 type Pairs = iter.Seq2[Pair, error]
 
-// Dump calls use with a partition as it is at one moment, unless nothing has been applied to it. It is safe at any time.
+// Dump calls use with a partition as it is at one moment, unless nothing has been applied to it. The pairs leave out
+// the checkpoint, and can be read more than once until use returns. It is safe at any time.
 func (ix *Index) Dump(partition int32, use func(Checkpoint, Pairs) error) error {
 	snapshot := ix.store.Snapshot()
 	defer snapshot.Release()
 	checkpoint, ok, err := readCheckpoint(snapshot, partition)
-	if !ok {
+	if err != nil || !ok {
 		return err
 	}
 	return use(checkpoint, func(yield func(Pair, error) bool) {
 		err := snapshot.Scan(partitionPrefix(partition), func(key, value []byte) error {
-			if key[2] != spaceCheckpoint && !yield(Pair{key[2:], value}, nil) {
+			if spaceOf(key) == spaceCheckpoint {
+				return nil
+			}
+			if !yield(Pair{Key: key[partitionPrefixSize:], Value: value}, nil) {
 				return errStopScan
 			}
 			return nil
@@ -96,11 +99,14 @@ func (ix *Index) Dump(partition int32, use func(Checkpoint, Pairs) error) error 
 	})
 }
 
+// fillBatchBytes is about how much Fill writes at once.
+const fillBatchBytes = 1 << 20
+
 // Fill writes what Dump gave into an empty partition, which is then to be reloaded.
 // The checkpoint comes last: without one, a partition counts for nothing.
 func (ix *Index) Fill(partition int32, checkpoint Checkpoint, pairs Pairs) error {
-	ix.partitions[partition].writing.Lock()
-	defer ix.partitions[partition].writing.Unlock()
+	ix.partitions[partition].lock.Lock()
+	defer ix.partitions[partition].lock.Unlock()
 	var b store.Batch
 	key := partitionPrefix(partition)
 	size := 0
@@ -108,10 +114,10 @@ func (ix *Index) Fill(partition int32, checkpoint Checkpoint, pairs Pairs) error
 		if err != nil {
 			return err
 		}
-		key = append(key[:2], pair.Key...)
+		key = append(key[:partitionPrefixSize], pair.Key...)
 		b.Put(key, pair.Value)
 		size += len(pair.Value)
-		if size > 1<<20 {
+		if size > fillBatchBytes {
 			if err := ix.store.Write(&b); err != nil {
 				return err
 			}
@@ -119,6 +125,6 @@ func (ix *Index) Fill(partition int32, checkpoint Checkpoint, pairs Pairs) error
 			size = 0
 		}
 	}
-	b.Put(appendSpace(nil, partition, spaceCheckpoint), checkpoint.append(nil))
+	putCheckpoint(&b, partition, checkpoint)
 	return ix.store.Write(&b)
 }

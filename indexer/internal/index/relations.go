@@ -1,38 +1,81 @@
 package index
 
 import (
-	"cmp"
-	"slices"
 	"strings"
 	"unsafe"
 
 	"github.com/tideline-feed/tideline/indexer/internal/cache"
+	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 	"github.com/tideline-feed/tideline/internal/feed/change"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
-// relations is a snapshot of whom one entity follows, mutes and so on.
+// A relationName tells one relation of an entity from its others.
+type relationName struct {
+	relation change.Relation
+	target   string
+}
+
+// A relationState is the winning version of one relation. It stays when the relation ends, so that an earlier version
+// that comes later still loses. It is stored as:
+//
+//	version | ended (1 byte)
+type relationState struct {
+	version change.Version
+	ended   bool
+}
+
+func (s relationState) append(b []byte) []byte {
+	b = s.version.Append(b)
+	return avrobin.AppendBool(b, s.ended)
+}
+
+func decodeRelationState(value string) (relationState, error) {
+	r := avrobin.NewReader(value)
+	s := relationState{version: change.ReadVersion(&r), ended: r.Bool()}
+	return s, r.End()
+}
+
+// relations is whom one entity follows, mutes and so on, as the cache holds it. It never changes.
 type relations struct {
 	cache.Mark
 	sets relationSets
-	query.Relations
+	// summary is what the sets mean for a query.
+	summary query.Relations
 }
 
 // relationSets has the targets of each relation.
-type relationSets [change.BlockedBy + 1]entity.Set
+type relationSets [change.RelationCount]entity.Set
 
 func newRelations(sets relationSets) *relations {
-	hidden := sets[change.Mutes].With(sets[change.Blocks]).With(sets[change.BlockedBy])
-	return &relations{sets: sets, Relations: query.Relations{Follows: sets[change.Follows], Hidden: hidden}}
+	r := &relations{sets: sets}
+	for relation, targets := range sets {
+		switch change.Relation(relation) {
+		case change.Follows:
+			r.summary.Follows = targets
+		case change.Mutes, change.Blocks, change.BlockedBy:
+			r.summary.Hidden = union(r.summary.Hidden, targets)
+		}
+	}
+	return r
+}
+
+// union copies neither set if the other is empty, as it mostly is.
+func union(a, b entity.Set) entity.Set {
+	if len(a) == 0 {
+		return b
+	}
+	return a.With(b)
 }
 
 func (r *relations) weight() int {
-	weight := int(unsafe.Sizeof(*r)) + len(r.Hidden)*int(unsafe.Sizeof(entity.Ref{}))
+	const refSize = int(unsafe.Sizeof(entity.Ref{}))
+	weight := int(unsafe.Sizeof(*r)) + len(r.summary.Hidden)*refSize
 	for _, set := range r.sets {
 		for _, ref := range set {
-			weight += int(unsafe.Sizeof(ref)) + len(ref.Name)
+			weight += refSize + len(ref.Name)
 		}
 	}
 	return weight
@@ -41,135 +84,69 @@ func (r *relations) weight() int {
 // Relations returns whom a viewer follows, and who is hidden from them.
 func (ix *Index) Relations(viewer entity.Ref) (query.Relations, error) {
 	var counts lookups
-	defer ix.metrics.add(&counts)
-	if r, ok := ix.relations.Get(viewer.Partition, viewer.Name); ok {
+	defer ix.metrics.addLookups(&counts)
+	if cached, ok := ix.caches.relations.Get(viewer.Partition, viewer.Name); ok {
 		counts[relationsHit]++
-		return r.Relations, nil
+		return cached.summary, nil
 	}
 	counts[relationsMiss]++
-	current := ix.watch(viewer.Partition)
-	var names [len(relationSets{})][]string
-	prefix := appendEntityKey(nil, spaceRelation, viewer)
-	err := ix.store.Scan(prefix, func(key, value []byte) error {
-		e, err := decodeEdge(string(value))
-		if err != nil || len(key) == len(prefix) || int(key[len(prefix)]) >= len(names) {
-			return corrupt(viewer.Name, avrobin.ErrMalformed)
-		}
-		if relation := key[len(prefix)]; !e.ended {
-			names[relation] = append(names[relation], string(key[len(prefix)+1:]))
-		}
-		return nil
-	})
+	isCurrent := ix.partitions[viewer.Partition].watch()
+	loaded, err := loadRelations(ix.store, viewer)
 	if err != nil {
 		return query.Relations{}, err
 	}
-	var sets relationSets
-	for relation := range sets {
-		sets[relation] = entity.NewSet(names[relation]...)
-	}
-	r := newRelations(sets)
-	ix.relations.PutIf(viewer.Partition, strings.Clone(viewer.Name), r, r.weight(), current)
-	return r.Relations, nil
+	ix.caches.relations.PutIf(viewer.Partition, strings.Clone(viewer.Name), loaded, loaded.weight(), isCurrent)
+	return loaded.summary, nil
 }
 
-// An edge is the winning version of one relation. It stays when the relation
-// ends, so that an earlier version that comes later still loses.
-type edge struct {
-	version change.Version
-	ended   bool
-}
-
-func decodeEdge(value string) (edge, error) {
-	r := avrobin.NewReader(value)
-	e := edge{change.ReadVersion(&r), r.Bool()}
-	return e, r.End()
-}
-
-// relate applies changes to the entity's relations.
-func (e *edit) relate(changes []*Logged) error {
-	if len(changes) == 0 {
-		return nil
-	}
-	type subject struct {
-		relation change.Relation
-		target   string
-	}
-	subjectOf := func(c *Logged) subject { return subject{c.Relation, c.Target} }
-	slices.SortFunc(changes, func(a, b *Logged) int {
-		return cmp.Or(cmp.Compare(a.Relation, b.Relation), strings.Compare(a.Target, b.Target), cmp.Compare(a.Offset, b.Offset))
-	})
-	var winners []*Logged
-	for run := range runs(changes, subjectOf) {
-		winner, err := e.contestEdge(run)
+func loadRelations(reader store.Reader, viewer entity.Ref) (*relations, error) {
+	var targets [change.RelationCount][]string
+	prefix := appendEntityKey(nil, spaceRelation, viewer)
+	err := reader.Scan(prefix, func(key, value []byte) error {
+		relation, target, err := cutRelation(key[len(prefix):])
 		if err != nil {
-			return err
+			return corrupt(viewer.Name, err)
 		}
-		if winner != nil {
-			winners = append(winners, winner)
+		state, err := decodeRelationState(string(value))
+		if err != nil {
+			return corrupt(viewer.Name, err)
 		}
-	}
-	if len(winners) > 0 {
-		e.publish = append(e.publish, func() { e.ix.recacheRelations(e.ref, winners) })
-	}
-	return nil
-}
-
-// contestEdge applies changes to one relation. It returns the winner, or nil if the stored version holds.
-func (e *edit) contestEdge(changes []*Logged) (winner *Logged, _ error) {
-	key := appendRelationKey(nil, e.ref, changes[0].Relation, changes[0].Target)
-	value, err := e.reader.Get(key)
+		if !state.ended {
+			targets[relation] = append(targets[relation], string(target))
+		}
+		return nil
+	})
 	if err != nil {
 		return nil, err
 	}
-	var held edge
-	if value != "" {
-		held, err = decodeEdge(value)
-		if err != nil {
-			return nil, corrupt(e.ref.Name, err)
-		}
+	var sets relationSets
+	for relation := range sets {
+		sets[relation] = entity.NewSet(targets[relation]...)
 	}
-	for _, c := range changes {
-		e.offset = c.Offset
-		loser := c.Change
-		switch order := c.Version.Compare(held.version); {
-		case value == "" && winner == nil:
-			held.version = c.Version
-			winner = c
-			continue
-		case order == 0:
-			continue
-		case order > 0:
-			loser.Version = held.version
-			held.version = c.Version
-			winner = c
-		}
-		e.retire(&loser)
-	}
-	if winner != nil {
-		e.batch.Put(key, avrobin.AppendBool(winner.Version.Append(e.value[:0]), winner.Ended))
-	}
-	return winner, nil
+	return newRelations(sets), nil
 }
 
-// recacheRelations writes winning changes through to a viewer's cached relations.
-func (ix *Index) recacheRelations(viewer entity.Ref, winners []*Logged) {
-	cached, ok := ix.relations.Get(viewer.Partition, viewer.Name)
+// publishRelations applies winning changes, sorted by relation, to a viewer's cached relations. If those are not
+// cached it does nothing, since most viewers who follow somebody are not about to read.
+func (c *caches) publishRelations(viewer entity.Ref, winners []*Logged) {
+	cached, ok := c.relations.Get(viewer.Partition, viewer.Name)
 	if !ok {
 		return
 	}
 	sets := cached.sets
-	for run := range runs(winners, func(c *Logged) change.Relation { return c.Relation }) {
+	for changes := range groups(winners, func(winner *Logged) change.Relation { return winner.Relation }) {
 		var started, ended []string
-		for _, c := range run {
-			if c.Ended {
-				ended = append(ended, c.Target)
+		for _, winner := range changes {
+			if winner.Ended {
+				ended = append(ended, winner.Target)
 			} else {
-				started = append(started, c.Target)
+				started = append(started, winner.Target)
 			}
 		}
-		set := &sets[run[0].Relation]
-		*set = set.Without(entity.NewSet(ended...)).With(entity.NewSet(started...))
+		relation := changes[0].Relation
+		remaining := sets[relation].Without(entity.NewSet(ended...))
+		sets[relation] = remaining.With(entity.NewSet(started...))
 	}
-	r := newRelations(sets)
-	ix.relations.Put(viewer.Partition, strings.Clone(viewer.Name), r, r.weight())
+	next := newRelations(sets)
+	c.relations.Put(viewer.Partition, strings.Clone(viewer.Name), next, next.weight())
 }

@@ -15,9 +15,9 @@ import (
 //
 // If the partition is applied to meanwhile, it is emitted as it was at one moment. The caller may keep the slices.
 func (ix *Index) Republish(partition int32, emit func(partition int32, key, value []byte) error) error {
-	err := ix.ReadStore(func(v *View) error {
-		r := republication{export: export{View: v, partition: partition}, emit: emit}
-		return firstError(r.entities(r.entity), r.scan(spaceActivity, r.cell), r.scan(spaceRelation, r.edge))
+	err := ix.ReadStore(func(view *View) error {
+		r := republisher{source: partitionReader{view: view, partition: partition}, emit: emit}
+		return r.emitAll()
 	})
 	if err != nil {
 		return err
@@ -27,7 +27,7 @@ func (ix *Index) Republish(partition int32, emit func(partition int32, key, valu
 		return err
 	}
 	for _, f := range owed.FollowUps {
-		// Whoever reads the log again finds out for itself which versions to retire.
+		// Whoever reads the log again finds out for itself which versions need a tombstone.
 		if f.Value == nil {
 			continue
 		}
@@ -38,99 +38,89 @@ func (ix *Index) Republish(partition int32, emit func(partition int32, key, valu
 	return nil
 }
 
-type republication struct {
-	export
-	emit func(partition int32, key, value []byte) error
+type republisher struct {
+	source partitionReader
+	emit   func(partition int32, key, value []byte) error
 }
 
-func (r republication) change(c *change.Change) error {
-	return r.emit(r.partition, c.AppendKey(nil), c.AppendValue(nil))
-}
-
-// entity emits an entity's own features, and the activities that are filed in its timelines.
-func (r republication) entity(e *Entity) error {
-	for _, t := range e.Timelines {
-		for _, link := range t.Links {
-			blob, err := r.Blob(e, t.Verb, link)
-			if err != nil {
-				return err
-			}
-			for i := range blob.Rows() {
-				if err := r.filed(e.Ref, blob.Entry(i)); err != nil {
-					return err
-				}
-			}
-		}
+func (r republisher) emitAll() error {
+	if err := r.source.eachEntity(r.emitEntity); err != nil {
+		return err
 	}
-	return r.measured(e.Name, "", e.features)
+	if err := r.source.eachActivity(r.emitActivityState); err != nil {
+		return err
+	}
+	return r.source.eachRelation(r.emitRelation)
 }
 
-func (r republication) filed(ref entity.Ref, entry entry.Entry) error {
-	activity := entry.Position().Key
-	value, err := r.reader.Get(appendActivityKey(nil, ref, activity))
+func (r republisher) emitChange(c *change.Change) error {
+	return r.emit(r.source.partition, c.AppendKey(nil), c.AppendValue(nil))
+}
+
+// emitEntity emits the activities that are filed in an entity's timelines, and its own features.
+func (r republisher) emitEntity(e *Entity) error {
+	err := r.source.eachEntry(e, func(stored entry.Entry) error { return r.emitFiled(e.Ref, stored) })
 	if err != nil {
 		return err
 	}
-	c, err := decodeCell(value)
-	if err != nil || c.state != filed {
+	return r.emitFeatures(e.Name, "", e.features)
+}
+
+// emitFiled emits an entry as the partitioner made it, without features. Its version is in the activity's state.
+func (r republisher) emitFiled(ref entity.Ref, stored entry.Entry) error {
+	activity := stored.Position().Key
+	value, err := r.source.view.reader.Get(appendActivityKey(nil, ref, activity))
+	if err != nil {
+		return err
+	}
+	state, err := decodeActivityState(value)
+	if err != nil || !state.isFiled() {
 		return corrupt(ref.Name, avrobin.ErrMalformed)
 	}
-	return r.change(&change.Change{
+	return r.emitChange(&change.Change{
 		Kind:     change.Filed,
 		Entity:   ref.Name,
-		Version:  c.version,
+		Version:  state.winner.version,
 		Activity: activity,
-		Entry:    entry.WithFeatures(nil),
+		Entry:    stored.WithFeatures(nil),
 	})
 }
 
-// cell emits all that is known of an activity besides its entry.
-func (r republication) cell(name, rest, value string) error {
-	c, err := decodeCell(value)
-	if err != nil {
-		return corrupt(name, err)
-	}
-	activity := entry.Key(rest)
-	if actor, id := activity.Split(); actor == "" {
-		activity = entry.NewKey(name, id)
-	}
-	if c.state == withdrawn || c.state == deleted {
-		err := r.change(&change.Change{Kind: kindOf[c.state], Entity: name, Version: c.version, Activity: activity})
-		if err != nil {
+// emitActivityState emits all that is known of an activity besides its entry.
+func (r republisher) emitActivityState(name activityName, state activityState) error {
+	activity := name.key()
+	if kind, ok := state.winner.status.kind(); ok && !state.isFiled() {
+		gone := change.Change{Kind: kind, Entity: name.entity, Version: state.winner.version, Activity: activity}
+		if err := r.emitChange(&gone); err != nil {
 			return err
 		}
 	}
-	return r.measured(name, activity, c.features)
+	return r.emitFeatures(name.entity, activity, state.features)
 }
 
-func (r republication) measured(name string, activity entry.Key, set featureSet) error {
+func (r republisher) emitFeatures(name string, activity entry.Key, set featureSet) error {
 	for _, version := range set.versions() {
-		values := entry.Features(entry.AppendFeatures(nil, set.valuesOf(version)))
-		err := r.change(&change.Change{
+		measured := change.Change{
 			Kind:     change.Measured,
 			Entity:   name,
 			Version:  version,
 			Activity: activity,
-			Features: values,
-		})
-		if err != nil {
+			Features: entry.Features(set.encodeHeldBy(version)),
+		}
+		if err := r.emitChange(&measured); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (r republication) edge(name, rest, value string) error {
-	e, err := decodeEdge(value)
-	if err != nil || rest == "" {
-		return corrupt(name, avrobin.ErrMalformed)
-	}
-	return r.change(&change.Change{
+func (r republisher) emitRelation(owner string, name relationName, state relationState) error {
+	return r.emitChange(&change.Change{
 		Kind:     change.Related,
-		Entity:   name,
-		Version:  e.version,
-		Relation: change.Relation(rest[0]),
-		Target:   rest[1:],
-		Ended:    e.ended,
+		Entity:   owner,
+		Version:  state.version,
+		Relation: name.relation,
+		Target:   name.target,
+		Ended:    state.ended,
 	})
 }

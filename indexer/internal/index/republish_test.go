@@ -11,9 +11,7 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/internal/feed/change"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
-	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/testbed"
-	"github.com/tideline-feed/tideline/schemas"
 )
 
 // Kafka loses any tail of each partition that an index has read, and more changes arrive. Once the partitions that
@@ -21,12 +19,7 @@ import (
 func TestRepublishingMakesUpForAnyLoss(t *testing.T) {
 	stores := []store.Store{openStore(t), openStore(t)}
 	testbed.Check(t, func(t *rapid.T) {
-		m := &model{
-			activities: map[entry.Key]schemas.Activity{},
-			deleted:    map[entry.Key]bool{},
-			features:   map[entry.Key]map[string]float64{},
-			follows:    map[[2]string]bool{},
-		}
+		m := newModel()
 		var changes []change.Change
 		for version := range rapid.Int64Range(1, 30).Draw(t, "inputs") {
 			changes = append(changes, m.input(t, version+1)...)
@@ -43,7 +36,7 @@ func TestRepublishingMakesUpForAnyLoss(t *testing.T) {
 		survivor := empty(stores[0])
 		for _, c := range changes[:before] {
 			tp.publish(c)
-			if rapid.Bool().Draw(t, "settle") {
+			if rapid.Bool().Draw(t, "catch up") {
 				survivor.catchUp()
 			}
 		}
@@ -76,12 +69,11 @@ func TestRepublishingMakesUpForAnyLoss(t *testing.T) {
 func TestRepublishingKeepsAnEntitysOwnFeatures(t *testing.T) {
 	tp := topic{}
 	measured := func(version int64, name string) change.Change {
-		values := entry.AppendFeatures(nil, []entry.Feature{{Name: name, Value: 1}})
 		return change.Change{
 			Kind:     change.Measured,
 			Entity:   "ann",
 			Version:  change.Version{Time: version},
-			Features: entry.Features(values),
+			Features: oneFeature(name),
 		}
 	}
 	tp.publish(measured(1, "x"), measured(2, "y"))

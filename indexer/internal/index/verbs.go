@@ -12,8 +12,18 @@ type verbTable struct {
 }
 
 type verbRow struct {
-	timeline.Timeline
-	editor *timeline.Editor // Nil until the timeline is edited.
+	// base is the timeline before the edit.
+	base timeline.Timeline
+	// editor is nil until the timeline is edited.
+	editor *timeline.Editor
+}
+
+// commit writes what has been edited, and returns the timeline after that.
+func (r verbRow) commit(stamp int64) (timeline.Timeline, error) {
+	if r.editor == nil {
+		return r.base, nil
+	}
+	return r.editor.Commit(stamp)
 }
 
 const maxScanned = 8
@@ -27,7 +37,7 @@ func (t *verbTable) find(verb string) *verbRow {
 		return nil
 	}
 	for i := range t.rows {
-		if t.rows[i].Verb == verb {
+		if t.rows[i].base.Verb == verb {
 			return &t.rows[i]
 		}
 	}
@@ -36,7 +46,7 @@ func (t *verbTable) find(verb string) *verbRow {
 
 // add adds a timeline whose verb the table lacks, and returns its row.
 func (t *verbTable) add(added timeline.Timeline) *verbRow {
-	t.rows = append(t.rows, verbRow{Timeline: added})
+	t.rows = append(t.rows, verbRow{base: added})
 	last := len(t.rows) - 1
 	switch {
 	case t.byVerb != nil:
@@ -44,7 +54,7 @@ func (t *verbTable) add(added timeline.Timeline) *verbRow {
 	case len(t.rows) > maxScanned:
 		t.byVerb = make(map[string]int)
 		for i := range t.rows {
-			t.byVerb[t.rows[i].Verb] = i
+			t.byVerb[t.rows[i].base.Verb] = i
 		}
 	}
 	return &t.rows[last]

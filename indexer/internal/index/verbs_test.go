@@ -12,7 +12,8 @@ import (
 )
 
 func postWithOwnVerb(i int) []change.Change {
-	return file(int64(i+1), schemas.Activity{Actor: "ann", ID: fmt.Sprint(i), Verb: fmt.Sprint("v", i), Time: time.Unix(1, 0)})
+	a := schemas.Activity{Actor: "ann", ID: fmt.Sprint(i), Verb: fmt.Sprint("v", i), Time: time.Unix(1, 0)}
+	return file(int64(i+1), a)
 }
 
 func TestAnEntityKeepsEachOfManyVerbsApart(t *testing.T) {

@@ -1,35 +1,50 @@
 package index
 
 import (
-	"encoding/binary"
 	"errors"
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/indexer/internal/timeline"
-	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/feed/entry"
 )
 
-// A View reads entities and their blobs for one goroutine.
+// A reader first gets an [Entity], which has the metadata of its blobs, and later loads those blobs that it needs.
+// In between, the writer may have rewritten, split or deleted one, and the store has only the latest entries under
+// each number. To use those with the old metadata would skip some activities and repeat others.
+//
+// Mostly the question does not arise. A link that has its entries keeps them when the writer replaces it. But entries
+// that were not cached have to come from the store, and there the stamp tells whether they are the ones that the link
+// describes. If not, the read fails with errStale, and [Index.Read] starts it again from the beginning.
+//
+// The second attempt reads a snapshot of the store, and passes the caches by. Metadata and entries then come from one
+// moment, so it can't meet a stale blob, and no third attempt is needed. It leaves nothing in the caches either, since
+// what it reads may already be old.
+//
+// To try again through the caches is tempting, as that is quicker. But an entity that is written to all the time could
+// fail every attempt. To take a snapshot for every read would be simpler still, but then no cache could be used.
+
+// errStale reports a blob that was rewritten after its entity was read. On a snapshot, or for the writer, that can't
+// happen, so there it means damage. It therefore always comes wrapped in [ErrCorrupt].
+var errStale = errors.New("a blob is not the one that its metadata names")
+
+// A View reads entities and their blobs. It belongs to one goroutine.
 type View struct {
 	ix     *Index
 	reader store.Reader
+	// cached says that the view reads through the caches. Otherwise reader is a snapshot.
 	cached bool
 	counts lookups
-	key    []byte
+	// key is a buffer for one key at a time.
+	key []byte
 }
 
-// errStale reports a blob that was rewritten after its entity was read.
-var errStale = errors.New("a blob is not the one that its metadata names")
-
-// Read calls read with a view through the caches. If the writer replaces a blob
-// that read then needs from the store, read is called once more, with a view of
-// a snapshot of the store. So each entity is seen whole, without a lock.
+// Read calls read with a view through the caches. It may call read a second time, with a view of a snapshot of the
+// store. So read must return the view's errors, and must start from nothing each time.
 func (ix *Index) Read(read func(*View) error) error {
-	v := ix.view()
-	defer v.close()
-	err := read(v)
+	view := ix.cachedView()
+	defer view.close()
+	err := read(view)
 	if !errors.Is(err, errStale) {
 		return err
 	}
@@ -43,12 +58,13 @@ func (ix *Index) ReadStore(read func(*View) error) error {
 	return read(&View{ix: ix, reader: snapshot})
 }
 
-func (ix *Index) view() *View { return &View{ix: ix, reader: ix.store, cached: true} }
+// cachedView returns a view through the caches, which the caller closes.
+func (ix *Index) cachedView() *View { return &View{ix: ix, reader: ix.store, cached: true} }
 
 func (v *View) close() {
-	v.ix.metrics.add(&v.counts)
+	v.ix.metrics.addLookups(&v.counts)
 	if v.counts[entityMiss] > 0 {
-		v.ix.blobs.Trim()
+		v.ix.caches.blobs.Trim() // The entities that were loaded have taken some of the blobs' budget.
 	}
 }
 
@@ -57,28 +73,30 @@ func (v *View) Entity(ref entity.Ref) (*Entity, error) {
 	if !v.cached {
 		return loadEntity(v.reader, ref)
 	}
-	if e, ok := v.ix.entities.Get(ref.Partition, ref.Name); ok {
+	caches := v.ix.caches
+	if e, ok := caches.entities.Get(ref.Partition, ref.Name); ok {
 		v.counts[entityHit]++
 		return e, nil
 	}
-	if _, ok := v.ix.skinny.Get(ref.Partition, ref.Name); ok {
+	if _, ok := caches.skinny.Get(ref.Partition, ref.Name); ok {
 		v.counts[skinnyHit]++
 		return nil, nil
 	}
 	v.counts[entityMiss]++
-	current := v.ix.watch(ref.Partition)
+	isCurrent := v.ix.partitions[ref.Partition].watch()
 	e, err := loadEntity(v.reader, ref)
-	if err == nil {
-		v.ix.cacheEntity(ref, e, current)
+	if err != nil {
+		return nil, err
 	}
-	return e, err
+	caches.putEntity(ref, e, isCurrent)
+	return e, nil
 }
 
 // Entities is [View.Entity] for many at once. It fills found, which is as long as refs.
 func (v *View) Entities(refs entity.Set, found []*Entity) (err error) {
 	clear(found)
 	if v.cached {
-		v.ix.directory.find(refs, found)
+		v.ix.caches.slots.find(refs, found)
 	}
 	for i, e := range found {
 		if e != nil {
@@ -86,13 +104,14 @@ func (v *View) Entities(refs entity.Set, found []*Entity) (err error) {
 			v.counts[entityHit]++
 			continue
 		}
-		hits := v.counts[entityHit]
+		hitsBefore := v.counts[entityHit]
 		found[i], err = v.Entity(refs[i])
 		if err != nil {
 			return err
 		}
-		if v.counts[entityHit] > hits {
-			v.ix.directory.add(found[i])
+		// An entity that was just loaded may not have entered the cache, and then nothing would ever clear its slot.
+		if wasCached := v.counts[entityHit] > hitsBefore; wasCached {
+			v.ix.caches.slots.add(found[i])
 		}
 	}
 	return nil
@@ -115,28 +134,12 @@ func (v *View) Blob(e *Entity, verb string, link *timeline.Link) (*entry.Blob, e
 	if err != nil {
 		return nil, corrupt(e.Name, err)
 	}
-	if v.cached && link.Attach(blob) {
-		v.ix.blobs.Put(e.Partition, link, link, blob.Weight())
+	if !v.cached {
+		return blob, nil
+	}
+	// Of several readers that load the blob at once, only one puts it in the cache.
+	if first := link.Attach(blob); first {
+		v.ix.caches.blobs.Put(e.Partition, link, link, blob.Weight())
 	}
 	return blob, nil
-}
-
-func (ix *Index) appendBlob(dst []byte, link *timeline.Link) []byte {
-	dst = binary.LittleEndian.AppendUint64(dst, ix.schemas.Load().Fingerprint())
-	return append(avrobin.AppendLong(dst, link.Stamp), link.Blob().Data()...)
-}
-
-func (ix *Index) decodeBlob(value string, link *timeline.Link) (*entry.Blob, error) {
-	if len(value) < 8 {
-		return nil, errStale
-	}
-	r := avrobin.NewReader(value[8:])
-	if r.Long() != link.Stamp {
-		return nil, errStale
-	}
-	entries, err := ix.schemas.Load().Upgrade(binary.LittleEndian.Uint64([]byte(value[:8])), r.Rest())
-	if err != nil {
-		return nil, err
-	}
-	return entry.DecodeBlob(entries, int(link.Count))
 }

@@ -56,7 +56,7 @@ func (tp topic) write(partition int32, key, value []byte) {
 	if log := tp[partition]; len(log) > 0 {
 		offset = log[len(log)-1].offset + 1
 	}
-	tp[partition] = append(tp[partition], logRecord{offset, key, value})
+	tp[partition] = append(tp[partition], logRecord{offset: offset, key: key, value: value})
 }
 
 func (tp topic) publish(changes ...change.Change) {
@@ -88,7 +88,8 @@ type replica struct {
 }
 
 func newReplica(t tester, tp topic, s store.Store, blobBytes int, cacheBytes int64) *replica {
-	r := &replica{Index: &Index{store: s}, t: t, topic: tp, config: Config{BlobBytes: blobBytes, CacheBytes: cacheBytes}}
+	config := Config{BlobBytes: blobBytes, CacheBytes: cacheBytes}
+	r := &replica{Index: &Index{store: s}, t: t, topic: tp, config: config}
 	r.restart()
 	return r
 }
@@ -116,7 +117,7 @@ func (r *replica) read(most int) (progress bool) {
 			if lr.value != nil {
 				c, err := change.Decode(lr.key, lr.value)
 				must(r.t, err)
-				changes = append(changes, Logged{c, lr.offset})
+				changes = append(changes, Logged{Change: c, Offset: lr.offset})
 			}
 		}
 		must(r.t, r.Apply(p, changes, next))
@@ -125,8 +126,8 @@ func (r *replica) read(most int) (progress bool) {
 	return progress
 }
 
-// settle writes the follow-ups.
-func (r *replica) settle() {
+// writeOutbox writes all follow-ups, and the markers that settle them.
+func (r *replica) writeOutbox() {
 	for _, p := range slices.Sorted(maps.Keys(r.topic)) {
 		owed, err := r.Owed(p, OutboxCursor{}, math.MaxInt)
 		must(r.t, err)
@@ -145,8 +146,9 @@ func (tp topic) mark(partition int32, kind change.Kind, before int64) {
 }
 
 func (r *replica) catchUp() {
-	for r.settle(); r.read(1000); r.settle() {
-		continue
+	for progress := true; progress; {
+		r.writeOutbox()
+		progress = r.read(1000)
 	}
 }
 
@@ -173,7 +175,8 @@ func readEntries(v *View, name string, beforeBlobs func()) (list []string, _ err
 			}
 			for i := range blob.Rows() {
 				f := blob.Entry(i).Fields()
-				list = append(list, describe(f.Actor, f.ID, t.Verb, f.Time/1e9, f.Object, slices.Collect(f.Features.All())))
+				features := slices.Collect(f.Features.All())
+				list = append(list, describe(f.Actor, f.ID, t.Verb, f.Time/1e9, f.Object, features))
 			}
 		}
 	}
@@ -200,5 +203,11 @@ func file(version int64, a schemas.Activity) (changes []change.Change) {
 }
 
 func post(second int64) []change.Change {
-	return file(second, schemas.Activity{Actor: "ann", ID: fmt.Sprint(second), Verb: "post", Time: time.Unix(second, 0)})
+	a := schemas.Activity{Actor: "ann", ID: fmt.Sprint(second), Verb: "post", Time: time.Unix(second, 0)}
+	return file(second, a)
+}
+
+// oneFeature encodes a feature with the value 1.
+func oneFeature(name string) entry.Features {
+	return entry.Features(entry.AppendFeatures(nil, []entry.Feature{{Name: name, Value: 1}}))
 }
