@@ -7,32 +7,38 @@ import (
 	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 	"github.com/tideline-feed/tideline/internal/feed/change"
 	"github.com/tideline-feed/tideline/internal/feed/entry"
+	"github.com/tideline-feed/tideline/internal/records/kinds"
 	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
-// ExportKinds are the kinds of input record.
-var ExportKinds = []string{"activities", "follows", "features"}
+// ExportKinds names the kinds of input record.
+var ExportKinds = kinds.Names()
 
 // Export emits a partition's records of one kind as JSON, as they are at one moment.
 //
 // They are the input records that would make the partition again. So they leave out what the partitioner or an
 // activity's home would derive from them: the copies in about timelines, and the other side of each block.
-func (ix *Index) Export(partition int32, kind string, emit func(json []byte) error) error {
+func (ix *Index) Export(partition int32, kindName string, emit func(json []byte) error) error {
+	kind, ok := kinds.Named(kindName)
+	if !ok {
+		return nothingToExport(kindName)
+	}
 	return ix.ReadStore(func(view *View) error {
 		x := exporter{source: partitionReader{view: view, partition: partition}, emit: emit}
 		switch kind {
-		case "activities":
+		case kinds.Activities:
 			return x.exportActivities()
-		case "follows":
+		case kinds.Follows:
 			return x.source.eachRelation(x.emitRelation)
-		case "features":
+		case kinds.Features:
 			return x.exportFeatures()
-		default:
-			return fmt.Errorf("there are no %.20q to export", kind)
 		}
+		return nothingToExport(kindName)
 	})
 }
+
+func nothingToExport(kindName string) error { return fmt.Errorf("there are no %.20q to export", kindName) }
 
 type exporter struct {
 	source partitionReader
