@@ -56,8 +56,11 @@ func (b *batch) inTransaction() bool { return b.Attributes&transactionalBit != 0
 // commits reports whether a marker commits its transaction.
 func (b *batch) commits() bool {
 	var record kmsg.Record
+	if err := record.ReadFrom(b.Records); err != nil {
+		return false
+	}
 	var key kmsg.ControlRecordKey
-	if record.ReadFrom(b.Records) != nil || key.ReadFrom(record.Key) != nil {
+	if err := key.ReadFrom(record.Key); err != nil {
 		return false
 	}
 	return key.Type == kmsg.ControlRecordKeyTypeCommit

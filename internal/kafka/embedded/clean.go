@@ -37,7 +37,7 @@ type cleaning struct {
 	// pending has the edits that wait for kfake to stop, and pendingBytes the size of their copies.
 	pending      []edit
 	pendingBytes int64
-	// mustRestart says that there is damage, which only a recovery mends.
+	// mustRestart says that there is damage, which only a recovery repairs.
 	mustRestart bool
 	// topics is nil until kfake has stopped, and then has the id of each topic that exists.
 	topics map[string]bool
@@ -51,8 +51,8 @@ var (
 )
 
 func (b *Broker) clean(ctx context.Context, now time.Time) error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+	b.lock()
+	defer b.unlock()
 	c, err := b.newCleaning(ctx, now)
 	if err != nil {
 		return err
@@ -88,21 +88,15 @@ func (b *Broker) newCleaning(ctx context.Context, now time.Time) (c *cleaning, e
 	return c, nil
 }
 
-// run does the whole cleaning, and leaves kfake running. The caller holds the broker's mu.
+// run does the whole cleaning, and leaves kfake running. The caller holds the broker's lock.
 func (c *cleaning) run() error {
 	b := c.broker
 	began := time.Now()
-	err := c.prepare()
-	if err == nil && (len(c.pending) > 0 || c.mustRestart) {
-		err = c.stopKfake()
-	}
-	if err == nil {
-		err = b.folder.saveArrivals(c.arrivals)
-	}
+	err := c.editAll()
 	err = errors.Join(err, c.firstFailure(), os.RemoveAll(b.folder.path("scratch")))
 	if b.run == nil {
 		if failure := b.startRun(); failure != nil {
-			b.rest(failure)
+			b.reportFailure(failure)
 			return errors.Join(err, failure)
 		}
 	}
@@ -110,6 +104,19 @@ func (c *cleaning) run() error {
 		b.config.Log.Info("cleaned the log", "took", time.Since(began).Round(time.Millisecond).String())
 	}
 	return err
+}
+
+// editAll makes and applies the edits of all partitions. It may leave kfake stopped.
+func (c *cleaning) editAll() error {
+	if err := c.prepare(); err != nil {
+		return err
+	}
+	if len(c.pending) > 0 || c.mustRestart {
+		if err := c.stopKfake(); err != nil {
+			return err
+		}
+	}
+	return c.broker.folder.saveArrivals(c.arrivals)
 }
 
 // prepare goes through all partitions. One that fails doesn't hold up the others.
@@ -126,7 +133,7 @@ func (c *cleaning) prepare() error {
 			if marks := known[key]; marks != nil {
 				c.arrivals[key] = marks
 			}
-			id := partitionID{t.Name, number}
+			id := partitionID{topic: t.Name, number: number}
 			err := c.cleanPartition(t, id)
 			if err := c.interrupted(); err != nil {
 				return err
@@ -164,7 +171,7 @@ func (c *cleaning) cleanPartition(t topic, id partitionID) error {
 	if err != nil || len(p.segments) == 0 {
 		return err
 	}
-	if err := p.survey(c.scanner); err != nil {
+	if err := p.scanSegments(c.scanner); err != nil {
 		return err
 	}
 	last := len(p.segments) - 1
@@ -180,7 +187,7 @@ func (c *cleaning) cleanPartition(t topic, id partitionID) error {
 	if p.segments[last].batches == 0 { // kfake is just starting it.
 		p.segments = p.segments[:last]
 	}
-	retention := c.retain(t, p)
+	retention := c.retentionOf(t, p)
 	start, err := c.newStart(p, retention)
 	if err != nil {
 		return err
@@ -229,43 +236,27 @@ func (c *cleaning) editSegments(t topic, co *compaction) error {
 
 // rewrite makes a copy of what stays of the partition's i-th segment, and submits it.
 func (c *cleaning) rewrite(e edit, co *compaction, i int, isFirst bool) error {
-	disk := c.broker.disk
-	if c.topics == nil && !disk.has(disk.reserve+c.pendingBytes+2*e.segment.size) {
+	space := c.broker.space
+	if c.topics == nil && !space.has(space.reserve+c.pendingBytes+2*e.segment.size) {
 		if err := c.stopKfake(); err != nil {
 			return err
 		}
 	}
-	free, err := disk.free()
+	free, err := space.free()
 	if err != nil {
 		return err
 	}
-	p := e.partition
-	write := co.filter(i, c.packer)
 	out := &limitedWriter{limit: free - floorBytes}
 	e.copy, err = c.broker.folder.stage(func(file io.Writer) error {
 		out.to = file
-		c.packer.reset()
-		c.packer.out = out
-		sound, err := c.scanner.scan(p.segmentPath(e.segment.base), e.segment.sound, func(b *batch) error {
-			if b.end() <= co.start {
-				return nil
-			}
-			return write(b)
-		})
-		if err != nil {
-			return err
-		}
-		if sound < e.segment.sound {
-			return errDamage
-		}
-		if err := c.packer.flush(); err != nil {
+		if err := c.copySegment(co, i, out); err != nil {
 			return err
 		}
 		if out.written > 0 || !isFirst {
 			return nil
 		}
 		// The first segment stays even with no records, since its name is the start offset.
-		_, err = out.Write(placeholder(e.segment.end-1, p.epoch))
+		_, err := out.Write(placeholder(e.segment.end-1, e.partition.epoch))
 		return err
 	})
 	if err != nil {
@@ -279,6 +270,27 @@ func (c *cleaning) rewrite(e edit, co *compaction, i int, isFirst bool) error {
 	}
 	c.pendingBytes += out.written
 	return c.submit(e)
+}
+
+// copySegment writes what stays of the partition's i-th segment.
+func (c *cleaning) copySegment(co *compaction, i int, out io.Writer) error {
+	s := co.partition.segments[i]
+	c.packer.reset()
+	c.packer.out = out
+	write := co.filter(i, c.packer)
+	sound, err := c.scanner.scan(co.partition.segmentPath(s.base), s.sound, func(b *batch) error {
+		if b.end() <= co.start {
+			return nil
+		}
+		return write(b)
+	})
+	if err != nil {
+		return err
+	}
+	if sound < s.sound {
+		return errDamage
+	}
+	return c.packer.flush()
 }
 
 // submit applies an edit now if kfake is stopped, and otherwise once it is.

@@ -13,7 +13,7 @@ import (
 )
 
 func TestDeletedTextLeavesAQuietPartition(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t", "cleanup.policy=compact")
 	b.write("t", "post=secret", "post")
 	equal(t, true, b.holds("secret"))
@@ -23,7 +23,7 @@ func TestDeletedTextLeavesAQuietPartition(t *testing.T) {
 }
 
 func TestExpiredTextLeavesASegmentThatAlsoHasRecentRecords(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	b.writeAt(time.Now().Add(-8*day), "t", "a=secret")
 	b.write("t", "b=recent")
@@ -33,7 +33,7 @@ func TestExpiredTextLeavesASegmentThatAlsoHasRecentRecords(t *testing.T) {
 }
 
 func TestAnOldDateTakesNoOtherRecordAlong(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	b.write("t", "a=recent")
 	b.writeAt(time.Now().Add(-1000*day), "t", "b=imported")
@@ -42,7 +42,7 @@ func TestAnOldDateTakesNoOtherRecordAlong(t *testing.T) {
 }
 
 func TestAnUnreadRecordStaysForItsRetentionWhateverItsDate(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	b.writeAt(time.Now().Add(-1000*day), "t", "a=read", "b=unread")
 	must(t, b.commit(1))
@@ -53,7 +53,7 @@ func TestAnUnreadRecordStaysForItsRetentionWhateverItsDate(t *testing.T) {
 }
 
 func TestRetentionByBytesKeepsTheNewest(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t", "retention.bytes=2000", "segment.bytes=2000")
 	for i := range 5 {
 		b.write("t", fmt.Sprintf("%d=%s", i, noise(0, 1000)))
@@ -63,7 +63,7 @@ func TestRetentionByBytesKeepsTheNewest(t *testing.T) {
 }
 
 func TestACompactedTopicNeitherExpiresNorMovesItsStart(t *testing.T) {
-	eachEnding(t, func(b *bed, end func()) {
+	eachEnding(t, func(b *testBroker, end func()) {
 		b.start()
 		b.create("t", "cleanup.policy=compact", "segment.bytes=128")
 		b.writeAt(time.Now().Add(-30*day), "t", "k=1", "k=2", "k=3", "k=4", "k=5", "other=6")
@@ -78,7 +78,7 @@ func TestACompactedTopicNeitherExpiresNorMovesItsStart(t *testing.T) {
 }
 
 func TestATombstoneStaysForADayAfterItIsFirstCleaned(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t", "cleanup.policy=compact")
 	b.writeAt(time.Now().Add(-30*day), "t", "a=1", "a", "empty=", "last")
 	now := time.Now()
@@ -94,7 +94,7 @@ func TestCompactionPacksSmallBatchesAndChangesNoRecord(t *testing.T) {
 		kgo.NoCompression(), kgo.GzipCompression(), kgo.SnappyCompression(),
 		kgo.Lz4Compression(), kgo.ZstdCompression(),
 	}
-	b := startBed(t)
+	b := startTestBroker(t)
 	for i, codec := range codecs {
 		topic := fmt.Sprint("t", i)
 		b.create(topic, "cleanup.policy=compact")
@@ -127,7 +127,7 @@ func TestCompactionPacksSmallBatchesAndChangesNoRecord(t *testing.T) {
 }
 
 func TestPackingDelaysNoRecordsExpiry(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	now := time.Now()
 	writeMany := func(at time.Time, value string) {
@@ -148,7 +148,7 @@ func TestPackingDelaysNoRecordsExpiry(t *testing.T) {
 }
 
 func TestCompactionKeepsABatchThatItCannotRead(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t", "cleanup.policy=compact")
 	odd := oneRecord("not gzip")
 	odd.Attributes = int16(kgo.CodecGzip)
@@ -160,7 +160,7 @@ func TestCompactionKeepsABatchThatItCannotRead(t *testing.T) {
 }
 
 func TestCompactionRespectsTransactions(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t", "cleanup.policy=compact")
 	producer := b.newClient(kgo.TransactionalID("id"))
 	begin(b, producer, "a=replaced", "a=committed", "b=committed")
@@ -177,7 +177,7 @@ func TestCompactionRespectsTransactions(t *testing.T) {
 }
 
 // prepared returns a cleaning that has made its copies, and has not yet stopped kfake.
-func prepared(b *bed, now time.Time) *cleaning {
+func prepared(b *testBroker, now time.Time) *cleaning {
 	b.t.Helper()
 	c, err := b.broker.newCleaning(b.t.Context(), now)
 	must(b.t, err)
@@ -189,7 +189,7 @@ func prepared(b *bed, now time.Time) *cleaning {
 }
 
 func TestWhatClientsDoDuringACleaningStands(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	old := time.Now().Add(-30 * day)
 	b.create("appended", "cleanup.policy=compact")
 	b.write("appended", "k=1", "k=2")
@@ -225,7 +225,7 @@ func TestWhatClientsDoDuringACleaningStands(t *testing.T) {
 
 func TestACrashBetweenEditsLosesNothingAndRevivesNothing(t *testing.T) {
 	for applied := 0; ; applied++ {
-		b := startBed(t)
+		b := startTestBroker(t)
 		b.create("t", "cleanup.policy=compact", "segment.bytes=128", "delete.retention.ms=0")
 		b.write("t", "gone=1", "a=1", "b=1", "a=2", "gone", "b=2", "c=1")
 		c := prepared(b, time.Now())
@@ -253,7 +253,7 @@ func TestACrashBetweenEditsLosesNothingAndRevivesNothing(t *testing.T) {
 func TestACleaningWithNoRoomLosesNothingAndIsTriedAgain(t *testing.T) {
 	var free atomic.Int64
 	free.Store(minReserveBytes)
-	b := newBed(t)
+	b := newTestBroker(t)
 	b.free = func() (int64, error) { return free.Load(), nil }
 	b.start()
 	b.create("t", "cleanup.policy=compact")
@@ -274,8 +274,8 @@ func TestACleaningWithNoRoomLosesNothingAndIsTriedAgain(t *testing.T) {
 	equal(t, false, b.holds("secret"))
 }
 
-func TestACleaningMendsDamageThatItFinds(t *testing.T) {
-	b := startBed(t)
+func TestACleaningRepairsDamageThatItFinds(t *testing.T) {
+	b := startTestBroker(t)
 	b.create("t", "cleanup.policy=compact", "segment.bytes=128")
 	b.write("t", "a=1", "b=2", "a=3", "c=4")
 	b.edit(b.file("0.dat"), func(data []byte) []byte {
@@ -289,7 +289,7 @@ func TestACleaningMendsDamageThatItFinds(t *testing.T) {
 }
 
 func TestCleaningComesOnceADayThroughRestarts(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t", "cleanup.policy=compact")
 	b.write("t", "k=1", "k=2")
 	now := time.Now()

@@ -30,11 +30,12 @@ func (e edit) apply() error {
 	// If all records expired and kfake then started the next segment, that one has the new name already.
 	_, err = os.Stat(p.segmentPath(e.base))
 	isNameTaken := err == nil && e.base != e.segment.base
+	segmentGoes := e.copy == "" || isNameTaken
 
 	switch {
-	case (e.copy == "" || isNameTaken) && appended == 0:
+	case segmentGoes && appended == 0:
 		err = errors.Join(p.remove(e.segment.base), e.discard())
-	case e.copy == "" || isNameTaken || appended < 0:
+	case segmentGoes || appended < 0:
 		err = fmt.Errorf("%s has changed in a way that appending can't explain", path)
 	default:
 		err = e.replace(path, appended)

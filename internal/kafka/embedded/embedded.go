@@ -3,7 +3,7 @@
 // The protocol, the consumer groups and the appending of records are those of franz-go's kfake. That is a library for
 // tests, and here it holds people's only copy, so this package does everything else that touches its files:
 //
-//   - a recovery checks and mends the folder before kfake loads it, and a turnstile bounds the memory of that load;
+//   - a recovery checks and repairs the folder before kfake loads it, and a load limiter bounds the memory for that;
 //   - a guard refuses the requests that there is no room for, or that kfake would get wrong;
 //   - a run ends, with nothing more acknowledged, as soon as one of kfake's writes fails;
 //   - a cleaning takes the place of kfake's compaction and retention.
@@ -51,48 +51,48 @@ type Config struct {
 type Broker struct {
 	config Config
 	folder folder
-	disk   *disk
-	conns  chan net.Conn
+	space  *diskSpace
+	// conns passes accepted connections to the current run of kfake.
+	conns chan net.Conn
 
-	// resting is set while the broker refuses all writes because one has failed. failures wakes watchFailures.
-	resting  atomic.Bool
-	failures chan error
+	// refusingWrites is set from a write that fails until the broker has recovered. failures wakes watchFailures.
+	refusingWrites atomic.Bool
+	failures       chan error
 
+	// closing ends when Close is called, and with it the goroutines in background.
 	closing    context.Context
 	startClose context.CancelFunc
 	background sync.WaitGroup
 
-	// mu is held by whoever stops or starts kfake, and for the whole of a cleaning.
-	mu sync.Mutex
+	// locked has a token while the broker's lock is held. That lock guards run and ends. It is held by whoever stops
+	// or starts kfake, and for the whole of a cleaning. Those wait for disks and clients, so it is no mutex.
+	locked chan struct{}
 	// run is nil while kfake is stopped. ends is where the partitions ended when it last started.
 	run  *run
 	ends map[partitionID]int64
 }
 
+func (b *Broker) lock()   { b.locked <- struct{}{} }
+func (b *Broker) unlock() { <-b.locked }
+
 // Start loads the data folder and serves on the listener, which it takes over.
 func Start(config Config) (*Broker, error) {
-	return start(config, newDisk(folder(config.Dir), config.Reserve))
+	return start(config, newDiskSpace(folder(config.Dir), config.Reserve))
 }
 
-func start(config Config, disk *disk) (*Broker, error) {
+func start(config Config, space *diskSpace) (*Broker, error) {
 	if config.Troubles == nil {
 		config.Troubles = trouble.NewBoard(config.Log, time.Now, nil)
 	}
 	b := &Broker{
 		config:   config,
 		folder:   folder(config.Dir),
-		disk:     disk,
+		space:    space,
 		conns:    make(chan net.Conn),
 		failures: make(chan error, 1),
+		locked:   make(chan struct{}, 1),
 	}
-	err := os.MkdirAll(config.Dir, 0o750)
-	if err == nil {
-		err = b.startRun()
-	}
-	if isOutOfRoom(err) {
-		err = fmt.Errorf("%w; free a few megabytes outside that folder, and start again", err)
-	}
-	if err != nil {
+	if err := b.open(); err != nil {
 		_ = config.Listener.Close()
 		return nil, fmt.Errorf("start the embedded broker in %s: %w", config.Dir, err)
 	}
@@ -104,6 +104,21 @@ func start(config Config, disk *disk) (*Broker, error) {
 	return b, nil
 }
 
+// open starts the first run. Nothing else has the broker yet, so it needs no lock.
+func (b *Broker) open() error {
+	if err := os.MkdirAll(b.config.Dir, 0o750); err != nil {
+		return adviseIfOutOfRoom(err)
+	}
+	return adviseIfOutOfRoom(b.startRun())
+}
+
+func adviseIfOutOfRoom(err error) error {
+	if isOutOfRoom(err) {
+		return fmt.Errorf("%w; free a few megabytes outside that folder, and start again", err)
+	}
+	return err
+}
+
 // Addr returns the address that clients connect to.
 func (b *Broker) Addr() string { return b.config.Listener.Addr().String() }
 
@@ -112,7 +127,7 @@ func (b *Broker) Close() {
 	b.startClose()
 	_ = b.config.Listener.Close() // Its owner may have closed it already.
 	b.background.Wait()
-	b.mu.Lock()
-	defer b.mu.Unlock()
+	b.lock()
+	defer b.unlock()
 	_ = b.stopRun() // A failure has been shown, and the next start recovers from it.
 }

@@ -82,8 +82,8 @@ type retention struct {
 	cleaned int64
 }
 
-// retain works out a partition's retention, and leaves a mark.
-func (c *cleaning) retain(t topic, p *partition) retention {
+// retentionOf works out a partition's retention, and leaves a mark.
+func (c *cleaning) retentionOf(t topic, p *partition) retention {
 	var r retention
 	key := arrivalsKey(t, p.id.number)
 	oldest := c.now.UnixMilli()
@@ -98,7 +98,7 @@ func (c *cleaning) retain(t topic, p *partition) retention {
 		oldest = min(oldest, tombstoneCutoff)
 	}
 	r.cleaned = arrivedBy(c.arrivals[key], math.MaxInt64)
-	marks := addMark(c.arrivals[key], mark{c.now.UnixMilli(), p.end}, oldest)
+	marks := addMark(c.arrivals[key], mark{Time: c.now.UnixMilli(), End: p.end}, oldest)
 	c.arrivals[key] = marks
 
 	if expires {

@@ -37,6 +37,7 @@ const formatVersion = 1
 func (f folder) path(names ...string) string {
 	return filepath.Join(string(f), filepath.Join(names...))
 }
+
 func (f folder) log(names ...string) string { return f.path("log", filepath.Join(names...)) }
 
 // A topic is an entry of topics.json.
@@ -111,16 +112,20 @@ func (f folder) stage(write func(io.Writer) error) (path string, _ error) {
 	if err != nil {
 		return "", err
 	}
-	buffered := bufio.NewWriterSize(file, 64<<10)
-	err = write(buffered)
-	if err == nil {
-		err = buffered.Flush()
-	}
+	err = writeBuffered(file, write)
 	err = errors.Join(err, file.Sync(), file.Close())
 	if err != nil {
 		return "", errors.Join(err, os.Remove(file.Name()))
 	}
 	return file.Name(), nil
+}
+
+func writeBuffered(file io.Writer, write func(io.Writer) error) error {
+	buffered := bufio.NewWriterSize(file, 64<<10)
+	if err := write(buffered); err != nil {
+		return err
+	}
+	return buffered.Flush()
 }
 
 // replace gives a file new contents, so that a failure or a crash leaves either the old or the new.

@@ -16,10 +16,10 @@ import (
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
-// bedOnSmallDisk returns a bed on a disk of 24 MiB, which is too small for ballast.
-func bedOnSmallDisk(t *testing.T) (*bed, *testbed.SmallDisk) {
+// brokerOnSmallDisk returns a testBroker on a disk of 24 MiB, which is too small for ballast.
+func brokerOnSmallDisk(t *testing.T) (*testBroker, *testbed.SmallDisk) {
 	disk := testbed.NewSmallDisk(t, 24<<20)
-	b := newBed(t)
+	b := newTestBroker(t)
 	b.dir = filepath.Join(disk.Dir, "kafka")
 	return b, disk
 }
@@ -33,7 +33,7 @@ func fillBut(t *testing.T, disk *testbed.SmallDisk, bytes int) {
 }
 
 func TestFullDiskCleaningLosesNothing(t *testing.T) {
-	b, disk := bedOnSmallDisk(t)
+	b, disk := brokerOnSmallDisk(t)
 	b.start()
 	b.create("t", "cleanup.policy=compact", "segment.bytes=1000000")
 	for i := range 100 { // 10 MB, with a record to drop in each segment.
@@ -61,7 +61,7 @@ func TestFullDiskCleaningLosesNothing(t *testing.T) {
 }
 
 func TestFullDiskRefusesRecordsUntilSomeExpire(t *testing.T) {
-	b, _ := bedOnSmallDisk(t)
+	b, _ := brokerOnSmallDisk(t)
 	b.start()
 	b.create("t", "segment.bytes=1000000")
 	s := schedule{broker: b.broker}
@@ -88,7 +88,7 @@ func TestFullDiskRefusesRecordsUntilSomeExpire(t *testing.T) {
 
 // The disk can fill between the broker's look at it and the write. Here the broker never sees it coming.
 func TestFullDiskWritesThatFailAreStoredOnceInTheEnd(t *testing.T) {
-	b, disk := bedOnSmallDisk(t)
+	b, disk := brokerOnSmallDisk(t)
 	b.free = func() (int64, error) { return minReserveBytes, nil }
 	b.start()
 	b.create("t")
@@ -122,7 +122,7 @@ func TestFullDiskWritesThatFailAreStoredOnceInTheEnd(t *testing.T) {
 }
 
 func TestFullDiskLetsAConsumerJoinItsGroupAfterARestart(t *testing.T) {
-	b, disk := bedOnSmallDisk(t)
+	b, disk := brokerOnSmallDisk(t)
 	b.start()
 	b.create("t")
 	b.write("t", "a=1", "b=2")

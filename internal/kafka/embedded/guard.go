@@ -48,6 +48,8 @@ var writes = map[kmsg.Key]*kerr.Error{
 // is the tempting way, but it runs before that check, and keeps each connection's last request in memory for good.
 type guard struct {
 	broker *Broker
+	// Only kfake's goroutine touches the fields below.
+
 	// refusal is the answer to the current request, or nil. storing says that the request is a write, and is let in.
 	refusal *kerr.Error
 	storing bool
@@ -85,14 +87,14 @@ func (g *guard) inspect(request kmsg.Request) {
 			return // Such an id needs no storing: kfake takes any that it doesn't know.
 		}
 	}
-	if later, isWrite := writes[kmsg.Key(request.Key())]; isWrite {
-		g.refusal = g.judge(request, later)
+	if retriable, isWrite := writes[kmsg.Key(request.Key())]; isWrite {
+		g.refusal = g.refusalOf(request, retriable)
 		g.storing = g.refusal == nil
 	}
 }
 
-// judge returns the error with which a write is refused, or nil.
-func (g *guard) judge(request kmsg.Request, later *kerr.Error) *kerr.Error {
+// refusalOf returns the error with which a write is refused, or nil.
+func (g *guard) refusalOf(request kmsg.Request, retriable *kerr.Error) *kerr.Error {
 	log := g.broker.config.Log
 	if err := checkRequest(request); err != nil {
 		log.Warn("refused a request", "request", kmsg.NameForKey(request.Key()), "why", err)
@@ -101,25 +103,28 @@ func (g *guard) judge(request kmsg.Request, later *kerr.Error) *kerr.Error {
 		}
 		return kerr.PolicyViolation
 	}
-	if g.broker.resting.Load() || !g.hasRoomFor(request) {
-		return later
+	if g.broker.refusingWrites.Load() || !g.hasRoomFor(request) {
+		return retriable
 	}
 	if deletion, isDeletion := request.(*kmsg.DeleteRecordsRequest); isDeletion {
 		if err := g.saveStarts(deletion); err != nil {
 			log.Warn("could not prepare to delete records", "err", err)
-			return later
+			return retriable
 		}
 	}
 	return nil
 }
 
 func (g *guard) hasRoomFor(request kmsg.Request) bool {
-	disk := g.broker.disk
+	space := g.broker.space
 	produce, isProduce := request.(*kmsg.ProduceRequest)
 	if !isProduce {
-		return disk.has(floorBytes)
+		return space.has(floorBytes)
 	}
-	return disk.takesRecords() || g.isEssential(produce) && disk.has(floorBytes)
+	if space.takesRecords() {
+		return true
+	}
+	return g.isEssential(produce) && space.has(floorBytes)
 }
 
 // isEssential reports whether a request writes only to essential topics.
@@ -143,7 +148,7 @@ func (g *guard) isEssential(request *kmsg.ProduceRequest) bool {
 func (g *guard) saveStarts(request *kmsg.DeleteRecordsRequest) error {
 	for _, t := range request.Topics {
 		for _, asked := range t.Partitions {
-			p, err := g.broker.folder.partition(partitionID{t.Topic, asked.Partition})
+			p, err := g.broker.folder.partition(partitionID{topic: t.Topic, number: asked.Partition})
 			if err != nil {
 				return err
 			}
@@ -198,9 +203,10 @@ func checkRequest(request kmsg.Request) (err error) {
 
 func checkBatch(data []byte) error {
 	var b kmsg.RecordBatch
-	switch {
-	case b.ReadFrom(data) != nil:
+	if err := b.ReadFrom(data); err != nil {
 		return nil // kfake refuses it.
+	}
+	switch {
 	case b.NumRecords <= 0: // kfake would add the count to the end offset.
 		return fmt.Errorf("a batch says that it has %d records", b.NumRecords)
 	case b.Attributes&appendTimeBit != 0: // kfake would change its times, and store it with the old CRC.

@@ -18,7 +18,7 @@ import (
 )
 
 // commitOnce returns the broker's first answer to a commit in the topic t.
-func commitOnce(b *bed, offset int64) error {
+func commitOnce(b *testBroker, offset int64) error {
 	b.t.Helper()
 	request := kmsg.NewPtrOffsetCommitRequest()
 	request.Group = "group"
@@ -37,7 +37,7 @@ func commitOnce(b *bed, offset int64) error {
 func TestTheBrokerGivesWayInStepsAsTheDiskFills(t *testing.T) {
 	var free atomic.Int64
 	free.Store(1 << 30)
-	b := newBed(t)
+	b := newTestBroker(t)
 	b.free = func() (int64, error) { return free.Load(), nil }
 	b.start()
 	b.create("t")
@@ -74,7 +74,7 @@ func TestTheBrokerGivesWayInStepsAsTheDiskFills(t *testing.T) {
 }
 
 func TestABatchThatWasNotStoredIsNotTakenForARepeat(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	must(t, os.MkdirAll(b.file("0.idx"), 0o700)) // So the first write fails. The recovery clears it away.
 	batch := oneRecord("once")
@@ -91,9 +91,9 @@ func TestABatchThatWasNotStoredIsNotTakenForARepeat(t *testing.T) {
 }
 
 func TestWhatCouldNotBeStoredIsNotAcknowledged(t *testing.T) {
-	for obstacle, write := range map[string]func(*bed) error{
-		"groups.log": func(b *bed) error { return commitOnce(b, 1) },
-		"topics.json.tmp": func(b *bed) error {
+	for obstacle, write := range map[string]func(*testBroker) error{
+		"groups.log": func(b *testBroker) error { return commitOnce(b, 1) },
+		"topics.json.tmp": func(b *testBroker) error {
 			request := kmsg.NewPtrCreateTopicsRequest()
 			request.Topics = []kmsg.CreateTopicsRequestTopic{{Topic: "new", NumPartitions: 1, ReplicationFactor: 1}}
 			response, err := request.RequestWith(b.t.Context(), b.client.Broker(0))
@@ -104,7 +104,7 @@ func TestWhatCouldNotBeStoredIsNotAcknowledged(t *testing.T) {
 		},
 	} {
 		t.Run(obstacle, func(t *testing.T) {
-			b := startBed(t)
+			b := startTestBroker(t)
 			b.create("t")
 			b.write("t", "a=1")
 			path := filepath.Join(b.dir, "log", obstacle)
@@ -124,7 +124,7 @@ func TestWhatCouldNotBeStoredIsNotAcknowledged(t *testing.T) {
 }
 
 func TestBatchesThatWouldHarmTheLogAreRefused(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	b.write("t", "a=1")
 
@@ -144,7 +144,7 @@ func TestBatchesThatWouldHarmTheLogAreRefused(t *testing.T) {
 }
 
 func TestSettingsThatWouldHarmTheLogAreRefused(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	equal[error](t, kerr.PolicyViolation, b.tryCreate(noise(1, 300), 1))
 	equal[error](t, kerr.PolicyViolation, b.tryCreate("t", maxPartitions+1))
 	equal[error](t, kerr.PolicyViolation, b.tryCreate("t", 1, "segment.bytes=0"))
@@ -161,7 +161,7 @@ func TestSettingsThatWouldHarmTheLogAreRefused(t *testing.T) {
 }
 
 func TestWhatIsNoRequestEndsOnlyItsConnection(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	for _, sent := range []string{
 		"GET / HTTP/1.1\r\n\r\n",
 		"\x00\x00\x00\x0a" + "\x7f\xff" + "\x00\x00" + "\x00\x00\x00\x01" + "\xff\xff", // A kind from the future.
@@ -191,7 +191,7 @@ func (l *falteringListener) Accept() (net.Conn, error) {
 }
 
 func TestTheBrokerListensOnAfterAnError(t *testing.T) {
-	b := newBed(t)
+	b := newTestBroker(t)
 	var err error
 	b.broker, err = Start(Config{Dir: b.dir, Listener: &falteringListener{Listener: b.listen()}, Log: b.log()})
 	must(t, err)
@@ -200,7 +200,7 @@ func TestTheBrokerListensOnAfterAnError(t *testing.T) {
 }
 
 func TestAFetchIsBounded(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	record := "k=" + string(make([]byte, 900<<10))
 	for range 12 {

@@ -23,7 +23,7 @@ type partition struct {
 	// saved is the snapshot, which may be stale. It is zero if there is none that can be read.
 	saved snapshot
 
-	// The rest is set by survey.
+	// The rest is set by scanSegments.
 	start   int64
 	end     int64
 	epoch   int32
@@ -35,7 +35,7 @@ type segment struct {
 	base int64
 	size int64
 
-	// The rest is set by survey.
+	// The rest is set by scanSegments.
 	sound   int64 // The bytes before the first batch that is not sound.
 	batches int64
 	first   int64 // The end of its first batch that has records.
@@ -126,8 +126,8 @@ func (p *partition) bytes() (total int64) {
 	return total
 }
 
-// survey reads every batch, and works out the partition's bounds and transactions.
-func (p *partition) survey(scanner *scanner) error {
+// scanSegments reads every batch, and works out the partition's bounds and transactions.
+func (p *partition) scanSegments(scanner *scanner) error {
 	p.end = 0
 	p.epoch = p.saved.Epoch
 	p.aborted = nil

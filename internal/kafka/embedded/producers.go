@@ -72,11 +72,11 @@ func (ps *producers) eachEntry(visit func(entry producerEntry, data []byte)) err
 	return nil
 }
 
-// abortOrphans ends the transactions that a crash left open in a partition, and reports whether there were any.
+// abortUnfinished ends the transactions that a crash left open in a partition, and reports whether there were any.
 //
 // kfake would abort them in memory only. The producer's next commit marker would then be the first that follows
 // their records in the file, and commit them at the next start.
-func (ps *producers) abortOrphans(p *partition) (found bool, _ error) {
+func (ps *producers) abortUnfinished(p *partition) (found bool, _ error) {
 	var markers []byte
 	offset := p.end
 	for _, t := range p.open {
@@ -191,7 +191,10 @@ func (ps *producers) pruneWindows(path string, matters func(partitionID, int64) 
 	var kept []json.RawMessage
 	for _, data := range file.Windows {
 		var w window
-		if json.Unmarshal(data, &w) == nil && matters(partitionID{w.Topic, w.Partition}, w.newest()) {
+		if err := json.Unmarshal(data, &w); err != nil {
+			continue
+		}
+		if matters(partitionID{topic: w.Topic, number: w.Partition}, w.newest()) {
 			kept = append(kept, data)
 			active[w.Producer] = true
 		}

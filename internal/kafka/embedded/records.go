@@ -55,9 +55,11 @@ func inflate(b *batch) ([]byte, error) {
 			return nil, err
 		}
 		return io.ReadAll(io.LimitReader(reader, maxInflatedBytes)) // What is cut short fails to decode.
-	default:
+	case kgo.CodecNone, kgo.CodecSnappy, kgo.CodecLz4:
 		return decompressor.Decompress(b.Records, codec)
+	case kgo.CodecError:
 	}
+	return nil, errUnreadable
 }
 
 // decode returns all the records of a batch, and the bytes that they take without compression.
@@ -131,7 +133,8 @@ func (p *packer) add(from *batch, r record) error {
 	}
 	h := &p.header
 	// A producer leaves small batches uncompressed, so any codec that it used is taken for all.
-	h.Attributes = h.Attributes&^codecBits | max(h.Attributes&codecBits, from.Attributes&codecBits)
+	codec := max(h.Attributes&codecBits, from.Attributes&codecBits)
+	h.Attributes = h.Attributes&^codecBits | codec
 	h.LastOffsetDelta = int32(r.offset - h.FirstOffset)
 	h.MaxTimestamp = max(h.MaxTimestamp, r.time)
 	h.NumRecords++

@@ -14,7 +14,7 @@ import (
 // A recovery makes the folder fit for kfake to load. It runs before every start of kfake, however the last one ended.
 //
 // kfake's own recovery forgets where an empty partition ended, drops the rest of a segment after one bad byte, and
-// holds all of the log in memory at once. So we read the log first, mend it, and write a snapshot of each partition.
+// holds all of the log in memory at once. So we read the log first, repair it, and write a snapshot of each partition.
 // kfake then finds nothing to recover. Each step can be repeated, so a crash during a recovery does no harm.
 type recovery struct {
 	folder    folder
@@ -22,21 +22,21 @@ type recovery struct {
 	scanner   *scanner
 	commits   commits
 	producers *producers
-	turnstile *turnstile
+	limiter   *loadLimiter
 	// ends has the end offset of each partition that has been recovered.
 	ends map[partitionID]int64
-	// undescribed counts the partitions whose snapshot found no room. kfake replays each of those whole.
-	undescribed int
+	// withoutSnapshot counts the partitions whose snapshot found no room. kfake replays each of those whole.
+	withoutSnapshot int
 }
 
 // recoverFolder takes where the partitions ended at this process's last recovery, if there was one.
 func recoverFolder(f folder, log *slog.Logger, endsBefore map[partitionID]int64) (*recovery, error) {
 	r := &recovery{
-		folder:    f,
-		log:       log,
-		scanner:   newScanner(),
-		turnstile: newTurnstile(),
-		ends:      make(map[partitionID]int64),
+		folder:  f,
+		log:     log,
+		scanner: newScanner(),
+		limiter: newLoadLimiter(),
+		ends:    make(map[partitionID]int64),
 	}
 	for _, step := range []func() error{r.undoCompaction, r.checkVersion, r.readJournals, r.recoverTopics} {
 		if err := step(); err != nil {
@@ -118,15 +118,15 @@ func (r *recovery) recoverTopics() error {
 	known := make(map[string]bool)
 	for _, t := range topics {
 		for number := range t.Partitions {
-			id := partitionID{t.Name, number}
+			id := partitionID{topic: t.Name, number: number}
 			known[id.String()] = true
 			if err := r.recoverPartition(t, id); err != nil {
 				return fmt.Errorf("partition %s: %w", id, err)
 			}
 		}
 	}
-	if r.undescribed > 0 {
-		r.log.Warn("the disk has no room for snapshots, so loading takes more memory", "partitions", r.undescribed)
+	if r.withoutSnapshot > 0 {
+		r.log.Warn("the disk has no room for snapshots, so loading takes more memory", "partitions", r.withoutSnapshot)
 	}
 	return r.setAsideStrays(known)
 }
@@ -136,23 +136,26 @@ func (r *recovery) recoverPartition(t topic, id partitionID) error {
 	if err != nil {
 		return err
 	}
-	if err := p.removeTurnstile(); err != nil {
+	if err := p.removeLimiterSegments(); err != nil {
 		return err
 	}
-	if err := p.survey(r.scanner); err != nil {
+	if err := p.scanSegments(r.scanner); err != nil {
 		return err
 	}
 	// Each step reports whether it changed the files.
 	for _, step := range []func(*partition) (bool, error){
-		r.mend,
+		r.repair,
 		func(p *partition) (bool, error) { return r.restoreEnd(t, p) },
-		r.producers.abortOrphans,
+		r.producers.abortUnfinished,
 	} {
 		changed, err := step(p)
-		if changed && err == nil {
-			err = p.survey(r.scanner)
-		}
 		if err != nil {
+			return err
+		}
+		if !changed {
+			continue
+		}
+		if err := p.scanSegments(r.scanner); err != nil {
 			return err
 		}
 	}
@@ -160,9 +163,9 @@ func (r *recovery) recoverPartition(t topic, id partitionID) error {
 	if len(p.segments) == 0 {
 		return nil
 	}
-	err = r.describe(p)
+	err = r.writeMetadata(p)
 	if isOutOfRoom(err) {
-		r.undescribed++
+		r.withoutSnapshot++
 		return nil
 	}
 	return err
@@ -199,13 +202,13 @@ func (r *recovery) restoreEnd(t topic, p *partition) (changed bool, _ error) {
 	return true, r.folder.replace(p.segmentPath(end), data)
 }
 
-// describe writes all that kfake reads beside the segments.
-func (r *recovery) describe(p *partition) error {
+// writeMetadata writes all that kfake reads beside the segments.
+func (r *recovery) writeMetadata(p *partition) error {
 	s := snapshot{End: p.end, Stable: p.end, Start: p.start, Epoch: p.epoch, Aborted: p.aborted}
 	for _, segment := range p.segments {
-		s.Segments = append(s.Segments, snapshotSegment{segment.base, segment.size})
+		s.Segments = append(s.Segments, snapshotSegment{Base: segment.base, Size: segment.size})
 	}
-	if err := r.turnstile.install(p, &s); err != nil {
+	if err := r.limiter.install(p, &s); err != nil {
 		return err
 	}
 	if err := p.save(s); err != nil {

@@ -18,7 +18,7 @@ import (
 )
 
 func TestOffsetsGoOnAfterAllRecordsExpire(t *testing.T) {
-	eachEnding(t, func(b *bed, end func()) {
+	eachEnding(t, func(b *testBroker, end func()) {
 		b.start()
 		b.create("t", "retention.ms=3600000")
 		b.writeAt(time.Now().Add(-day), "t", "a=1", "b=2", "c=3")
@@ -37,7 +37,7 @@ func TestOffsetsGoOnAfterAllRecordsExpire(t *testing.T) {
 
 func TestOffsetsGoOnAfterRecordsAreDeleted(t *testing.T) {
 	for before, start := range map[int64]int64{-1: 3, 3: 3, 2: 2} {
-		eachEnding(t, func(b *bed, end func()) {
+		eachEnding(t, func(b *testBroker, end func()) {
 			b.start()
 			b.create("t", "cleanup.policy=compact,delete")
 			b.write("t", "a=secret", "b=2", "c=3")
@@ -57,7 +57,7 @@ func TestOffsetsGoOnAfterRecordsAreDeleted(t *testing.T) {
 }
 
 // expireBare leaves the topic t as earlier releases did when all three of its records had been read and had expired.
-func expireBare(b *bed) {
+func expireBare(b *testBroker) {
 	b.startBare()
 	b.create("t")
 	b.writeAt(time.Now().Add(-30*day), "t", "a=1", "b=2", "c=3")
@@ -66,7 +66,7 @@ func expireBare(b *bed) {
 }
 
 func TestOffsetsGoOnAfterAnEarlierReleaseExpiredAllRecords(t *testing.T) {
-	eachEnding(t, func(b *bed, end func()) {
+	eachEnding(t, func(b *testBroker, end func()) {
 		expireBare(b)
 		end()
 		b.start()
@@ -77,7 +77,7 @@ func TestOffsetsGoOnAfterAnEarlierReleaseExpiredAllRecords(t *testing.T) {
 
 func TestALogThatBeganAgainAtZeroOpensWhole(t *testing.T) {
 	for _, count := range []int{2, 5} { // Fewer records than before, and more.
-		eachEnding(t, func(b *bed, end func()) {
+		eachEnding(t, func(b *testBroker, end func()) {
 			expireBare(b)
 			b.stop()
 			b.startBare()
@@ -95,7 +95,7 @@ func TestALogThatBeganAgainAtZeroOpensWhole(t *testing.T) {
 }
 
 func TestAnEarlierReleasesCompactionThatWasCutShortIsUndone(t *testing.T) {
-	b := newBed(t)
+	b := newTestBroker(t)
 	b.startBare()
 	b.create("t", "cleanup.policy=compact")
 	b.write("t", "k=1", "k=2", "other=3")
@@ -107,7 +107,7 @@ func TestAnEarlierReleasesCompactionThatWasCutShortIsUndone(t *testing.T) {
 }
 
 func TestAnUnfinishedWriteIsDropped(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	b.write("t", "a=1", "b=2")
 	must(t, b.commit(1))
@@ -137,7 +137,7 @@ func TestDamageCostsOnlyItsOwnBatch(t *testing.T) {
 		"in a length": flip("first", len("first")+1+lengthAt+1),
 	} {
 		t.Run(name, func(t *testing.T) {
-			b := startBed(t)
+			b := startTestBroker(t)
 			b.create("t")
 			b.write("t", "a=first", "b=second", "c=third")
 			b.stop()
@@ -162,7 +162,7 @@ func TestAFolderThatKfakeWouldWriteOverIsRefused(t *testing.T) {
 			return os.WriteFile(filepath.Join(dir, "meta.json"), []byte(`{"version":2}`), 0o600)
 		},
 	} {
-		b := startBed(t)
+		b := startTestBroker(t)
 		b.create("t")
 		b.write("t", "a=precious")
 		b.stop()
@@ -175,7 +175,7 @@ func TestAFolderThatKfakeWouldWriteOverIsRefused(t *testing.T) {
 }
 
 func TestRecordsOfAnUnlistedTopicAreSetAside(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	b.write("t", "a=stray")
 	b.stop()
@@ -193,7 +193,7 @@ func TestRecordsOfAnUnlistedTopicAreSetAside(t *testing.T) {
 // A producer's first transaction needs two records if it is to commit. franz-go sends the first before it has noted
 // the topic's partitions. If the answer is quicker, it finds no partition in the transaction, and aborts it without
 // an error. The second record waits until the partitions are noted.
-func begin(b *bed, producer *kgo.Client, records ...string) {
+func begin(b *testBroker, producer *kgo.Client, records ...string) {
 	b.t.Helper()
 	must(b.t, producer.BeginTransaction())
 	for _, text := range records {
@@ -202,7 +202,7 @@ func begin(b *bed, producer *kgo.Client, records ...string) {
 }
 
 func TestATransactionThatACrashCutShortStaysAborted(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t")
 	unaware := b.newClient(kgo.TransactionalID("id"))
 	begin(b, unaware, "a=never committed")
@@ -227,7 +227,7 @@ func TestATransactionThatACrashCutShortStaysAborted(t *testing.T) {
 }
 
 func TestARepeatIsToldAcrossARestartAndProducersAreForgotten(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t", "cleanup.policy=compact")
 	batch := oneRecord("once")
 	batch.ProducerID = 123456789
@@ -244,20 +244,20 @@ func TestARepeatIsToldAcrossARestartAndProducersAreForgotten(t *testing.T) {
 	equal(t, false, b.holds("123456789"))
 }
 
-// A loadCounter counts the bytes of the partitions that are past a turnstile.
+// A loadCounter counts the bytes of the partitions that are past a load limiter.
 type loadCounter struct {
-	turnstile *turnstile
-	size      int64
-	now       atomic.Int64
-	entered   atomic.Int64
-	exceeded  atomic.Bool
+	limiter  *loadLimiter
+	size     int64
+	now      atomic.Int64
+	entered  atomic.Int64
+	exceeded atomic.Bool
 }
 
 func (c *loadCounter) Logf(_ kfake.LogLevel, format string, args ...any) {
 	if format == strayBytesFormat && args[2] == int64(exitBase) {
 		c.now.Add(-c.size)
 	}
-	if c.turnstile.pass(format, args) && args[2] == int64(entranceBase) {
+	if c.limiter.pass(format, args) && args[2] == int64(entranceBase) {
 		c.entered.Add(1)
 		if c.now.Add(c.size) > loadBytes {
 			c.exceeded.Store(true)
@@ -268,7 +268,7 @@ func (c *loadCounter) Logf(_ kfake.LogLevel, format string, args ...any) {
 func TestKfakeLoadsAFewPartitionsAtATime(t *testing.T) {
 	const partitions, batches = 24, 6
 	value := make([]byte, 900<<10)
-	b := startBed(t)
+	b := startTestBroker(t)
 	must(t, b.tryCreate("t", partitions))
 	producer := b.newClient(kgo.RecordPartitioner(kgo.ManualPartitioner()))
 	for i := range int32(partitions * batches) {
@@ -279,7 +279,7 @@ func TestKfakeLoadsAFewPartitionsAtATime(t *testing.T) {
 
 	recovered, err := recoverFolder(folder(b.dir), b.log(), nil)
 	must(t, err)
-	counter := &loadCounter{turnstile: recovered.turnstile, size: batches * int64(len(value))}
+	counter := &loadCounter{limiter: recovered.limiter, size: batches * int64(len(value))}
 	cluster, err := kfake.NewCluster(kfake.NumBrokers(1), kfake.DataDir(filepath.Join(b.dir, "log")),
 		kfake.WithLogger(counter))
 	must(t, err)
@@ -288,7 +288,7 @@ func TestKfakeLoadsAFewPartitionsAtATime(t *testing.T) {
 	equal(t, 0, counter.now.Load())
 	equal(t, false, counter.exceeded.Load())
 
-	// The turnstile is still in the folder, as if the process had died while it loaded.
+	// The loadLimiter is still in the folder, as if the process had died while it loaded.
 	for _, start := range []func(){b.startBare, b.start} {
 		start()
 		equal(t, batches, len(b.records("t")))

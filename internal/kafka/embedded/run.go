@@ -28,17 +28,18 @@ const segmentBytes = 16 << 20
 // this run gets out. The broker stops the run, recovers the folder, and starts another. Clients see a connection
 // close, and send again whatever was not acknowledged.
 type run struct {
-	broker    *Broker
-	cluster   *kfake.Cluster
-	guard     guard
-	turnstile *turnstile
-	muted     atomic.Bool
-	failure   atomic.Pointer[error]
+	broker  *Broker
+	cluster *kfake.Cluster
+	guard   guard
+	limiter *loadLimiter
+	// muted keeps all answers from getting out. failure is the first write that failed, if one has.
+	muted   atomic.Bool
+	failure atomic.Pointer[error]
 }
 
-// startRun recovers the folder and starts kfake on it. The caller holds b.mu.
+// startRun recovers the folder and starts kfake on it. The caller holds the broker's lock.
 func (b *Broker) startRun() error {
-	if err := b.disk.dropBallast(); err != nil {
+	if err := b.space.dropBallast(); err != nil {
 		return err
 	}
 	recovered, err := recoverFolder(b.folder, b.config.Log, b.ends)
@@ -46,14 +47,14 @@ func (b *Broker) startRun() error {
 		return err
 	}
 	b.ends = recovered.ends
-	r := &run{broker: b, guard: guard{broker: b}, turnstile: recovered.turnstile}
+	r := &run{broker: b, guard: guard{broker: b}, limiter: recovered.limiter}
 	port := b.newListener(&r.muted)
 	r.cluster, err = kfake.NewCluster(r.options(port)...)
 	if err != nil {
-		return errors.Join(err, r.turnstile.remove())
+		return errors.Join(err, r.limiter.remove())
 	}
 	// kfake would load the windows again after a crash, when they are stale.
-	err = errors.Join(r.turnstile.remove(), ignoreMissing(os.Remove(b.folder.log(windowsFile))))
+	err = errors.Join(r.limiter.remove(), ignoreMissing(os.Remove(b.folder.log(windowsFile))))
 	if err != nil {
 		r.cluster.Close()
 		return err
@@ -87,7 +88,7 @@ func (r *run) options(port net.Listener) []kfake.Opt {
 	return options
 }
 
-// stopRun stops kfake, if it runs, and returns the failure that had ended its run. The caller holds b.mu.
+// stopRun stops kfake, if it runs, and returns the failure that had ended its run. The caller holds the broker's lock.
 func (b *Broker) stopRun() error {
 	r := b.run
 	if r == nil {
@@ -109,14 +110,17 @@ func (r *run) err() error {
 
 func (r *run) fail(err error) {
 	r.muted.Store(true)
-	if r.failure.CompareAndSwap(nil, &err) {
-		r.broker.rest(err)
+	if isFirst := r.failure.CompareAndSwap(nil, &err); isFirst {
+		r.broker.reportFailure(err)
 	}
 }
 
 // Logf takes what kfake logs, which is the only way in which it tells of a write that failed.
 func (r *run) Logf(level kfake.LogLevel, format string, args ...any) {
-	if level > kfake.LogLevelWarn || r.turnstile.pass(format, args) {
+	if level > kfake.LogLevelWarn {
+		return
+	}
+	if wasForLimiter := r.limiter.pass(format, args); wasForLimiter {
 		return
 	}
 	message := fmt.Sprintf(format, args...)

@@ -69,7 +69,7 @@ func (s *schedule) cleanIfDue(ctx context.Context, now time.Time) error {
 		return err
 	}
 	isDue := now.Sub(last.ModTime()).Abs() >= cleanEvery // The clock may have been set back.
-	if !isDue && !s.failed && s.broker.disk.takesRecords() {
+	if !isDue && !s.failed && s.broker.space.takesRecords() {
 		return nil
 	}
 	s.tried = now

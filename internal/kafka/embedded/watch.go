@@ -17,25 +17,25 @@ const (
 const (
 	watchEvery = 500 * time.Millisecond
 
-	// After a failed write the broker rests. Each failure costs a reading of the whole log, so the rest doubles for as
-	// long as failures follow each other closely.
-	minRest = 250 * time.Millisecond
-	maxRest = 30 * time.Second
+	// After a failed write the broker backs off. Each failure costs a reading of the whole log, so the backoff doubles
+	// for as long as failures follow each other closely.
+	minBackoff = 250 * time.Millisecond
+	maxBackoff = 30 * time.Second
 )
 
 // show raises a trouble, or clears it if err is nil.
 func (b *Broker) show(cause string, err error) {
 	if err == nil {
 		b.config.Troubles.Clear(cause)
-	} else {
-		b.config.Troubles.Raise(cause, err)
+		return
 	}
+	b.config.Troubles.Raise(cause, err)
 }
 
 func (b *Broker) showTroubles() {
 	var full error
-	if !b.disk.takesRecords() {
-		full = b.disk.errFull()
+	if !b.space.takesRecords() {
+		full = b.space.errFull()
 	}
 	b.show(kafka.TroubleDiskFull, full)
 	b.show(troubleDamaged, b.folder.damage())
@@ -44,7 +44,7 @@ func (b *Broker) showTroubles() {
 // watchDisk keeps the ballast and the troubles up to date, until the broker closes.
 func (b *Broker) watchDisk() {
 	for b.sleep(watchEvery) {
-		for _, step := range []func() error{b.disk.dropBallast, b.disk.takeBallast} {
+		for _, step := range []func() error{b.space.dropBallast, b.space.takeBallast} {
 			if err := step(); err != nil {
 				b.config.Log.Debug("could not adjust the ballast", "err", err) // The log's own writes will tell.
 			}
@@ -53,9 +53,9 @@ func (b *Broker) watchDisk() {
 	}
 }
 
-// rest makes the broker refuse writes until it has recovered from a failure.
-func (b *Broker) rest(failure error) {
-	b.resting.Store(true)
+// reportFailure makes the broker refuse writes until it has recovered from a failure.
+func (b *Broker) reportFailure(failure error) {
+	b.refusingWrites.Store(true)
 	select {
 	case b.failures <- failure:
 	default:
@@ -65,7 +65,7 @@ func (b *Broker) rest(failure error) {
 // watchFailures recovers from each failure, until the broker closes. Reads go on as soon as kfake runs again, and
 // writes once the folder takes them.
 func (b *Broker) watchFailures() {
-	var rest time.Duration
+	var backoff time.Duration
 	var recovered time.Time
 	for {
 		var failure error
@@ -74,33 +74,33 @@ func (b *Broker) watchFailures() {
 			return
 		case failure = <-b.failures:
 		}
-		b.resting.Store(true)
-		if time.Since(recovered) > maxRest {
-			rest = 0
+		b.refusingWrites.Store(true)
+		if time.Since(recovered) > maxBackoff {
+			backoff = 0
 		}
 		for failure != nil {
 			b.show(troubleStorage, fmt.Errorf("the embedded broker can't write to %s, and refuses writes (%w). "+
 				"Check the disk, its free space and the limit on open files; writes then go on by themselves",
 				b.folder, failure))
 			failure = b.restartIfFailed()
-			rest = min(max(2*rest, minRest), maxRest)
-			if !b.sleep(rest) {
+			backoff = min(max(2*backoff, minBackoff), maxBackoff)
+			if !b.sleep(backoff) {
 				return
 			}
 			if failure == nil {
-				failure = b.disk.probe()
+				failure = b.space.probe()
 			}
 		}
 		recovered = time.Now()
-		b.resting.Store(false)
+		b.refusingWrites.Store(false)
 		b.show(troubleStorage, nil)
 	}
 }
 
 // restartIfFailed returns nil once a sound run of kfake is under way.
 func (b *Broker) restartIfFailed() error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+	b.lock()
+	defer b.unlock()
 	if b.run != nil && b.run.err() == nil {
 		return nil
 	}

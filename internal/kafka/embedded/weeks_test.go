@@ -29,7 +29,7 @@ func (w written) String() string {
 
 // weeks is a broker's life under a simulated clock, beside a model of what it must and must not hold.
 type weeks struct {
-	*bed
+	*testBroker
 	random *rand.Rand
 	now    time.Time
 	logs   map[string][]written
@@ -42,11 +42,11 @@ func TestWeeksOfWritesCleaningsAndRestarts(t *testing.T) {
 	for seed := range uint64(2) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			w := &weeks{
-				bed:    startBed(t),
-				random: rand.New(rand.NewPCG(seed, 0)),
-				now:    time.Now().Truncate(time.Second),
-				logs:   make(map[string][]written),
-				starts: make(map[string]int64),
+				testBroker: startTestBroker(t),
+				random:     rand.New(rand.NewPCG(seed, 0)),
+				now:        time.Now().Truncate(time.Second),
+				logs:       make(map[string][]written),
+				starts:     make(map[string]int64),
 			}
 			w.create("input", "segment.bytes=400")
 			w.create("brief", "retention.ms=3600000")
@@ -151,7 +151,7 @@ func (w *weeks) fate(topic string, r written) (mustStay, mustBeGone bool) {
 }
 
 func TestCompactionIsTheSameWhenTheKeysDoNotFitInMemory(t *testing.T) {
-	b := startBed(t)
+	b := startTestBroker(t)
 	b.create("t", "cleanup.policy=compact", "segment.bytes=2000")
 	var want []string
 	for i := range 150 {

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sync/semaphore"
 )
 
-// A turnstile bounds the memory that kfake takes to load the log.
+// A loadLimiter bounds the memory that kfake takes to load the log.
 //
 // kfake loads all partitions at once, each on a goroutine of its own that reads whole segments into memory. With
 // hundreds of partitions, that is most of the log. It has no option for this, and it calls only one thing of ours
@@ -22,13 +22,15 @@ import (
 // room back. kfake drops both as empty, so they do no harm if a crash leaves them, whichever release starts next.
 //
 // Small segments are the tempting fix, but kfake keeps a file open for every segment that it has ever read.
-type turnstile struct {
-	room    *semaphore.Weighted
-	waiting map[partitionID]*ticket
+type loadLimiter struct {
+	room *semaphore.Weighted
+	// permits has the large partitions, and bytes is their size together. Neither changes once kfake is loading.
+	permits map[partitionID]*permit
 	bytes   int64
 }
 
-type ticket struct {
+// A permit is one partition's share of the room. While kfake loads, only that partition's goroutine touches it.
+type permit struct {
 	partition *partition
 	weight    int64
 	admitted  bool
@@ -47,12 +49,12 @@ const (
 	strayBytesFormat = "partition %s-%d segment %d: truncating %d corrupt bytes"
 )
 
-func newTurnstile() *turnstile {
-	return &turnstile{room: semaphore.NewWeighted(loadBytes), waiting: make(map[partitionID]*ticket)}
+func newLoadLimiter() *loadLimiter {
+	return &loadLimiter{room: semaphore.NewWeighted(loadBytes), permits: make(map[partitionID]*permit)}
 }
 
 // install puts the two segments in a partition that needs them, and in its snapshot.
-func (t *turnstile) install(p *partition, s *snapshot) error {
+func (l *loadLimiter) install(p *partition, s *snapshot) error {
 	if p.bytes() <= smallPartitionBytes {
 		return nil
 	}
@@ -60,41 +62,43 @@ func (t *turnstile) install(p *partition, s *snapshot) error {
 	for _, segment := range p.segments {
 		largest = max(largest, segment.size)
 	}
-	t.waiting[p.id] = &ticket{partition: p, weight: min(largest, loadBytes)}
-	t.bytes += p.bytes()
+	l.permits[p.id] = &permit{partition: p, weight: min(largest, loadBytes)}
+	l.bytes += p.bytes()
 	for _, base := range []int64{exitBase, entranceBase} { // No entrance is ever without its exit.
 		file, err := os.Create(p.segmentPath(base))
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(file.Truncate(1), file.Close()); err != nil { // A hole takes no room on the disk.
+		err = file.Truncate(1) // A hole takes no room on the disk.
+		if err := errors.Join(err, file.Close()); err != nil {
 			return err
 		}
 	}
-	s.Segments = slices.Concat([]snapshotSegment{{entranceBase, 1}}, s.Segments, []snapshotSegment{{exitBase, 1}})
+	s.Segments = slices.Insert(s.Segments, 0, snapshotSegment{Base: entranceBase, Size: 1})
+	s.Segments = append(s.Segments, snapshotSegment{Base: exitBase, Size: 1})
 	return nil
 }
 
 // pass takes a warning of kfake's, and reports whether it was about one of the two segments.
-func (t *turnstile) pass(format string, args []any) bool {
+func (l *loadLimiter) pass(format string, args []any) bool {
 	if format != strayBytesFormat {
 		return false
 	}
-	ticket := t.waiting[partitionID{args[0].(string), args[1].(int32)}]
-	if ticket == nil {
+	permit := l.permits[partitionID{topic: args[0].(string), number: args[1].(int32)}]
+	if permit == nil {
 		return false
 	}
 	switch args[2].(int64) {
 	case entranceBase:
 		// A partition that fails to load never reaches its exit. The others wait only as long as a slow disk needs.
 		const slowBytesPerSecond = 10 << 20
-		patience := time.Minute + time.Duration(t.bytes/slowBytesPerSecond)*time.Second
-		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		timeout := time.Minute + time.Duration(l.bytes/slowBytesPerSecond)*time.Second
+		ctx, cancel := context.WithTimeout(context.Background(), timeout)
 		defer cancel()
-		ticket.admitted = t.room.Acquire(ctx, ticket.weight) == nil
+		permit.admitted = l.room.Acquire(ctx, permit.weight) == nil
 	case exitBase:
-		if ticket.admitted {
-			t.room.Release(ticket.weight)
+		if permit.admitted {
+			l.room.Release(permit.weight)
 		}
 	default:
 		return false
@@ -103,21 +107,21 @@ func (t *turnstile) pass(format string, args []any) bool {
 }
 
 // remove takes the segments out again, once kfake has loaded the log.
-func (t *turnstile) remove() (err error) {
-	for _, ticket := range t.waiting {
-		err = errors.Join(err, ticket.partition.remove(entranceBase), ticket.partition.remove(exitBase))
+func (l *loadLimiter) remove() (err error) {
+	for _, permit := range l.permits {
+		err = errors.Join(err, permit.partition.remove(entranceBase), permit.partition.remove(exitBase))
 	}
 	return err
 }
 
-// removeTurnstile takes out the segments that a crash left.
-func (p *partition) removeTurnstile() (err error) {
-	p.segments = slices.DeleteFunc(p.segments, func(s segment) bool {
-		if s.base != entranceBase && s.base != exitBase {
-			return false
+// removeLimiterSegments takes out the segments that a crash left.
+func (p *partition) removeLimiterSegments() (err error) {
+	isLimiters := func(s segment) bool { return s.base == entranceBase || s.base == exitBase }
+	for _, s := range p.segments {
+		if isLimiters(s) {
+			err = errors.Join(err, p.remove(s.base))
 		}
-		err = errors.Join(err, p.remove(s.base))
-		return true
-	})
+	}
+	p.segments = slices.DeleteFunc(p.segments, isLimiters)
 	return err
 }

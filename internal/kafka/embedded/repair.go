@@ -7,13 +7,13 @@ import (
 	"slices"
 )
 
-// mend leaves only sound batches in a partition, and no empty segment. It reports whether it changed anything.
-func (r *recovery) mend(p *partition) (changed bool, _ error) {
+// repair leaves only sound batches in a partition, and no empty segment. It reports whether it changed anything.
+func (r *recovery) repair(p *partition) (changed bool, _ error) {
 	var kept []segment
 	for i, s := range p.segments {
 		if s.sound < s.size {
 			changed = true
-			size, err := r.mendSegment(p, s, i == len(p.segments)-1)
+			size, err := r.repairSegment(p, s, i == len(p.segments)-1)
 			if err != nil {
 				return false, err
 			}
@@ -32,11 +32,11 @@ func (r *recovery) mend(p *partition) (changed bool, _ error) {
 	return changed, nil
 }
 
-// mendSegment takes the bytes that are no sound batch out of a segment, and returns its new size.
+// repairSegment takes the bytes that are no sound batch out of a segment, and returns its new size.
 //
 // A last batch that stops short is a write that never finished, and that nobody was told of. Anything else is damage:
 // it is kept for the operator, and the sound batches after it stay in the log.
-func (r *recovery) mendSegment(p *partition, s segment, isLast bool) (size int64, _ error) {
+func (r *recovery) repairSegment(p *partition, s segment, isLast bool) (size int64, _ error) {
 	path := p.segmentPath(s.base)
 	data, err := os.ReadFile(path)
 	if err != nil {
@@ -44,8 +44,7 @@ func (r *recovery) mendSegment(p *partition, s segment, isLast bool) (size int64
 	}
 	rest := data[s.sound:]
 	salvaged, damaged := salvage(rest, max(s.end, s.base-1))
-	stopsShort := len(rest) < headerBytes || rest[magicAt] == magic && declaredSize(rest) > int64(len(rest))
-	if isLast && stopsShort && len(salvaged) == 0 {
+	if isLast && stopsShort(rest) && len(salvaged) == 0 {
 		r.log.Warn("dropped an unfinished write", "partition", p.id.String(), "bytes", len(rest))
 		return s.sound, os.Truncate(path, s.sound)
 	}
@@ -62,8 +61,16 @@ func (r *recovery) mendSegment(p *partition, s segment, isLast bool) (size int64
 	if len(salvaged) == 0 {
 		return s.sound, os.Truncate(path, s.sound)
 	}
-	mended := slices.Concat(data[:s.sound], salvaged)
-	return int64(len(mended)), r.folder.replace(path, mended)
+	repaired := slices.Concat(data[:s.sound], salvaged)
+	return int64(len(repaired)), r.folder.replace(path, repaired)
+}
+
+// stopsShort reports whether data looks like the start of a batch whose end is missing.
+func stopsShort(data []byte) bool {
+	if len(data) < headerBytes {
+		return true
+	}
+	return data[magicAt] == magic && declaredSize(data) > int64(len(data))
 }
 
 // salvage splits data into the sound batches whose offsets rise from a given one, and all else.
@@ -98,5 +105,6 @@ func (f folder) damage() error {
 	}
 	return fmt.Errorf("the embedded broker found damage in its log, and has lost the records that are now in %s. "+
 		"The index may be their last copy, so keep it. Write it back with "+
-		"tideline admin recover --node NAME --partitions 0-719 --yes, check the disk, and then remove that folder", f.path("damaged"))
+		"tideline admin recover --node NAME --partitions 0-719 --yes, check the disk, and then remove that folder",
+		f.path("damaged"))
 }

@@ -9,6 +9,8 @@ import (
 	"syscall"
 
 	"github.com/dustin/go-humanize"
+
+	"github.com/tideline-feed/tideline/internal/disk"
 )
 
 // The broker gives way in steps as its disk fills, so that the node goes on serving reads.
@@ -26,43 +28,40 @@ const (
 	ballastBytes    = 16 << 20
 )
 
-// A disk is the one that the folder is on.
-type disk struct {
+// A diskSpace watches the free space of the disk that the folder is on. Its fields never change.
+type diskSpace struct {
 	folder  folder
 	reserve int64
 	// free returns the bytes that can still be written.
 	free func() (int64, error)
 }
 
-func newDisk(f folder, reserve int64) *disk {
-	return &disk{
+func newDiskSpace(f folder, reserve int64) *diskSpace {
+	return &diskSpace{
 		folder:  f,
 		reserve: min(max(reserve, minReserveBytes), maxReserveBytes),
-		free: func() (int64, error) {
-			var stat syscall.Statfs_t
-			err := syscall.Statfs(string(f), &stat)
-			return int64(stat.Bavail * uint64(stat.Bsize)), err
-		},
+		// kfake opens its files itself, so the folder is always on the local disk.
+		free: func() (int64, error) { return disk.Local.FreeBytes(string(f)) },
 	}
 }
 
 // has reports whether some bytes are free. A disk that can't tell is taken to have them: a write that fails is safe.
-func (d *disk) has(bytes int64) bool {
+func (d *diskSpace) has(bytes int64) bool {
 	free, err := d.free()
 	return err != nil || free >= bytes
 }
 
 // takesRecords reports whether there is room for records.
-func (d *disk) takesRecords() bool { return d.has(d.reserve) }
+func (d *diskSpace) takesRecords() bool { return d.has(d.reserve) }
 
-func (d *disk) errFull() error {
+func (d *diskSpace) errFull() error {
 	return fmt.Errorf("the disk of %s has under %s free, so the embedded broker refuses writes; reads go on. "+
 		"Free some space or grow the disk, and writes go on by themselves. Delete nothing in that folder",
 		d.folder, humanize.IBytes(uint64(d.reserve)))
 }
 
 // dropBallast gives back the ballast's room if the disk is all but full.
-func (d *disk) dropBallast() error {
+func (d *diskSpace) dropBallast() error {
 	if d.has(2 * floorBytes) {
 		return nil
 	}
@@ -70,7 +69,7 @@ func (d *disk) dropBallast() error {
 }
 
 // takeBallast writes the ballast if it is missing and there is room to spare.
-func (d *disk) takeBallast() error {
+func (d *diskSpace) takeBallast() error {
 	path := d.folder.path("ballast")
 	if info, err := os.Stat(path); err == nil && info.Size() == ballastBytes {
 		return nil
@@ -82,7 +81,7 @@ func (d *disk) takeBallast() error {
 }
 
 // probe finds out whether the folder can be written to.
-func (d *disk) probe() error {
+func (d *diskSpace) probe() error {
 	path := d.folder.log("probe.tmp") // kfake removes such a file if a crash leaves it.
 	if err := writeNoise(path, 64<<10); err != nil {
 		return err

@@ -28,8 +28,8 @@ import (
 
 const day = 24 * time.Hour
 
-// A bed is a folder, and the broker that runs on it. Its topics have one partition.
-type bed struct {
+// A testBroker is a folder, and the broker that runs on it. Its topics have one partition.
+type testBroker struct {
 	t        *testing.T
 	dir      string
 	troubles *trouble.Board
@@ -43,50 +43,50 @@ type bed struct {
 	admin  *kadm.Client
 }
 
-// newBed returns a bed whose broker has not been started.
-func newBed(t *testing.T) *bed {
-	b := &bed{t: t, dir: t.TempDir()}
+// newTestBroker returns a testBroker whose broker has not been started.
+func newTestBroker(t *testing.T) *testBroker {
+	b := &testBroker{t: t, dir: t.TempDir()}
 	t.Cleanup(b.stop)
 	return b
 }
 
-func startBed(t *testing.T) *bed {
-	b := newBed(t)
+func startTestBroker(t *testing.T) *testBroker {
+	b := newTestBroker(t)
 	b.start()
 	return b
 }
 
-func (b *bed) listen() net.Listener {
+func (b *testBroker) listen() net.Listener {
 	listener, err := new(net.ListenConfig).Listen(b.t.Context(), "tcp", "127.0.0.1:0")
 	must(b.t, err)
 	b.addr = listener.Addr().String()
 	return listener
 }
 
-func (b *bed) log() *slog.Logger {
+func (b *testBroker) log() *slog.Logger {
 	return slog.New(slog.NewTextHandler(b.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
-func (b *bed) try() (err error) {
+func (b *testBroker) try() (err error) {
 	log := b.log()
 	b.troubles = trouble.NewBoard(log, time.Now, nil)
-	disk := newDisk(folder(b.dir), 0)
+	space := newDiskSpace(folder(b.dir), 0)
 	if b.free != nil {
-		disk.free = b.free
+		space.free = b.free
 	}
 	config := Config{Dir: b.dir, Listener: b.listen(), Essential: []string{"essential"}, Log: log, Troubles: b.troubles}
-	b.broker, err = start(config, disk)
+	b.broker, err = start(config, space)
 	return err
 }
 
-func (b *bed) start() {
+func (b *testBroker) start() {
 	b.t.Helper()
 	must(b.t, b.try())
 	b.connect()
 }
 
 // startBare runs kfake with no guards, as earlier releases did.
-func (b *bed) startBare() {
+func (b *testBroker) startBare() {
 	b.t.Helper()
 	listener := b.listen()
 	var err error
@@ -96,12 +96,12 @@ func (b *bed) startBare() {
 	b.connect()
 }
 
-func (b *bed) connect() {
+func (b *testBroker) connect() {
 	b.client = b.newClient()
 	b.admin = kadm.NewClient(b.client)
 }
 
-func (b *bed) newClient(options ...kgo.Opt) *kgo.Client {
+func (b *testBroker) newClient(options ...kgo.Opt) *kgo.Client {
 	client, err := kgo.NewClient(append([]kgo.Opt{
 		kgo.SeedBrokers(b.addr),
 		kgo.DisableClientMetrics(),
@@ -115,7 +115,7 @@ func (b *bed) newClient(options ...kgo.Opt) *kgo.Client {
 	return client
 }
 
-func (b *bed) stop() {
+func (b *testBroker) stop() {
 	if b.client != nil {
 		b.client.Close()
 	}
@@ -130,7 +130,7 @@ func (b *bed) stop() {
 }
 
 // crash stops the broker, and leaves the folder as it was while the broker ran.
-func (b *bed) crash() {
+func (b *testBroker) crash() {
 	b.t.Helper()
 	running := b.t.TempDir()
 	must(b.t, os.CopyFS(filepath.Join(running, "log"), os.DirFS(filepath.Join(b.dir, "log"))))
@@ -140,29 +140,29 @@ func (b *bed) crash() {
 }
 
 // eachEnding runs a test with a clean stop, and again with a crash.
-func eachEnding(t *testing.T, test func(b *bed, end func())) {
+func eachEnding(t *testing.T, test func(b *testBroker, end func())) {
 	t.Run("stop", func(t *testing.T) {
-		b := newBed(t)
+		b := newTestBroker(t)
 		test(b, b.stop)
 	})
 	t.Run("crash", func(t *testing.T) {
-		b := newBed(t)
+		b := newTestBroker(t)
 		test(b, b.crash)
 	})
 }
 
-func (b *bed) clean(now time.Time) {
+func (b *testBroker) clean(now time.Time) {
 	b.t.Helper()
 	must(b.t, b.broker.clean(b.t.Context(), now))
 }
 
 // create makes a topic. Each setting is NAME=VALUE.
-func (b *bed) create(topic string, settings ...string) {
+func (b *testBroker) create(topic string, settings ...string) {
 	b.t.Helper()
 	must(b.t, b.tryCreate(topic, 1, settings...))
 }
 
-func (b *bed) tryCreate(topic string, partitions int32, settings ...string) error {
+func (b *testBroker) tryCreate(topic string, partitions int32, settings ...string) error {
 	configs := make(map[string]*string)
 	for _, setting := range settings {
 		name, value, _ := strings.Cut(setting, "=")
@@ -183,12 +183,12 @@ func parseRecord(topic, text string, at time.Time) *kgo.Record {
 }
 
 // write gives each record a batch of its own.
-func (b *bed) write(topic string, records ...string) {
+func (b *testBroker) write(topic string, records ...string) {
 	b.t.Helper()
 	b.writeAt(time.Now(), topic, records...)
 }
 
-func (b *bed) writeAt(at time.Time, topic string, records ...string) {
+func (b *testBroker) writeAt(at time.Time, topic string, records ...string) {
 	b.t.Helper()
 	for _, text := range records {
 		must(b.t, b.client.ProduceSync(b.t.Context(), parseRecord(topic, text, at)).FirstErr())
@@ -196,7 +196,7 @@ func (b *bed) writeAt(at time.Time, topic string, records ...string) {
 }
 
 // produce sends one batch once, and returns the broker's answer.
-func (b *bed) produce(topic string, batch []byte) error {
+func (b *testBroker) produce(topic string, batch []byte) error {
 	b.t.Helper()
 	request := kmsg.NewPtrProduceRequest()
 	request.Acks = -1
@@ -227,7 +227,7 @@ func oneRecord(value string) kmsg.RecordBatch {
 	}
 }
 
-func (b *bed) topicID(topic string) [16]byte {
+func (b *testBroker) topicID(topic string) [16]byte {
 	b.t.Helper()
 	var id [16]byte
 	eventually(b.t, func() error {
@@ -243,7 +243,7 @@ func (b *bed) topicID(topic string) [16]byte {
 }
 
 // fetch returns one answer to a fetch of committed records.
-func (b *bed) fetch(topic string, offset int64) *kmsg.FetchResponseTopicPartition {
+func (b *testBroker) fetch(topic string, offset int64) *kmsg.FetchResponseTopicPartition {
 	b.t.Helper()
 	partition := kmsg.NewFetchRequestTopicPartition()
 	partition.FetchOffset = offset
@@ -261,14 +261,14 @@ func (b *bed) fetch(topic string, offset int64) *kmsg.FetchResponseTopicPartitio
 	return &response.Topics[0].Partitions[0]
 }
 
-func (b *bed) bounds(topic string) [2]int64 {
+func (b *testBroker) bounds(topic string) [2]int64 {
 	b.t.Helper()
 	fetched := b.fetch(topic, -1)
 	return [2]int64{fetched.LogStartOffset, fetched.HighWatermark}
 }
 
 // records returns all that a consumer of committed records reads, which must take it to the end.
-func (b *bed) records(topic string) (records []*kgo.Record) {
+func (b *testBroker) records(topic string) (records []*kgo.Record) {
 	b.t.Helper()
 	bounds := b.bounds(topic)
 	for offset := bounds[0]; offset < bounds[1]; {
@@ -285,7 +285,7 @@ func (b *bed) records(topic string) (records []*kgo.Record) {
 }
 
 // read returns the records as OFFSET:KEY=VALUE.
-func (b *bed) read(topic string) (texts []string) {
+func (b *testBroker) read(topic string) (texts []string) {
 	b.t.Helper()
 	for _, r := range b.records(topic) {
 		text := fmt.Sprintf("%d:%s", r.Offset, r.Key)
@@ -297,26 +297,26 @@ func (b *bed) read(topic string) (texts []string) {
 	return texts
 }
 
-func (b *bed) expect(topic string, want ...string) {
+func (b *testBroker) expect(topic string, want ...string) {
 	b.t.Helper()
 	equal(b.t, want, b.read(topic))
 }
 
 // commit sets a group's offset in the topic t.
-func (b *bed) commit(offset int64) error {
+func (b *testBroker) commit(offset int64) error {
 	var offsets kadm.Offsets
 	offsets.AddOffset("t", 0, offset, -1)
 	return b.admin.CommitAllOffsets(b.t.Context(), "group", offsets)
 }
 
-func (b *bed) committed() int64 {
+func (b *testBroker) committed() int64 {
 	b.t.Helper()
 	offsets, err := b.admin.FetchOffsets(b.t.Context(), "group")
 	must(b.t, err)
 	return offsets["t"][0].At
 }
 
-func (b *bed) deleteRecords(topic string, before int64) error {
+func (b *testBroker) deleteRecords(topic string, before int64) error {
 	var offsets kadm.Offsets
 	offsets.AddOffset(topic, 0, before, -1)
 	deleted, err := b.admin.DeleteRecords(b.t.Context(), offsets)
@@ -327,16 +327,16 @@ func (b *bed) deleteRecords(topic string, before int64) error {
 }
 
 // file returns the path of a file of the topic t.
-func (b *bed) file(name string) string {
+func (b *testBroker) file(name string) string {
 	return filepath.Join(b.dir, "log", "partitions", "t-0", name)
 }
 
 // batches counts those of a topic.
-func (b *bed) batches(topic string) (count int64) {
+func (b *testBroker) batches(topic string) (count int64) {
 	b.t.Helper()
-	p, err := folder(b.dir).partition(partitionID{topic, 0})
+	p, err := folder(b.dir).partition(partitionID{topic: topic, number: 0})
 	must(b.t, err)
-	must(b.t, p.survey(newScanner()))
+	must(b.t, p.scanSegments(newScanner()))
 	for _, s := range p.segments {
 		count += s.batches
 	}
@@ -344,7 +344,7 @@ func (b *bed) batches(topic string) (count int64) {
 }
 
 // holds reports whether any file in the folder has a text.
-func (b *bed) holds(text string) (found bool) {
+func (b *testBroker) holds(text string) (found bool) {
 	b.t.Helper()
 	must(b.t, filepath.WalkDir(b.dir, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() || entry.Name() == "ballast" {
@@ -357,14 +357,14 @@ func (b *bed) holds(text string) (found bool) {
 	return found
 }
 
-func (b *bed) edit(path string, change func([]byte) []byte) {
+func (b *testBroker) edit(path string, change func([]byte) []byte) {
 	b.t.Helper()
 	data, err := os.ReadFile(path)
 	must(b.t, err)
 	must(b.t, os.WriteFile(path, change(data), 0o600))
 }
 
-func (b *bed) awaitTrouble(cause string, raised bool) {
+func (b *testBroker) awaitTrouble(cause string, raised bool) {
 	b.t.Helper()
 	eventually(b.t, func() error {
 		if _, isRaised := b.troubles.Raised()[cause]; isRaised != raised {
