@@ -1,6 +1,6 @@
 // Package backup copies partitions of an index to a folder or to S3, and back.
 //
-// An index can always be rebuilt from Kafka, but a large one takes hours. A node that restores a partition from a
+// An index can always be rebuilt from Kafka, but for a large one that is slow. A node that restores a partition from a
 // backup reads only what Kafka has after the backup's checkpoint.
 //
 // # The format

@@ -127,7 +127,7 @@ func loadRelations(reader store.Reader, viewer entity.Ref) (*relations, error) {
 }
 
 // publishRelations applies winning changes, sorted by relation, to a viewer's cached relations. If those are not
-// cached it does nothing, since most viewers who follow somebody are not about to read.
+// cached it does nothing, and the next reader loads them from the store.
 func (c *caches) publishRelations(viewer entity.Ref, winners []*Logged) {
 	cached, ok := c.relations.Get(viewer.Partition, viewer.Name)
 	if !ok {

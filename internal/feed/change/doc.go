@@ -8,7 +8,7 @@
 //
 // Changes reach the topic late, out of order and more than once. A partitioner that crashes reads its last input
 // records again. Two versions of an activity can lie in two input partitions, which are read at different speeds.
-// Every replica of the index writes the same follow-ups. Kafka's transactions would remove only the repeats, and they
+// Each replica of the index may write the same follow-ups. Kafka's transactions would remove only the repeats, and they
 // are slow over 720 partitions.
 //
 // So order and repeats are made not to matter:
