@@ -38,7 +38,9 @@ func (ix *Index) Export(partition int32, kindName string, emit func(json []byte)
 	})
 }
 
-func nothingToExport(kindName string) error { return fmt.Errorf("there are no %.20q to export", kindName) }
+func nothingToExport(kindName string) error {
+	return fmt.Errorf("there are no %.20q to export", kindName)
+}
 
 type exporter struct {
 	source partitionReader
