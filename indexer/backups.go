@@ -4,92 +4,140 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/tideline-feed/tideline/indexer/internal/backup"
+	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
+	"github.com/tideline-feed/tideline/internal/health/trouble"
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-// keepBackingUp goes by the time of the node's last backup, so that restarts neither put one off nor add one.
-func (n *Node) keepBackingUp(ctx context.Context) error {
-	for ticker := time.Tick(min(n.config.BackupEvery/4+time.Millisecond, time.Minute)); ; {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-ticker:
-		}
-		err := n.backUpIfDue(ctx)
-		if err == nil {
-			n.troubles.Clear(troubleBackup)
-		} else if ctx.Err() == nil {
-			n.metrics.backupFailures.Inc()
-			n.troubles.Raise(troubleBackup,
+// backups decides when the node backs up and which partitions, and restores for the loader. What it knows of earlier
+// backups it reads from the repository each time, so any goroutine may use it.
+type backups struct {
+	repository *backup.Vault
+	// every is the time between scheduled backups, or zero for none.
+	every time.Duration
+	// kept is how many backups of each partition stay.
+	kept       int
+	node       string
+	index      *index.Index
+	topic      *timelinesTopic
+	partitions *partitionTable
+	progress   *progress
+	counters   *counters
+	troubles   *trouble.Board
+	now        func() time.Time
+	log        *slog.Logger
+
+	// oneAtATime is held for a backup, whether the schedule or an operator has started it.
+	oneAtATime *semaphore.Weighted
+}
+
+// run goes by the time of the node's last backup, so that restarts neither put one off nor add one.
+func (b *backups) run(ctx context.Context) {
+	if b.every <= 0 {
+		return
+	}
+	ticks := time.Tick(min(b.every/4+time.Millisecond, time.Minute))
+	for awaitTick(ctx, ticks) {
+		err := b.backUpIfDue(ctx)
+		switch {
+		case err == nil:
+			b.troubles.Clear(troubleBackup)
+		case ctx.Err() == nil:
+			b.counters.backupFailures.Inc()
+			b.troubles.Raise(troubleBackup,
 				fmt.Errorf("the backup failed (%w), and is tried again; check --backup", err))
 		}
 	}
 }
 
-func (n *Node) backUpIfDue(ctx context.Context) error {
-	last, err := n.vault.Latest(ctx, n.config.Roster.Name())
+func (b *backups) backUpIfDue(ctx context.Context) error {
+	last, err := b.repository.Latest(ctx, b.node)
 	if err != nil {
 		return err
 	}
 	if !last.IsZero() {
-		n.metrics.backedUp.Set(float64(last.Unix()))
+		b.counters.lastBackup.Set(float64(last.Unix()))
 	}
-	h := n.holding()
-	loading := !h.placed || !h.assigned.Without(h.serving).Without(h.halted).Empty()
-	if loading || n.config.Now().Sub(last) < n.config.BackupEvery {
+	state := b.partitions.state()
+	loading := state.Assigned.Without(state.Serving).Without(state.Halted)
+	if !state.Placed || !loading.Empty() || b.now().Sub(last) < b.every {
 		return nil
 	}
-	_, err = n.backUp(ctx)
+	_, err = b.backUp(ctx)
 	return err
 }
 
-// backUp leaves out the partitions that are halted, so that a backup of one that has diverged pushes out no good one.
-func (n *Node) backUp(ctx context.Context) (*backup.Manifest, error) {
-	if err := n.backingUp.Acquire(ctx, 1); err != nil {
+// backUp saves the partitions that the node is assigned and serves. That leaves out the halted ones, so that a backup
+// of one that has diverged pushes out no good one.
+func (b *backups) backUp(ctx context.Context) (*backup.Manifest, error) {
+	if err := b.oneAtATime.Acquire(ctx, 1); err != nil {
 		return nil, err
 	}
-	defer n.backingUp.Release(1)
-	h := n.holding()
-	m, err := n.vault.BackUp(ctx, backup.Order{
-		Index:      n.index,
-		Partitions: h.serving.Within(h.assigned),
-		Bookmark:   func(p int32) *kafka.Bookmark { return n.progress.partitions[p].bookmark.Load() },
-		Check:      n.checkOnce,
-		Node:       n.config.Roster.Name(),
-		Time:       n.config.Now(),
-		Keep:       n.config.BackupsKept,
+	defer b.oneAtATime.Release(1)
+	state := b.partitions.state()
+	manifest, err := b.repository.BackUp(ctx, backup.Order{
+		Index:      b.index,
+		Partitions: state.Serving.Within(state.Assigned),
+		Bookmark:   func(partition int32) *kafka.Bookmark { return b.progress.of(partition).bookmark.Load() },
+		Check:      b.topic.check,
+		Node:       b.node,
+		Time:       b.now(),
+		Keep:       b.kept,
 	})
 	if err != nil {
 		return nil, err
 	}
-	n.metrics.backedUp.Set(float64(m.Time.Unix()))
-	n.config.Log.Info("backed up", "backup", m.ID, "partitions", len(m.Partitions))
-	return m, n.vault.Prune(ctx, n.config.BackupsKept, n.config.Now())
+	b.counters.lastBackup.Set(float64(manifest.Time.Unix()))
+	b.log.Info("backed up", "backup", manifest.ID, "partitions", len(manifest.Partitions))
+	return manifest, b.repository.Prune(ctx, b.kept, b.now())
 }
 
-// restore fills empty partitions from backups: the latest, or from the one with the given id back.
-// Those that it can't restore, as when the backups can't be reached, stay empty and are read from Kafka.
-func (n *Node) restore(ctx context.Context, partitions entity.PartitionSet, id string) error {
-	manifests, err := n.vault.List(ctx)
-	var restored entity.PartitionSet
-	if err == nil {
-		manifests = slices.DeleteFunc(manifests, func(m *backup.Manifest) bool { return id != "" && m.ID > id })
-		restored, err = n.vault.Restore(ctx, n.index, manifests, partitions, n.checkPatiently)
-	}
+// restore fills empty partitions from backups. An id, if not empty, names the latest that may be used. The partitions
+// that it can't restore, as when the backups can't be reached, stay empty and are read from Kafka. So its error is the
+// store's or the context's.
+func (b *backups) restore(ctx context.Context, partitions entity.PartitionSet, id string) error {
+	restored, err := b.fill(ctx, partitions, id)
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	n.metrics.moved.WithLabelValues("restored").Add(float64(restored.Len()))
-	if err == nil {
-		n.config.Log.Info("restored from backups", "partitions", restored.Len(), "of", partitions.Len())
-		return nil
+	b.counters.countMove("restored", restored)
+	if err != nil {
+		b.log.Warn("could not restore all from backups, so the rest is read from Kafka",
+			"partitions", restored.Len(), "of", partitions.Len(), "err", err)
+		reloadErr := b.index.Reload(restored)
+		dropErr := b.index.Drop(partitions.Without(restored)) // These may be half filled.
+		return errors.Join(reloadErr, dropErr)
 	}
-	n.config.Log.Warn("could not restore all from backups, so the rest is read from Kafka",
-		"partitions", restored.Len(), "of", partitions.Len(), "err", err)
-	return errors.Join(n.index.Reload(restored), n.index.Drop(partitions.Without(restored)))
+	b.log.Info("restored from backups", "partitions", restored.Len(), "of", partitions.Len())
+	return nil
+}
+
+func (b *backups) fill(ctx context.Context, partitions entity.PartitionSet, id string) (entity.PartitionSet, error) {
+	manifests, err := b.repository.List(ctx)
+	if err != nil {
+		return entity.PartitionSet{}, err
+	}
+	if id != "" {
+		manifests = slices.DeleteFunc(manifests, func(m *backup.Manifest) bool { return m.ID > id })
+	}
+	return b.repository.Restore(ctx, b.index, manifests, partitions, b.topic.checkWithRetries)
+}
+
+// leftOut returns the partitions that the node is assigned and offers, but does not back up.
+func (b *backups) leftOut() entity.PartitionSet {
+	state := b.partitions.state()
+	return state.StandIn.Within(state.Assigned)
+}
+
+// verify returns what is wrong with a backup, or else an error that kept it from finding out.
+func (b *backups) verify(ctx context.Context, manifest *backup.Manifest) (fault, err error) {
+	return b.repository.Verify(ctx, manifest, b.topic.check)
 }

@@ -9,37 +9,41 @@ import (
 )
 
 // The disk fills so quickly that the node's own limit comes too late.
-func TestAFullDiskIsOutlastedThroughARestart(t *testing.T) {
-	s := newSite(t)
+func TestANodeServesOnAFullDiskThroughARestart(t *testing.T) {
+	c := newTestCluster(t)
 	disk := testbed.NewSmallDisk(t, 64<<20)
-	m := s.add("m", func(c *Config) { c.Dir = disk.Dir })
-	s.publish(posted(ann, "saved"))
-	m.awaitIDs(ann, "saved")
-	must(0, m.flush())
-	s.publish(posted(ann, "unsaved"))
-	m.awaitIDs(ann, "saved unsaved")
+	n := c.add("n", func(config *Config) { config.Dir = disk.Dir })
+	c.publish(posted(ann, "saved"))
+	n.awaitIDs(ann, "saved")
+	n.flusher.requests.request()
+	n.await("flush", func() bool {
+		saved, _, _ := n.flusher.ledger.read() // There may be none yet.
+		return saved.Bookmarks[ann.Partition] != nil
+	})
+	c.publish(posted(ann, "unsaved"))
+	n.awaitIDs(ann, "saved unsaved")
 
 	disk.Fill()
-	m.flushSoon()
-	m.awaitTrouble(troubleStore, "free some space")
-	s.publish(posted(ann, "meanwhile"))
-	m.await("know that it lags", func() bool { return m.announcement().Lag == 1 })
-	if got := m.ids(ann); got != "saved unsaved" || !m.announcement().Behind {
-		t.Errorf("the node serves %q, and announces %+v", got, m.announcement())
+	n.flusher.requests.request()
+	n.awaitTrouble(troubleStore, "free some space")
+	c.publish(posted(ann, "meanwhile"))
+	n.await("know that it lags", func() bool { return n.announcement().Lag == 1 })
+	if got := n.ids(ann); got != "saved unsaved" || !n.announcement().Behind {
+		t.Errorf("the node serves %q, and announces %+v", got, n.announcement())
 	}
 	disk.Free()
-	m.awaitHealth()
-	m.awaitIDs(ann, "meanwhile saved unsaved")
+	n.awaitHealth()
+	n.awaitIDs(ann, "meanwhile saved unsaved")
 
-	m.stop()
+	n.stop()
 	disk.Fill()
-	s.publish(posted(ann, "later"), posted(bob, "first"))
-	m.start()
-	m.awaitTrouble(troubleStore, "no space left")
-	m.await("be ready", func() bool { return m.Ready() == nil })
-	m.awaitIDs(ann, "meanwhile saved unsaved")
-	m.awaitIDs(bob, "")
+	c.publish(posted(ann, "later"), posted(bob, "first"))
+	n.start()
+	n.awaitTrouble(troubleStore, "no space left")
+	n.await("be ready", func() bool { return n.Ready() == nil })
+	n.awaitIDs(ann, "meanwhile saved unsaved")
+	n.awaitIDs(bob, "")
 	disk.Free()
-	m.awaitHealth()
-	m.awaitIDs(ann, "later meanwhile saved unsaved")
+	n.awaitHealth()
+	n.awaitIDs(ann, "later meanwhile saved unsaved")
 }

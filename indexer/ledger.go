@@ -5,11 +5,11 @@ import (
 	"encoding/json"
 	"errors"
 	"io/fs"
-	"path/filepath"
-	"sync"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
+	"github.com/tideline-feed/tideline/internal/disk"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
@@ -20,79 +20,67 @@ import (
 type ledger struct {
 	// CaughtUp are the partitions that have at some time had all of the log, though that may have been nothing.
 	CaughtUp entity.PartitionSet `json:"caught_up"`
-	// Diverged are those that only proof lets go on.
+	// Diverged are the partitions whose halts end only with proof that their records are back.
 	Diverged  entity.PartitionSet       `json:"diverged"`
 	Bookmarks map[int32]*kafka.Bookmark `json:"bookmarks"`
 	// Compacted is when the last compaction that succeeded began.
 	Compacted time.Time `json:"compacted"`
 }
 
-// ledgerState is what the node needs to write the next one.
-type ledgerState struct {
-	compacted atomic.Pointer[time.Time]
+// A ledgerFile reads and writes the ledger. The loader loads it once, and from then on only the flusher saves it.
+type ledgerFile struct {
+	disk disk.Disk
+	path string
+	now  func() time.Time
+	log  *slog.Logger
 
-	mu      sync.Mutex
-	written []byte
+	// content is what the file is known to hold.
+	content []byte
+	// compacted is the one entry that no other part holds. Any goroutine may use it.
+	compacted atomic.Pointer[time.Time]
 }
 
-func (n *Node) ledgerPath() string { return filepath.Join(n.config.Dir, "ledger.json") }
-
-// loadLedger takes the partitions that have anything in the store.
-func (n *Node) loadLedger(stored entity.PartitionSet) ledger {
-	var saved ledger
-	content, err := n.config.Disk.ReadFile(n.ledgerPath())
-	if err == nil {
-		err = json.Unmarshal(content, &saved)
-	}
+// load takes the partitions that have anything in the store. Without a ledger, it counts those as caught up.
+func (f *ledgerFile) load(stored entity.PartitionSet) ledger {
+	saved, content, err := f.read()
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		n.config.Log.Warn("starting without the index's ledger", "file", n.ledgerPath(), "err", err)
+		f.log.Warn("starting without the index's ledger", "file", f.path, "err", err)
 	}
+	// A ledger beside an empty store may be left from an earlier one.
 	if err != nil || stored.Empty() {
-		saved = ledger{CaughtUp: stored, Compacted: n.config.Now()}
-	} else {
-		n.ledger.written = content
+		saved = ledger{CaughtUp: stored, Compacted: f.now()}
+		content = nil
 	}
-	n.ledger.compacted.Store(&saved.Compacted)
+	f.content = content
+	f.setLastCompaction(saved.Compacted)
 	return saved
 }
 
-// flush makes the store, and then the ledger, outlast a crash.
-func (n *Node) flush() error {
-	n.ledger.mu.Lock()
-	defer n.ledger.mu.Unlock()
-	content, err := json.Marshal(n.currentLedger())
+func (f *ledgerFile) read() (saved ledger, content []byte, err error) {
+	content, err = f.disk.ReadFile(f.path)
+	if err != nil {
+		return ledger{}, nil, err
+	}
+	err = json.Unmarshal(content, &saved)
+	return saved, content, err
+}
+
+// save writes a ledger, unless the file has it already.
+func (f *ledgerFile) save(current ledger) error {
+	content, err := json.Marshal(current)
 	if err != nil {
 		return err
 	}
-	if err := n.store.Flush(); err != nil {
-		return err
-	}
-	if bytes.Equal(content, n.ledger.written) {
+	if bytes.Equal(content, f.content) {
 		return nil
 	}
-	if err := n.config.Disk.ReplaceFile(n.ledgerPath(), content); err != nil {
+	if err := f.disk.ReplaceFile(f.path, content); err != nil {
 		return err
 	}
-	n.ledger.written = content
+	f.content = content
 	return nil
 }
 
-func (n *Node) currentLedger() ledger {
-	h := n.holding()
-	current := ledger{
-		CaughtUp:  h.caughtUp,
-		Bookmarks: make(map[int32]*kafka.Bookmark),
-		Compacted: *n.ledger.compacted.Load(),
-	}
-	for p := range h.held.All() {
-		if bookmark := n.progress.partitions[p].bookmark.Load(); bookmark != nil {
-			current.Bookmarks[p] = bookmark
-		}
-	}
-	for p := range h.diverged.All() {
-		if why, _ := n.haltOf(p); why.needsProof() {
-			current.Diverged.Add(p)
-		}
-	}
-	return current
-}
+func (f *ledgerFile) lastCompaction() time.Time { return *f.compacted.Load() }
+
+func (f *ledgerFile) setLastCompaction(began time.Time) { f.compacted.Store(&began) }

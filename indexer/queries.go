@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/indexer/internal/search"
 	"github.com/tideline-feed/tideline/internal/api/viewertrace"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
@@ -11,72 +12,68 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-// Ready returns nil while the node serves all the partitions that it has been assigned.
-func (n *Node) Ready() error {
-	if h := n.holding(); !h.placed || !h.assigned.Without(h.announced()).Empty() {
-		return query.ErrUnavailable
-	}
-	return nil
+// queries answers brokers, and writers that wait. Any number of goroutines may use it.
+type queries struct {
+	index      *index.Index
+	partitions *partitionTable
+	progress   *progress
+	limit      *query.Limit
+	// retention is zero if activities stay for ever.
+	retention time.Duration
+	now       func() time.Time
 }
 
-// reading calls read if the node can answer for some partitions. It looks again
-// afterwards, since one that was dropped meanwhile would have seemed empty.
-func (n *Node) reading(partitions entity.PartitionSet, read func() error) error {
-	if !n.holding().answers(partitions) {
-		return query.ErrUnavailable
-	}
-	if err := read(); err != nil || n.holding().answers(partitions) {
-		return err
-	}
-	return query.ErrUnavailable
-}
-
-// Relations implements [query.Index].
-func (n *Node) Relations(ctx context.Context, viewer entity.Ref) (relations query.Relations, _ error) {
-	err := n.reading(entity.Set{viewer}.Partitions(), func() (err error) {
-		relations, err = n.index.Relations(viewer)
+func (q *queries) relations(ctx context.Context, viewer entity.Ref) (query.Relations, error) {
+	var relations query.Relations
+	err := q.partitions.read(only(viewer.Partition), func() (err error) {
+		relations, err = q.index.Relations(viewer)
 		return err
 	})
 	if _, traced := viewertrace.Of(ctx); traced {
-		viewertrace.Note(ctx, "the viewer follows %d entities, and %d are hidden (error: %v)", len(relations.Follows), len(relations.Hidden), err)
+		viewertrace.Note(ctx, "the viewer follows %d entities, and %d are hidden (error: %v)",
+			len(relations.Follows), len(relations.Hidden), err)
 	}
 	return relations, err
 }
 
-// Search implements [query.Index].
-func (n *Node) Search(ctx context.Context, request *query.Request) (result query.Result, _ error) {
-	if err := n.limit.Enter(); err != nil {
+func (q *queries) search(ctx context.Context, request *query.Request) (result query.Result, _ error) {
+	if err := q.limit.Enter(); err != nil {
 		return result, err
 	}
-	defer n.limit.Leave()
-	if n.config.Retention > 0 { // What is past its age may still be waiting for the next sweep.
+	defer q.limit.Leave()
+	if q.retention > 0 { // What is past its age may still be waiting for the next expiry.
 		clamped := *request
-		clamped.Since = max(request.Since, n.cutoff())
+		clamped.Since = max(request.Since, retentionCutoff(q.now(), q.retention))
 		request = &clamped
 	}
 	if _, traced := viewertrace.Of(ctx); traced {
-		defer func(start time.Time) {
-			viewertrace.Note(ctx, "searched %d entities and found %d activities in %v", len(request.Entities), len(result.Hits), time.Since(start))
-		}(time.Now())
+		started := time.Now()
+		defer func() {
+			viewertrace.Note(ctx, "searched %d entities and found %d activities in %v",
+				len(request.Entities), len(result.Hits), time.Since(started))
+		}()
 	}
-	err := n.reading(request.Entities.Partitions(), func() (err error) {
-		result, err = search.Run(ctx, n.index, request)
+	err := q.partitions.read(request.Entities.Partitions(), func() (err error) {
+		result, err = search.Run(ctx, q.index, request)
 		return err
 	})
 	return result, err
 }
 
-func (n *Node) cutoff() int64 { return n.config.Now().Add(-n.config.Retention).UnixNano() }
-
-// Await returns once the node has applied the timelines topic up to the given
-// offsets, and the records that those changes call for are in Kafka.
-func (n *Node) Await(ctx context.Context, ends kafka.Offsets) error {
-	return n.progress.Await(ctx, func() bool {
-		for p, end := range ends {
-			if n.progress.partitions[p].position.Load() < end || n.index.Owes(p, end) {
+// await is a replica's part in read-your-writes, which package handover explains.
+func (q *queries) await(ctx context.Context, ends kafka.Offsets) error {
+	return q.progress.changed.Await(ctx, func() bool {
+		for partition, end := range ends {
+			if !q.settled(partition, end) {
 				return false
 			}
 		}
 		return true
 	})
+}
+
+// settled reports whether a partition is applied up to an offset, and the follow-ups of those changes are settled.
+// It reads the position first, since an outbox says nothing of changes that have yet to be applied.
+func (q *queries) settled(partition int32, end int64) bool {
+	return q.progress.of(partition).position.Load() >= end && !q.index.Owes(partition, end)
 }

@@ -17,18 +17,18 @@ func TestRangesAreEvenAndStayWithTheData(t *testing.T) {
 		"a=0-719 b=360-719":                "a=0-359 b=360-719",
 		"a=0-102 b= c= d= e= f= g=617-719": "a=0-101 b=102-204 c=205-307 d=308-410 e=411-513 f=514-616 g=617-719",
 	} {
-		var members []member
+		var claims []claim
 		for field := range strings.FieldsSeq(holds) {
 			name, partitions, _ := strings.Cut(field, "=")
 			var set entity.PartitionSet
 			if err := set.UnmarshalText([]byte(partitions)); err != nil {
 				t.Fatal(err)
 			}
-			members = append(members, member{name: name, holds: set})
+			claims = append(claims, claim{name: name, holds: set})
 		}
 		var got []string
-		for i, m := range arrange(members) {
-			got = append(got, fmt.Sprint(m.name, "=", share(i, len(members))))
+		for place, c := range arrange(claims) {
+			got = append(got, fmt.Sprint(c.name, "=", share(place, len(claims))))
 		}
 		if strings.Join(got, " ") != want {
 			t.Errorf("%s: got %s, want %s", holds, got, want)

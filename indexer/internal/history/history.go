@@ -28,12 +28,17 @@ type Position struct {
 	Bookmark *kafka.Bookmark
 }
 
+// BookmarksCheckpoint reports whether the bookmark is after the very last record that the copy read.
+func (p Position) BookmarksCheckpoint() bool { return p.Bookmark != nil && p.Bookmark.Next == p.Offset }
+
+// bookmarks returns all that can be looked up in the log. A checkpoint knows only an offset and an epoch, so an earlier
+// bookmark, which knows its record, adds to it.
 func (p Position) bookmarks() []kafka.Bookmark {
 	bare := kafka.BookmarkIn(p.Offset, p.Epoch)
 	switch {
 	case p.Bookmark == nil:
 		return []kafka.Bookmark{bare}
-	case p.Bookmark.Next == p.Offset:
+	case p.BookmarksCheckpoint():
 		return []kafka.Bookmark{*p.Bookmark}
 	default:
 		return []kafka.Bookmark{bare, *p.Bookmark}
@@ -49,8 +54,8 @@ type Report struct {
 	Starts, Ends kafka.Offsets
 	// Misfits has the reason for each partition whose copy does not fit.
 	Misfits map[int32]error
-	// Proven are the partitions whose log still has the last record that the copy read. Against the others that fit,
-	// there is only no evidence.
+	// Proven are the partitions whose log still has the last record that the copy read. The others that fit have no
+	// evidence against them, and none for them either.
 	Proven entity.PartitionSet
 }
 

@@ -39,7 +39,7 @@ func TestACopyFitsOnlyTheLogThatItWasMadeFrom(t *testing.T) {
 	must(0, broker.DeleteRecords("t", 0, 2))
 	id := must(cluster.TopicID(t.Context(), "t"))
 	at := func(offset int64, epoch int32, bookmark *kafka.Bookmark) Position {
-		return Position{index.Checkpoint{TopicID: id, Offset: offset, Epoch: epoch}, bookmark}
+		return Position{Checkpoint: index.Checkpoint{TopicID: id, Offset: offset, Epoch: epoch}, Bookmark: bookmark}
 	}
 	after := func(offset int64, epoch int32, value string) *kafka.Bookmark {
 		return new(kafka.BookmarkAfter(&kgo.Record{Offset: offset, LeaderEpoch: epoch, Value: []byte(value)}))

@@ -81,6 +81,9 @@ func (n *Node) Serves() entity.PartitionSet {
 	return n.Index.Serving
 }
 
+// UpToDate reports whether the node is an index node that is not behind.
+func (n *Node) UpToDate() bool { return n.Index != nil && !n.Index.Behind }
+
 // Served returns the partitions that some node serves, of those that are not silent and that match.
 func Served(nodes []Node, match func(*Node) bool) (served entity.PartitionSet) {
 	for i := range nodes {

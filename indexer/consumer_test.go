@@ -3,13 +3,11 @@ package indexer
 import (
 	"errors"
 	"fmt"
-	"runtime"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 
-	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/testutil"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kfake"
@@ -21,81 +19,79 @@ import (
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
-func counted(counter prometheus.Counter) float64 { return testutil.ToFloat64(counter) }
-
 // block keeps a partition from being applied until the function that it returns is called. A restore holds the
 // partition's lock while it reads, and this one ends with an error before it writes anything.
-func (m *member) block(p int32) (release func()) {
-	holding := make(chan struct{})
+func (n *testNode) block(partition int32) (release func()) {
+	locked := make(chan struct{})
 	released := make(chan struct{})
 	go func() {
-		_ = m.index.Fill(p, index.Checkpoint{}, func(yield func(index.Pair, error) bool) {
-			close(holding)
+		_ = n.index.Fill(partition, index.Checkpoint{}, func(yield func(index.Pair, error) bool) {
+			close(locked)
 			<-released
 			yield(index.Pair{}, errors.New("enough"))
 		})
 	}()
-	<-holding
+	<-locked
 	release = sync.OnceFunc(func() { close(released) })
-	m.site.t.Cleanup(release)
+	n.t.Cleanup(release)
 	return release
 }
 
 func TestASlowPartitionHoldsUpNoOtherAndMissesNothing(t *testing.T) {
 	for _, newSession := range []bool{false, true} {
 		t.Run(fmt.Sprint("with a new session meanwhile: ", newSession), func(t *testing.T) {
-			s := newSite(t)
-			m := s.add("m")
-			release := m.block(ann.Partition)
+			c := newTestCluster(t)
+			n := c.add("n")
+			release := n.block(ann.Partition)
 			var ids []string
 			for i := range 4 {
 				ids = append(ids, fmt.Sprint(i))
-				s.publish(posted(ann, ids[i]), posted(bob, ids[i]))
-				m.awaitIDs(bob, strings.Join(ids, " "))
+				c.publish(posted(ann, ids[i]), posted(bob, ids[i]))
+				n.awaitIDs(bob, strings.Join(ids, " "))
 				if newSession && i == 1 {
-					s.whileDown(func() {})
+					c.whileDown(func() {})
 				}
 			}
-			m.awaitIDs(ann, "")
+			n.awaitIDs(ann, "")
 			release()
-			m.awaitIDs(ann, strings.Join(ids, " "))
-			m.await("apply each record once", func() bool { return counted(m.metrics.applied) == 8 })
+			n.awaitIDs(ann, strings.Join(ids, " "))
+			n.await("apply each record once", func() bool { return testutil.ToFloat64(n.counters.applied) == 8 })
 		})
 	}
 }
 
 func TestANodeThatCannotFetchSaysSoUntilItHasCaughtUp(t *testing.T) {
-	s := newSite(t)
-	m := s.add("m")
-	m.stop()
-	s.publish(posted(ann, "1"))
-	denial := s.broker.Fault(kfake.Fault{
+	c := newTestCluster(t)
+	n := c.add("n")
+	n.stop()
+	c.publish(posted(ann, "1"))
+	denial := c.broker.Fault(kfake.Fault{
 		Keys:       []kmsg.Key{kmsg.Fetch},
 		Topic:      kafka.Timelines,
 		Partitions: []int32{ann.Partition},
 		Err:        kerr.TopicAuthorizationFailed,
 		Count:      -1,
 	})
-	m.start()
-	m.awaitTrouble(troubleFetch, "this node's ACLs")
-	m.await("look at the log", m.upToDate)
-	if m.keepsUp() {
+	n.start()
+	n.awaitTrouble(troubleFetch, "this node's ACLs")
+	n.await("probe the log", n.partitions.upToDate)
+	if n.partitions.allUpToDate() {
 		t.Error("the trouble would be over while the node is still loading")
 	}
 	denial.Remove()
-	m.awaitHealth()
-	m.awaitIDs(ann, "1")
+	n.awaitHealth()
+	n.awaitIDs(ann, "1")
 }
 
 func TestOnlySomeSlowJobsAreLeftBehind(t *testing.T) {
-	a := newAppliers()
-	a.slowAfter = 0
-	places := int64(maxSlowJobs + max(runtime.GOMAXPROCS(0)/2, 1))
+	pool := newApplyPool()
+	pool.slowAfter = 0
+	places := int64(maxSlowJobs + applyWorkers())
 	var started, ended, most atomic.Int64
 	proceed := make(chan struct{})
 	var polling sync.WaitGroup
 	polling.Go(func() {
-		a.run(t.Context(), entity.Everywhere, func(int32) {
+		pool.run(t.Context(), entity.Everywhere, func(int32) {
 			raise(&most, started.Add(1)-ended.Load())
 			<-proceed
 			ended.Add(1)
@@ -111,7 +107,7 @@ func TestOnlySomeSlowJobsAreLeftBehind(t *testing.T) {
 		proceed <- struct{}{}
 	}
 	polling.Wait()
-	a.await(entity.Everywhere)
+	pool.awaitIdle(entity.Everywhere)
 	if most.Load() != places || ended.Load() != entity.Partitions {
 		t.Errorf("%d jobs ran, up to %d at once, want %d", ended.Load(), most.Load(), places)
 	}
