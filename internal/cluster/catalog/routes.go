@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"context"
 	"net/http"
 
 	"github.com/tideline-feed/tideline/internal/api"
@@ -13,63 +12,77 @@ type Guards[T any] struct {
 	Delete func(name string) error
 }
 
-// Register adds the routes that list, read, publish and withdraw the shelf's documents.
-func (s *Shelf[T]) Register(mux *api.Mux, guards Guards[T]) {
-	path := "/v1/" + s.kind + "s"
-	mux.Handle("GET "+path, func(w http.ResponseWriter, _ *http.Request) error {
-		api.WriteJSON(w, http.StatusOK, map[string][]T{s.kind + "s": s.All()})
-		return nil
-	})
-	mux.Handle("GET "+path+"/{name}", func(w http.ResponseWriter, r *http.Request) error {
-		v, err := s.named(r)
-		if err == nil {
-			api.WriteJSON(w, http.StatusOK, v)
-		}
+// Register adds the routes that list, read, publish and withdraw the collection's documents.
+func (c *Shelf[T]) Register(mux *api.Mux, guards Guards[T]) {
+	handlers := routes[T]{collection: c, guards: guards}
+	path := "/v1/" + c.kind + "s"
+	mux.Handle("GET "+path, handlers.list)
+	mux.Handle("GET "+path+"/{name}", handlers.get)
+	mux.Handle("PUT "+path+"/{name}", handlers.put)
+	mux.Handle("DELETE "+path+"/{name}", handlers.delete)
+}
+
+type routes[T any] struct {
+	collection *Shelf[T]
+	guards     Guards[T]
+}
+
+func (h routes[T]) list(w http.ResponseWriter, _ *http.Request) error {
+	api.WriteJSON(w, http.StatusOK, map[string][]T{h.collection.kind + "s": h.collection.All()})
+	return nil
+}
+
+func (h routes[T]) get(w http.ResponseWriter, r *http.Request) error {
+	name := r.PathValue("name")
+	value, found := h.collection.Get(name)
+	if !found {
+		return h.errNotFound(name)
+	}
+	api.WriteJSON(w, http.StatusOK, value)
+	return nil
+}
+
+func (h routes[T]) put(w http.ResponseWriter, r *http.Request) error {
+	name := r.PathValue("name")
+	body, err := api.ReadBody(w, r)
+	if err != nil {
 		return err
-	})
-	mux.Handle("PUT "+path+"/{name}", func(w http.ResponseWriter, r *http.Request) error {
-		body, err := api.ReadBody(w, r)
-		if err != nil {
+	}
+	value, err := h.collection.parse(name, body)
+	if err != nil {
+		return err
+	}
+	if h.guards.Put != nil {
+		if err := h.guards.Put(value); err != nil {
 			return err
 		}
-		v, err := s.parse(r.PathValue("name"), body)
-		if err == nil && guards.Put != nil {
-			err = guards.Put(v)
-		}
-		if err == nil {
-			err = s.Put(r.Context(), r.PathValue("name"), v)
-		}
-		if err == nil {
-			api.WriteJSON(w, http.StatusOK, v)
-		}
-		return err
-	})
-	mux.Handle("DELETE "+path+"/{name}", func(w http.ResponseWriter, r *http.Request) error {
-		_, err := s.named(r)
-		if _, builtIn := s.builtIn[r.PathValue("name")]; err == nil && !builtIn && guards.Delete != nil {
-			err = guards.Delete(r.PathValue("name"))
-		}
-		if err == nil {
-			err = s.Delete(r.Context(), r.PathValue("name"))
-		}
-		if err == nil {
-			w.WriteHeader(http.StatusNoContent)
-		}
-		return err
-	})
-}
-
-func (s *Shelf[T]) named(r *http.Request) (T, error) {
-	v, ok := s.Get(r.PathValue("name"))
-	if !ok {
-		return v, api.NewProblem(http.StatusNotFound, "there is no %s %.70q", s.kind, r.PathValue("name"))
 	}
-	return v, nil
-}
-
-func (s *Shelf[T]) write(ctx context.Context, name string, document []byte) error {
-	if err := s.catalog.Write(ctx, s.kind+"/"+name, document); err != nil {
-		return api.NewProblem(http.StatusServiceUnavailable, "Kafka did not confirm the change (%v); send it again", err)
+	if err := h.collection.Put(r.Context(), name, value); err != nil {
+		return err
 	}
+	api.WriteJSON(w, http.StatusOK, value)
 	return nil
+}
+
+func (h routes[T]) delete(w http.ResponseWriter, r *http.Request) error {
+	name := r.PathValue("name")
+	if _, found := h.collection.Get(name); !found {
+		return h.errNotFound(name)
+	}
+	// A built-in document takes the place of the one that is deleted, so nothing that uses the name breaks.
+	_, isBuiltIn := h.collection.builtIn[name]
+	if !isBuiltIn && h.guards.Delete != nil {
+		if err := h.guards.Delete(name); err != nil {
+			return err
+		}
+	}
+	if err := h.collection.Delete(r.Context(), name); err != nil {
+		return err
+	}
+	w.WriteHeader(http.StatusNoContent)
+	return nil
+}
+
+func (h routes[T]) errNotFound(name string) error {
+	return api.NewProblem(http.StatusNotFound, "there is no %s %.70q", h.collection.kind, name)
 }

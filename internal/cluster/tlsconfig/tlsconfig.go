@@ -18,14 +18,17 @@ import (
 // Files are one side's. Any may be empty, but a certificate needs its key.
 type Files struct {
 	// CA is trusted besides the system's authorities.
-	CA, Cert, Key string
+	CA   string
+	Cert string
+	Key  string
 }
 
-// TLS is what [Files] hold.
+// TLS is what [Files] hold. Any goroutine may use it.
 type TLS struct {
 	files Files
 	roots *x509.CertPool // Nil for the system's.
 
+	// mu guards the certificate, and the time at which its file had been modified when it was read.
 	mu          sync.Mutex
 	certificate *tls.Certificate
 	modified    time.Time
@@ -45,41 +48,62 @@ func (f Files) Load() (*TLS, error) {
 	if f.CA == "" {
 		return t, nil
 	}
-	pem, err := os.ReadFile(f.CA)
+	roots, err := loadRoots(f.CA)
 	if err != nil {
 		return nil, err
 	}
-	t.roots, err = x509.SystemCertPool()
-	if err != nil {
-		t.roots = x509.NewCertPool()
-	}
-	if !t.roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("%s has no certificate in PEM", f.CA)
-	}
+	t.roots = roots
 	return t, nil
 }
 
-// own returns the certificate, which it reads again when its file changes, so that a renewal needs
-// no restart. While the two files don't match, as in the middle of one, the last good pair stays.
+// loadRoots returns the system's authorities, if it has any, and those in a file.
+func loadRoots(file string) (*x509.CertPool, error) {
+	pem, err := os.ReadFile(file)
+	if err != nil {
+		return nil, err
+	}
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		roots = x509.NewCertPool()
+	}
+	found := roots.AppendCertsFromPEM(pem)
+	if !found {
+		return nil, fmt.Errorf("%s has no certificate in PEM", file)
+	}
+	return roots, nil
+}
+
+// own returns the certificate, which it reads again when its file changes, so that a renewal needs no restart. While
+// the two files don't match, as in the middle of a renewal, the last good pair stays. So only the first call can fail.
 func (t *TLS) own() (*tls.Certificate, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
 	if t.files.Cert == "" {
 		return new(tls.Certificate), nil
 	}
-	info, err := os.Stat(t.files.Cert)
-	if err == nil && !info.ModTime().Equal(t.modified) {
-		var loaded tls.Certificate
-		loaded, err = tls.LoadX509KeyPair(t.files.Cert, t.files.Key)
-		if err == nil {
-			t.certificate = &loaded
-			t.modified = info.ModTime()
-		}
-	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	err := t.reloadIfModified()
 	if t.certificate == nil {
 		return nil, err
 	}
 	return t.certificate, nil
+}
+
+// reloadIfModified leaves the certificate as it is if it fails. The caller holds the lock.
+func (t *TLS) reloadIfModified() error {
+	info, err := os.Stat(t.files.Cert)
+	if err != nil {
+		return err
+	}
+	if info.ModTime().Equal(t.modified) {
+		return nil
+	}
+	loaded, err := tls.LoadX509KeyPair(t.files.Cert, t.files.Key)
+	if err != nil {
+		return err
+	}
+	t.certificate = &loaded
+	t.modified = info.ModTime()
+	return nil
 }
 
 // Server returns the config of a listener, or nil if there is no certificate.
@@ -92,7 +116,10 @@ func (t *TLS) Server() *tls.Config {
 
 // Client returns the config of a client, which shows its certificate if it has one and is asked.
 func (t *TLS) Client() *tls.Config {
-	return &tls.Config{RootCAs: t.roots, GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return t.own() }}
+	return &tls.Config{
+		RootCAs:              t.roots,
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return t.own() },
+	}
 }
 
 // Transport returns an HTTP transport that uses [TLS.Client].
@@ -101,6 +128,8 @@ func (t *TLS) Transport() *http.Transport {
 	transport.TLSClientConfig = t.Client()
 	return transport
 }
+
+const dialTimeout = 10 * time.Second
 
 // A Dial opens a connection.
 type Dial = func(ctx context.Context, network, address string) (net.Conn, error)
@@ -114,9 +143,13 @@ func (t *TLS) Dialer(protocols ...string) Dial {
 			return nil, err
 		}
 		config := t.Client()
-		config.NextProtos, config.InsecureSkipVerify = protocols, true // VerifyConnection does it.
-		config.VerifyConnection = func(state tls.ConnectionState) error { return t.verify(state.PeerCertificates, host) }
-		return (&tls.Dialer{NetDialer: &net.Dialer{Timeout: 10 * time.Second}, Config: config}).DialContext(ctx, network, address)
+		config.NextProtos = protocols
+		config.InsecureSkipVerify = true // VerifyConnection takes the place of the usual check.
+		config.VerifyConnection = func(state tls.ConnectionState) error {
+			return t.verify(state.PeerCertificates, host)
+		}
+		dialer := tls.Dialer{NetDialer: &net.Dialer{Timeout: dialTimeout}, Config: config}
+		return dialer.DialContext(ctx, network, address)
 	}
 }
 
@@ -125,8 +158,8 @@ func (t *TLS) verify(chain []*x509.Certificate, host string) error {
 		return nil
 	}
 	options := x509.VerifyOptions{DNSName: host, Roots: t.roots, Intermediates: x509.NewCertPool()}
-	for _, c := range chain[1:] {
-		options.Intermediates.AddCert(c)
+	for _, intermediate := range chain[1:] {
+		options.Intermediates.AddCert(intermediate)
 	}
 	_, err := chain[0].Verify(options)
 	return err
