@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -37,11 +36,14 @@ type Config struct {
 // Every node runs one, and none leads. A level is reached once the catalog topic has the key format/LEVEL, and the
 // cluster's level is the highest such key. One key for all levels is tempting, but then a slow node could overwrite
 // a 3 with its 2. The first release passes over keys of a kind that it doesn't know.
+//
+// Its state belongs to [Join], and then to the goroutine of [Coordinator.Run]. The roster reads only waitsFor.
 type Coordinator struct {
-	config  Config
+	config Config
+	// reached has the levels that the catalog has a key for.
 	reached *catalog.Shelf[int]
-	census  *census // Only Join, and then Run, use it.
-	// waitsFor is what the census last said, for the node's announcements.
+	nodes   *nodeLevels
+	// waitsFor names the nodes that held the next level back at the last look, for this node's announcements.
 	waitsFor atomic.Pointer[[]string]
 }
 
@@ -59,7 +61,7 @@ const (
 // level when Join returns, and so is one that has no other node.
 func Join(ctx context.Context, config Config) (*Coordinator, error) {
 	config.Max = min(config.Max, Highest)
-	c := &Coordinator{config: config, census: newCensus(config.Wait)}
+	c := &Coordinator{config: config, nodes: newNodeLevels(config.Wait)}
 	c.reached = catalog.NewShelf(config.Catalog, catalogKind, parseLevel, nil)
 	c.waitsFor.Store(new([]string))
 	c.registerMetrics()
@@ -80,7 +82,13 @@ func parseLevel(name string, _ []byte) (int, error) { return strconv.Atoi(name) 
 func (c *Coordinator) level() int { return c.config.Roster.FormatLevel() }
 
 // published is the level that the catalog has. It is below the node's own only if Kafka has lost records.
-func (c *Coordinator) published() int { return slices.Max(append([]int{First}, c.reached.All()...)) }
+func (c *Coordinator) published() int {
+	highest := First
+	for _, level := range c.reached.All() {
+		highest = max(highest, level)
+	}
+	return highest
+}
 
 func (c *Coordinator) describe(self *membership.Node) {
 	self.Format = &membership.Format{Level: c.level(), Max: c.config.Max}
@@ -154,7 +162,7 @@ func (c *Coordinator) adopt(level int) {
 	}
 }
 
-// recall fills the census from what the nodes announced before this one started.
+// recall takes in what the nodes announced before this one started.
 func (c *Coordinator) recall(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, recallTimeout)
 	defer cancel()
@@ -164,20 +172,20 @@ func (c *Coordinator) recall(ctx context.Context) {
 	}
 	beat := c.config.Roster.Beats()
 	if len(past) == 0 && !isNew {
-		c.census.expectOldNodes(beat)
+		c.nodes.expectOldNodes(beat)
 	}
-	c.census.recall(past, beat)
+	c.nodes.recall(past, beat)
 }
 
 func (c *Coordinator) observe() {
-	c.census.observe(c.config.Roster.Nodes(), c.config.Roster.Beats())
-	waitsFor := c.census.below(c.level() + 1)
+	c.nodes.observe(c.config.Roster.Nodes(), c.config.Roster.Beats())
+	waitsFor := c.nodes.below(c.level() + 1)
 	c.waitsFor.Store(&waitsFor)
 }
 
 // raise moves the cluster to the highest level that all nodes allow. If Kafka refuses, the next heartbeat tries again.
 func (c *Coordinator) raise(ctx context.Context) {
-	level := max(c.census.allowed(), c.level())
+	level := max(c.nodes.allowed(), c.level())
 	if level <= c.published() {
 		return
 	}
@@ -198,11 +206,12 @@ func (c *Coordinator) publish(ctx context.Context, level int) error {
 	defer producer.Close()
 	ctx, cancel := context.WithTimeout(ctx, raiseTimeout)
 	defer cancel()
-	return producer.ProduceSync(ctx, &kgo.Record{
+	record := &kgo.Record{
 		Topic: c.config.Kafka.Name(kafka.Catalog),
 		Key:   fmt.Appendf(nil, "%s/%d", catalogKind, level),
 		Value: []byte("{}"),
-	}).FirstErr()
+	}
+	return producer.ProduceSync(ctx, record).FirstErr()
 }
 
 // reportOldNodes speaks for the nodes of the first release, which can't tell that they are too old for the cluster.

@@ -27,45 +27,45 @@ func newNode(name string) membership.Node {
 	return membership.Node{Name: name, Format: &membership.Format{Max: Highest}}
 }
 
-func expectWaitingFor(t *testing.T, c *census, want ...string) {
+func expectWaitingFor(t *testing.T, levels *nodeLevels, want ...string) {
 	t.Helper()
-	got := c.below(Highest)
-	if !slices.Equal(got, want) || (c.allowed() == Highest) != (len(want) == 0) {
-		t.Errorf("the census allows level %d and waits for %q, want %q", c.allowed(), got, want)
+	got := levels.below(Highest)
+	if !slices.Equal(got, want) || (levels.allowed() == Highest) != (len(want) == 0) {
+		t.Errorf("the nodes allow level %d, and the next waits for %q, want %q", levels.allowed(), got, want)
 	}
 }
 
 func TestAnOldNodeCountsUntilItIsReplacedOrLongGone(t *testing.T) {
-	c := newCensus(100 * membership.Heartbeat)
-	c.observe([]membership.Node{oldNode("a"), oldNode("b"), oldNode("c")}, 0)
-	expectWaitingFor(t, c, "a", "b", "c")
+	levels := newNodeLevels(100 * membership.Heartbeat)
+	levels.observe([]membership.Node{oldNode("a"), oldNode("b"), oldNode("c")}, 0)
+	expectWaitingFor(t, levels, "a", "b", "c")
 
 	crashed := oldNode("b")
 	crashed.Silent = true
-	c.observe([]membership.Node{newNode("a"), crashed}, 99)
-	expectWaitingFor(t, c, "b", "c")
+	levels.observe([]membership.Node{newNode("a"), crashed}, 99)
+	expectWaitingFor(t, levels, "b", "c")
 
-	c.observe([]membership.Node{newNode("a"), crashed}, 100)
-	expectWaitingFor(t, c)
+	levels.observe([]membership.Node{newNode("a"), crashed}, 100)
+	expectWaitingFor(t, levels)
 }
 
 func TestAClusterThatWasDownStillWaitsForItsOldNodes(t *testing.T) {
 	stopped := time.Unix(1_000_000, 0)
-	c := newCensus(time.Minute)
-	c.recall([]membership.Sighting{
+	levels := newNodeLevels(time.Minute)
+	levels.recall([]membership.Announcement{
 		{Node: oldNode("self"), Time: stopped},
 		{Node: oldNode("other"), Time: stopped.Add(-10 * time.Second)},
 		{Node: oldNode("retired"), Time: stopped.Add(-time.Hour)},
 	}, 0)
 	self := []membership.Node{newNode("self")}
-	c.observe(self, heartbeats(49*time.Second))
-	expectWaitingFor(t, c, "other")
-	c.observe(self, heartbeats(50*time.Second))
-	expectWaitingFor(t, c)
+	levels.observe(self, heartbeats(49*time.Second))
+	expectWaitingFor(t, levels, "other")
+	levels.observe(self, heartbeats(50*time.Second))
+	expectWaitingFor(t, levels)
 }
 
-// A site is a Kafka on which a test starts nodes, and writes what other releases would.
-type site struct {
+// A testCluster is a Kafka on which a test starts nodes, and writes what other releases would.
+type testCluster struct {
 	t        *testing.T
 	cluster  *kafka.Cluster
 	producer *kgo.Client
@@ -73,32 +73,33 @@ type site struct {
 
 var quiet = slog.New(slog.DiscardHandler)
 
-func newSite(t *testing.T) *site {
-	s := &site{t: t}
+func newTestCluster(t *testing.T) *testCluster {
+	c := &testCluster{t: t}
 	broker, err := kfake.NewCluster(kfake.NumBrokers(1))
-	s.must(err)
+	c.must(err)
 	t.Cleanup(broker.Close)
-	s.cluster, err = kafka.Connect(t.Context(), kafka.Config{Brokers: broker.ListenAddrs(), Log: quiet})
-	s.must(err)
-	t.Cleanup(s.cluster.Close)
-	s.must(s.cluster.EnsureTopics(t.Context()))
-	s.producer, err = s.cluster.Producer("test", kgo.ProducerLinger(0))
-	s.must(err)
-	t.Cleanup(s.producer.Close)
-	return s
+	c.cluster, err = kafka.Connect(t.Context(), kafka.Config{Brokers: broker.ListenAddrs(), Log: quiet})
+	c.must(err)
+	t.Cleanup(c.cluster.Close)
+	c.must(c.cluster.EnsureTopics(t.Context()))
+	c.producer, err = c.cluster.Producer("test", kgo.ProducerLinger(0))
+	c.must(err)
+	t.Cleanup(c.producer.Close)
+	return c
 }
 
-func (s *site) must(err error) {
-	s.t.Helper()
+func (c *testCluster) must(err error) {
+	c.t.Helper()
 	if err != nil {
-		s.t.Fatal(err)
+		c.t.Fatal(err)
 	}
 }
 
-func (s *site) write(topic, key string, document any) {
+func (c *testCluster) write(topic, key string, document any) {
 	value, err := json.Marshal(document)
-	s.must(err)
-	s.must(s.producer.ProduceSync(s.t.Context(), &kgo.Record{Topic: topic, Key: []byte(key), Value: value}).FirstErr())
+	c.must(err)
+	record := &kgo.Record{Topic: topic, Key: []byte(key), Value: value}
+	c.must(c.producer.ProduceSync(c.t.Context(), record).FirstErr())
 }
 
 // A node is a roster and its coordinator. The channel has the error with which the coordinator ended.
@@ -107,15 +108,16 @@ type node struct {
 	ended chan error
 }
 
-func (s *site) start(name string, maxLevel int, wait time.Duration) (*node, error) {
-	ctx := s.t.Context()
-	nodes, err := membership.Join(ctx, s.cluster, membership.Node{Name: name}, quiet)
-	s.must(err)
-	s.t.Cleanup(nodes.Close)
-	documents, err := catalog.Open(ctx, s.cluster, quiet)
-	s.must(err)
-	s.t.Cleanup(documents.Close)
-	c, err := Join(ctx, Config{Kafka: s.cluster, Roster: nodes, Catalog: documents, Max: maxLevel, Wait: wait, Log: quiet})
+func (c *testCluster) start(name string, maxLevel int, wait time.Duration) (*node, error) {
+	ctx := c.t.Context()
+	nodes, err := membership.Join(ctx, c.cluster, membership.Node{Name: name}, quiet)
+	c.must(err)
+	c.t.Cleanup(nodes.Close)
+	documents, err := catalog.Open(ctx, c.cluster, quiet)
+	c.must(err)
+	c.t.Cleanup(documents.Close)
+	config := Config{Kafka: c.cluster, Roster: nodes, Catalog: documents, Max: maxLevel, Wait: wait, Log: quiet}
+	coordinator, err := Join(ctx, config)
 	if err != nil {
 		return nil, err
 	}
@@ -124,14 +126,14 @@ func (s *site) start(name string, maxLevel int, wait time.Duration) (*node, erro
 	for _, task := range []func(context.Context) error{nodes.Run, documents.Run} {
 		running.Go(func() { _ = task(ctx) })
 	}
-	running.Go(func() { n.ended <- c.Run(ctx) })
-	s.t.Cleanup(running.Wait)
+	running.Go(func() { n.ended <- coordinator.Run(ctx) })
+	c.t.Cleanup(running.Wait)
 	return n, nil
 }
 
-func (s *site) awaitLevel(n *node, want int) {
-	s.t.Helper()
-	s.must(testbed.Eventually(func() error {
+func (c *testCluster) awaitLevel(n *node, want int) {
+	c.t.Helper()
+	c.must(testbed.Eventually(func() error {
 		if n.FormatLevel() != want {
 			return fmt.Errorf("the level is %d, want %d", n.FormatLevel(), want)
 		}
@@ -148,18 +150,19 @@ func expectError(t *testing.T, err error, phrase string) {
 
 func TestANewClusterStartsAtTheHighestLevelAndRefusesWhatIsTooOld(t *testing.T) {
 	t.Parallel()
-	s := newSite(t)
-	n, err := s.start("a", Highest, time.Hour)
-	s.must(err)
+	c := newTestCluster(t)
+	n, err := c.start("a", Highest, time.Hour)
+	c.must(err)
 	if n.FormatLevel() != Highest {
 		t.Errorf("the level is %d", n.FormatLevel())
 	}
-	_, err = s.start("held", First, time.Hour)
+	_, err = c.start("held", First, time.Hour)
 	expectError(t, err, "above this node's --max-format-level 1")
 
-	s.must(testbed.Eventually(func() error {
-		s.write(kafka.Nodes, "late", oldNode("late"))
-		if message := s.cluster.Troubles().Raised()[troubleOldNode]; !strings.Contains(message, "too high for late") {
+	c.must(testbed.Eventually(func() error {
+		c.write(kafka.Nodes, "late", oldNode("late"))
+		message := c.cluster.Troubles().Raised()[troubleOldNode]
+		if !strings.Contains(message, "too high for late") {
 			return fmt.Errorf("an old node is reported as %q", message)
 		}
 		return nil
@@ -167,53 +170,54 @@ func TestANewClusterStartsAtTheHighestLevelAndRefusesWhatIsTooOld(t *testing.T) 
 
 	// The catalog loses the level, and the node writes it again in spite of the old one.
 	lost := &kgo.Record{Topic: kafka.Catalog, Key: fmt.Append(nil, "format/", Highest)}
-	s.must(s.producer.ProduceSync(t.Context(), lost).FirstErr())
-	s.must(testbed.Eventually(func() error {
-		if ends, err := s.cluster.Ends(t.Context(), kafka.Catalog); err != nil || ends[0] <= lost.Offset+1 {
+	c.must(c.producer.ProduceSync(t.Context(), lost).FirstErr())
+	c.must(testbed.Eventually(func() error {
+		if ends, err := c.cluster.Ends(t.Context(), kafka.Catalog); err != nil || ends[0] <= lost.Offset+1 {
 			return errors.New("the level has not been written again")
 		}
 		return nil
 	}))
-	_, err = s.start("held", First, time.Hour)
+	_, err = c.start("held", First, time.Hour)
 	expectError(t, err, "above this node's --max-format-level 1")
 
 	// A later release raises the level, and a slow node then writes the lower one again.
-	s.write(kafka.Catalog, fmt.Sprint("format/", Highest+1), struct{}{})
-	s.write(kafka.Catalog, fmt.Sprint("format/", Highest), struct{}{})
+	c.write(kafka.Catalog, fmt.Sprint("format/", Highest+1), struct{}{})
+	c.write(kafka.Catalog, fmt.Sprint("format/", Highest), struct{}{})
 	expectError(t, <-n.ended, "run a later release")
-	_, err = s.start("b", Highest+1, time.Hour)
+	_, err = c.start("b", Highest+1, time.Hour)
 	expectError(t, err, "run a later release")
 }
 
 func TestTheLevelRisesOnceTheLastOldNodeIsReplaced(t *testing.T) {
 	t.Parallel()
-	s := newSite(t)
-	s.write(kafka.Nodes, "a", oldNode("a"))
-	s.write(kafka.Nodes, "b", oldNode("b"))
-	s.must(s.producer.ProduceSync(t.Context(), &kgo.Record{Topic: kafka.Nodes, Key: []byte("b")}).FirstErr()) // Its goodbye.
+	c := newTestCluster(t)
+	c.write(kafka.Nodes, "a", oldNode("a"))
+	c.write(kafka.Nodes, "b", oldNode("b"))
+	goodbye := &kgo.Record{Topic: kafka.Nodes, Key: []byte("b")}
+	c.must(c.producer.ProduceSync(t.Context(), goodbye).FirstErr())
 
-	a, err := s.start("a", Highest, time.Hour)
-	s.must(err)
-	s.must(a.Await(t.Context(), func() bool { return a.Beats() >= 2 }))
+	a, err := c.start("a", Highest, time.Hour)
+	c.must(err)
+	c.must(a.Await(t.Context(), func() bool { return a.Beats() >= 2 }))
 	if got := a.Find("a").Format; got.Level != First || !slices.Equal(got.WaitsFor, []string{"b"}) {
 		t.Errorf("beside an old node that is restarting, the node announces %+v", got)
 	}
 
-	_, err = s.start("b", Highest, time.Hour)
-	s.must(err)
-	s.awaitLevel(a, Highest)
+	_, err = c.start("b", Highest, time.Hour)
+	c.must(err)
+	c.awaitLevel(a, Highest)
 }
 
 func TestAClusterWithNoHistoryWaitsOnce(t *testing.T) {
 	t.Parallel()
-	s := newSite(t)
-	s.write(kafka.Nodes, "b", oldNode("b"))
-	s.must(s.cluster.Trim(t.Context(), kafka.Nodes, 0, 1))
+	c := newTestCluster(t)
+	c.write(kafka.Nodes, "b", oldNode("b"))
+	c.must(c.cluster.Trim(t.Context(), kafka.Nodes, 0, 1))
 
-	a, err := s.start("a", Highest, 2*membership.Heartbeat)
-	s.must(err)
+	a, err := c.start("a", Highest, 2*membership.Heartbeat)
+	c.must(err)
 	if a.FormatLevel() != First {
 		t.Error("the level rose though old nodes may be about to start")
 	}
-	s.awaitLevel(a, Highest)
+	c.awaitLevel(a, Highest)
 }

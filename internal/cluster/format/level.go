@@ -1,4 +1,4 @@
-// Package format keeps the cluster's format level, which says what its nodes may write.
+// Package format owns the cluster's format level, which says what its nodes may write.
 //
 // Nodes of two releases run side by side during an upgrade, and share their topics and backups. If the first new node
 // wrote a new format at once, it would stop every old one. So each stored format belongs to a level. A release reads

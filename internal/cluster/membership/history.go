@@ -2,7 +2,6 @@ package membership
 
 import (
 	"context"
-	"encoding/json"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -10,15 +9,15 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-// A Sighting is a node's last announcement, and its time.
-type Sighting struct {
+// An Announcement is what a node said of itself, and when by its own clock.
+type Announcement struct {
 	Node Node
 	Time time.Time
 }
 
 // History returns the last announcement of each node that Kafka still has one of, whether or not the node has said
 // goodbye since. The cluster is new if no node has ever announced itself.
-func History(ctx context.Context, cluster *kafka.Cluster) (past []Sighting, isNew bool, _ error) {
+func History(ctx context.Context, cluster *kafka.Cluster) (past []Announcement, isNew bool, _ error) {
 	topic := cluster.Name(kafka.Nodes)
 	starts, ends, err := cluster.Bounds(ctx, topic)
 	if err != nil {
@@ -27,29 +26,33 @@ func History(ctx context.Context, cluster *kafka.Cluster) (past []Sighting, isNe
 	if ends.Sum() == 0 {
 		// The embedded broker of the first release set a topic back to offset 0 once all its records had expired.
 		timelines, err := cluster.Ends(ctx, cluster.Name(kafka.Timelines))
-		return nil, err == nil && timelines.Sum() == 0, err
+		if err != nil {
+			return nil, false, err
+		}
+		return nil, timelines.Sum() == 0, nil
 	}
 
-	type announcement struct {
+	// The topic has a record a second from each node, so only the last of each is decoded.
+	type encoded struct {
 		value []byte
 		time  time.Time
 	}
-	last := make(map[string]announcement)
-	err = cluster.Read(ctx, topic, starts, ends, func(r *kgo.Record) error {
-		if r.Value != nil {
+	last := make(map[string]encoded)
+	err = cluster.Read(ctx, topic, starts, ends, func(record *kgo.Record) error {
+		if record.Value != nil {
+			name := string(record.Key)
 			// The value is copied, since the record's own would keep its whole fetch in memory.
-			name := string(r.Key)
-			last[name] = announcement{append(last[name].value[:0], r.Value...), r.Timestamp}
+			value := append(last[name].value[:0], record.Value...)
+			last[name] = encoded{value: value, time: record.Timestamp}
 		}
 		return nil
 	})
 	if err != nil {
 		return nil, false, err
 	}
-	for name, a := range last {
-		sighting := Sighting{Time: a.time}
-		if json.Unmarshal(a.value, &sighting.Node) == nil && sighting.Node.Name == name {
-			past = append(past, sighting)
+	for name, announced := range last {
+		if node, valid := decodeNode(name, announced.value); valid {
+			past = append(past, Announcement{Node: node, Time: announced.time})
 		}
 	}
 	return past, false, nil

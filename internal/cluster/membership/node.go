@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"encoding/json"
 	"slices"
 	"time"
 
@@ -28,7 +29,7 @@ type Node struct {
 
 	// Format is nil on a node of the first release.
 	Format *Format `json:"format,omitempty"`
-	// Troubles has, by cause, the errors that it is outlasting.
+	// Troubles has, by cause, the errors in spite of which it goes on running.
 	Troubles map[string]string `json:"troubles,omitempty"`
 
 	// Counts are of the work that it has done since it started, for the console.
@@ -36,6 +37,12 @@ type Node struct {
 
 	// Silent is set, by whoever reads the roster, on a node that has missed several heartbeats.
 	Silent bool `json:"silent,omitempty"`
+}
+
+// decodeNode reads an announcement. It is valid only under the key of the node that it describes.
+func decodeNode(key string, value []byte) (node Node, valid bool) {
+	err := json.Unmarshal(value, &node)
+	return node, err == nil && node.Name == key
 }
 
 // Has reports whether the node runs a role.
@@ -57,12 +64,12 @@ type Index struct {
 	IngestOnly bool `json:"ingest_only,omitempty"`
 	Backups    bool `json:"backups,omitempty"`
 
-	// Assigned are the partitions that it is meant to hold. It has caught up
-	// with Following, so a write that waits must wait for it there, and of those
-	// it takes queries for Serving.
-	Assigned  entity.PartitionSet `json:"assigned"`
+	// Assigned are the partitions that it is meant to hold.
+	Assigned entity.PartitionSet `json:"assigned"`
+	// Following are those that it has caught up with. A write that waits must wait for it there.
 	Following entity.PartitionSet `json:"following"`
-	Serving   entity.PartitionSet `json:"serving"`
+	// Serving are those of Following for which brokers may ask it.
+	Serving entity.PartitionSet `json:"serving"`
 
 	// Lag is the offsets that it has yet to apply, and Lagging the partitions with many of them.
 	Lag     int64               `json:"lag"`
@@ -84,15 +91,38 @@ func (n *Node) Serves() entity.PartitionSet {
 // UpToDate reports whether the node is an index node that is not behind.
 func (n *Node) UpToDate() bool { return n.Index != nil && !n.Index.Behind }
 
+// Awaited returns the partitions in which a write that waits must wait for the node. It takes the result of
+// [ServedUpToDate].
+//
+// A node that is silent or behind might keep every writer waiting for as long as it is so. Brokers prefer any other
+// node to it, so writers leave it out. One that is behind still counts where no replica is up to date.
+func (n *Node) Awaited(servedUpToDate entity.PartitionSet) entity.PartitionSet {
+	if n.Index == nil || n.Index.IngestOnly || n.Silent {
+		return entity.PartitionSet{}
+	}
+	if n.Index.Behind {
+		return n.Index.Following.Without(servedUpToDate)
+	}
+	return n.Index.Following
+}
+
 // Served returns the partitions that some node serves, of those that are not silent and that match.
+// With a nil function all nodes match.
 func Served(nodes []Node, match func(*Node) bool) (served entity.PartitionSet) {
 	for i := range nodes {
-		if n := &nodes[i]; !n.Silent && (match == nil || match(n)) {
-			served = served.With(n.Serves())
+		node := &nodes[i]
+		if node.Silent {
+			continue
+		}
+		if match == nil || match(node) {
+			served = served.With(node.Serves())
 		}
 	}
 	return served
 }
+
+// ServedUpToDate returns the partitions that are served by a node which is neither silent nor behind.
+func ServedUpToDate(nodes []Node) entity.PartitionSet { return Served(nodes, (*Node).UpToDate) }
 
 // Inputs returns the patterns of the topics that the feed is made from.
 func Inputs(nodes []Node, cluster *kafka.Cluster) (patterns []string) {

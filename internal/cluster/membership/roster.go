@@ -1,9 +1,3 @@
-// Package membership is how nodes find each other: each announces itself on a
-// Kafka topic, once a second and whenever it changes, and all read that topic.
-//
-// No clock decides who is alive. A node is silent when we have read several of
-// our own heartbeats since its last. So while Kafka is away, or this process is
-// frozen, nobody seems to die.
 package membership
 
 import (
@@ -29,36 +23,57 @@ const (
 	// A node is silent after missing silentAfter heartbeats, and is forgotten after forgetAfter.
 	silentAfter = 5
 	forgetAfter = 300
+
+	// goodbyeTimeout is how long a node that stops waits for Kafka to take its tombstone.
+	goodbyeTimeout = time.Second
 )
 
-// A Roster is this node's view of all of them. Its signal tells that the view has changed.
+// A Roster is this node's view of all of them. Any goroutine may use it, and its readers take no lock.
 type Roster struct {
-	wakeup.Signal
 	mirror *kafka.Mirror
 	log    *slog.Logger
 	name   string
-	view   atomic.Pointer[[]Node]
-	beats  atomic.Int64
-	level  atomic.Int64
-	due    chan struct{} // Holds a token while an announcement should go out at once.
 
+	// view is the list that readers get. It never changes: each change publishes a new one, and fires changed.
+	view    atomic.Pointer[[]Node]
+	changed wakeup.Signal
+	// beats counts this node's own heartbeats that it has read back. Only [Roster.Run] adds to it.
+	beats       atomic.Int64
+	formatLevel atomic.Int64
+	// announceNow holds a token while an announcement should go out at once.
+	announceNow chan struct{}
+
+	// mu guards what the view is made from. It is held while the describers run, and never while Kafka is called.
 	mu         sync.Mutex
 	self       Node
 	describers []func(*Node)
-	others     map[string]heard
+	// heard has each node by its name, this one too.
+	heard map[string]lastHeard
 }
 
-type heard struct {
-	Node
-	at int64 // In our own heartbeats.
+type lastHeard struct {
+	node Node
+	// beat is this node's count of its own heartbeats when it read the announcement.
+	beat int64
 }
 
-// Join starts to listen. The others hear of this node once [Roster.Run] is called.
-func Join(ctx context.Context, cluster *kafka.Cluster, self Node, log *slog.Logger) (r *Roster, err error) {
-	r = &Roster{log: log, name: self.Name, self: self, others: make(map[string]heard), due: make(chan struct{}, 1)}
+// Join prepares to hear all that is announced from now on. The roster hears it, and the others hear of this node, once
+// [Roster.Run] is called.
+func Join(ctx context.Context, cluster *kafka.Cluster, self Node, log *slog.Logger) (*Roster, error) {
+	r := &Roster{
+		log:         log,
+		name:        self.Name,
+		announceNow: make(chan struct{}, 1),
+		self:        self,
+		heard:       make(map[string]lastHeard),
+	}
 	r.Refresh()
-	r.mirror, err = cluster.Tail(ctx, kafka.Nodes, r.hear)
-	return r, err
+	mirror, err := cluster.Tail(ctx, kafka.Nodes, r.hear)
+	if err != nil {
+		return nil, err
+	}
+	r.mirror = mirror
+	return r, nil
 }
 
 // Close releases the roster's connections.
@@ -79,19 +94,30 @@ func (r *Roster) Find(name string) *Node {
 	return nil
 }
 
+// Changed returns a channel that is closed when the view next changes, which it does at least once a heartbeat.
+func (r *Roster) Changed() <-chan struct{} { return r.changed.Changed() }
+
+// Await returns once a condition holds, which it tests now and after each change of the view.
+func (r *Roster) Await(ctx context.Context, done func() bool) error {
+	return r.changed.Await(ctx, done)
+}
+
 // Beats returns how many of its own heartbeats this node has read back.
 func (r *Roster) Beats() int64 { return r.beats.Load() }
 
 // FormatLevel returns the cluster's format level, which says what this node may write. It starts at 1 and only rises.
-func (r *Roster) FormatLevel() int { return int(max(r.level.Load(), 1)) }
+func (r *Roster) FormatLevel() int { return int(max(r.formatLevel.Load(), 1)) }
 
-// RaiseFormatLevel is for the one goroutine that follows the cluster's level. The roster's signal tells of the rise.
+// RaiseFormatLevel is for the one goroutine that follows the cluster's level. A rise counts as a change of the view.
 func (r *Roster) RaiseFormatLevel(level int) {
-	r.level.Store(int64(max(level, r.FormatLevel())))
+	r.formatLevel.Store(int64(max(level, r.FormatLevel())))
 	r.Refresh()
 }
 
-// Describe adds a function that fills in a part of each announcement. It may call [Roster.Nodes], but nothing else here.
+// Describe adds a function that fills in a part of each announcement.
+//
+// The function runs under the roster's lock, so it must not wait, nor call Describe, Counter or Refresh. Earlier views
+// share the node's maps, slices and pointers, so it must replace those and not change them.
 func (r *Roster) Describe(describe func(*Node)) {
 	r.mu.Lock()
 	r.describers = append(r.describers, describe)
@@ -103,99 +129,130 @@ func (r *Roster) Describe(describe func(*Node)) {
 func (r *Roster) Counter(name string) *atomic.Int64 {
 	count := new(atomic.Int64)
 	r.Describe(func(self *Node) {
-		counts := map[string]int64{} // Earlier views share the old one.
+		counts := make(map[string]int64)
 		maps.Copy(counts, self.Counts)
-		counts[name], self.Counts = count.Load(), counts
+		counts[name] = count.Load()
+		self.Counts = counts
 	})
 	return count
 }
 
 // Refresh says that this node has changed. Its own view shows that on return, and the others' soon after.
 func (r *Roster) Refresh() {
-	r.describe()
-	r.hurry()
+	r.describeSelf()
+	r.announceSoon()
 }
 
-func (r *Roster) hurry() {
+func (r *Roster) announceSoon() {
 	select {
-	case r.due <- struct{}{}:
+	case r.announceNow <- struct{}{}:
 	default:
 	}
 }
 
-func (r *Roster) describe() Node {
+// describeSelf brings this node's own entry up to date, and returns it.
+func (r *Roster) describeSelf() Node {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, describe := range r.describers {
 		describe(&r.self)
 	}
-	r.publish()
+	r.publishView()
 	return r.self
 }
 
-func (r *Roster) publish() {
-	beats := r.beats.Load()
-	r.others[r.name] = heard{r.self, beats}
-	maps.DeleteFunc(r.others, func(_ string, h heard) bool { return beats-h.at > forgetAfter })
-	view := make([]Node, 0, len(r.others))
-	for _, name := range slices.Sorted(maps.Keys(r.others)) {
-		h := r.others[name]
-		h.Silent = beats-h.at >= silentAfter
-		view = append(view, h.Node)
+// publishView decides who is silent and who is forgotten. The caller holds the lock.
+func (r *Roster) publishView() {
+	beat := r.beats.Load()
+	r.heard[r.name] = lastHeard{node: r.self, beat: beat}
+	maps.DeleteFunc(r.heard, func(_ string, last lastHeard) bool { return beat-last.beat > forgetAfter })
+	view := make([]Node, 0, len(r.heard))
+	for _, name := range slices.Sorted(maps.Keys(r.heard)) {
+		last := r.heard[name]
+		last.node.Silent = beat-last.beat >= silentAfter
+		view = append(view, last.node)
 	}
 	r.view.Store(&view)
-	r.Announce()
+	r.changed.Announce()
 }
 
+// hear takes a record of the nodes topic. It passes over those under this node's name, which knows better.
 func (r *Roster) hear(record *kgo.Record) {
 	name := string(record.Key)
-	var n Node
-	if name == r.name || record.Value != nil && (json.Unmarshal(record.Value, &n) != nil || n.Name != name) {
+	if name == r.name {
 		return
 	}
+	if record.Value == nil {
+		r.remove(name)
+		return
+	}
+	if node, valid := decodeNode(name, record.Value); valid {
+		r.update(node)
+	}
+}
+
+func (r *Roster) remove(name string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if record.Value == nil {
-		delete(r.others, name)
-	} else {
-		if !r.others[name].Started.Equal(n.Started) {
-			r.hurry() // A newcomer has no history to read.
-		}
-		r.others[name] = heard{n, r.beats.Load()}
+	delete(r.heard, name)
+	r.publishView()
+}
+
+func (r *Roster) update(node Node) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	isNewProcess := !r.heard[node.Name].node.Started.Equal(node.Started)
+	if isNewProcess {
+		r.announceSoon()
 	}
-	r.publish()
+	r.heard[node.Name] = lastHeard{node: node, beat: r.beats.Load()}
+	r.publishView()
 }
 
 // Run announces this node until the context ends, and then that it is gone.
 func (r *Roster) Run(ctx context.Context) error {
+	// The reader outlives the context, since a write returns only once it has been read back.
 	listening, stopListening := context.WithCancel(context.WithoutCancel(ctx))
 	group, announcing := errgroup.WithContext(ctx)
 	group.Go(func() error { return r.mirror.Run(listening) })
-	for ticker := time.Tick(Heartbeat); announcing.Err() == nil; {
-		select {
-		case <-announcing.Done():
-		case <-r.due:
-			r.announce(announcing)
-		case <-ticker:
-			if r.announce(announcing) {
-				r.beats.Add(1)
-			}
-		}
-	}
-	farewell, cancel := context.WithTimeout(listening, time.Second)
+	r.sendHeartbeats(announcing)
+
+	goodbye, cancel := context.WithTimeout(listening, goodbyeTimeout)
 	defer cancel()
-	_ = r.mirror.Write(farewell, r.name, nil) // Without it we only fall silent.
+	_ = r.mirror.Write(goodbye, r.name, nil) // Without it this node falls silent instead.
 	stopListening()
 	return group.Wait()
 }
 
-func (r *Roster) announce(ctx context.Context) (ok bool) {
-	value, err := json.Marshal(r.describe())
-	if err == nil {
-		err = r.mirror.Write(ctx, r.name, value)
+func (r *Roster) sendHeartbeats(ctx context.Context) {
+	ticks := time.Tick(Heartbeat)
+	for ctx.Err() == nil {
+		select {
+		case <-ctx.Done():
+		case <-r.announceNow:
+			r.announce(ctx)
+		case <-ticks:
+			readBack := r.announce(ctx)
+			if readBack {
+				r.beats.Add(1)
+			}
+		}
 	}
+}
+
+// announce writes this node's announcement, and reports whether it has read that back, and so all before it.
+func (r *Roster) announce(ctx context.Context) (readBack bool) {
+	err := r.write(ctx, r.describeSelf())
 	if err != nil && ctx.Err() == nil {
 		r.log.Warn("could not announce this node", "err", err)
 	}
 	return err == nil
+}
+
+func (r *Roster) write(ctx context.Context, self Node) error {
+	value, err := json.Marshal(self)
+	if err != nil {
+		return err
+	}
+	return r.mirror.Write(ctx, r.name, value)
 }
