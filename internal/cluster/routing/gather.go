@@ -15,172 +15,258 @@ import (
 // maxHedges allows a second and a third replica.
 const maxHedges = 2
 
-// A gathering collects one request's answers.
+// A gathering collects one request's answers, and hedges the calls that are slow.
 //
-// It counts in partitions, not in nodes, because replica sets may be cut
-// differently. Two answers may then overlap, which a merge doesn't mind.
+// # The problem
+//
+// A page needs an answer from every node of a replica set, so it is as slow as the slowest of them. With eight nodes
+// that each pause for one call in a hundred, one page in thirteen is slow. To ask two replicas for everything would
+// hide the pauses, and would double the load.
+//
+// # Hedging
+//
+// So each partition first goes to one node, the best by [scores.rank]. The partitions that are still unanswered after
+// the hedge delay go to the next best as well, and after another delay to a third. The delay is the recent 95th
+// percentile of such calls, so about one in twenty is hedged. The first answer for a partition is taken. A call that
+// has nothing left to contribute is canceled.
+//
+// To hedge every slow call is tempting, but when the cluster is slow because it is busy, all calls are slow, and the
+// hedges would double its load just then. So each hedge is paid from a budget that grows by a tenth of one with every
+// request. A request that finds the budget empty waits for a quarter of its timeout, and is then hedged all the same,
+// since it would otherwise end with a partial answer.
+//
+// A call that fails is no longer a load on anyone. Its partitions go to the next node at once and cost no budget,
+// unless another call that is running covers them.
+//
+// # What holds
+//
+//   - A gathering counts in partitions, not in nodes, because replica sets may be cut differently. Two answers may then
+//     overlap, which a merge doesn't mind.
+//   - No node is asked twice for a partition, so a request ends even if every call fails at once.
+//   - It ends when no call is running, or at the timeout. The partitions that are still pending then are missing.
+//   - Every call is reported to the scores exactly once: as answered, as failed, or as abandoned.
+//
+// # Goroutines
+//
+// A gathering belongs to the goroutine of its request, and has no lock. Each call runs in a goroutine of its own, which
+// writes only that call's outcome, and then hands the call back over a channel. A call that has been abandoned may
+// outlive the request, but its context is canceled, and nobody reads its outcome.
 type gathering[T any] struct {
-	*Router
+	router *Router
+	// ctx ends at the request's timeout.
 	ctx  context.Context
-	kind kind
-	ask  func(context.Context, Replica, entity.PartitionSet) (T, error)
+	kind callKind
+	ask  askFunc[T]
 
-	pending  entity.PartitionSet
-	asked    map[string]entity.PartitionSet // By node.
-	running  []*attempt[T]
-	finished chan *attempt[T]
+	// pending are the partitions that have no answer yet.
+	pending entity.PartitionSet
+	// asked has, by node, the partitions that it has been asked for.
+	asked    map[string]entity.PartitionSet
+	running  []*call[T]
+	finished chan *call[T]
 	answers  []T
-	shed     bool
+	// shed is set if a node has refused a call because it is overloaded.
+	shed bool
+
+	// hedges counts the rounds of hedges that have been sent.
+	hedges int
+	// postponed is set once a hedge has been put off until the last chance. From then on nothing holds one back.
+	postponed bool
 }
 
-type attempt[T any] struct {
+// An askFunc asks one replica for its part of a request.
+type askFunc[T any] func(context.Context, Replica, entity.PartitionSet) (T, error)
+
+// A call asks one node for some partitions.
+type call[T any] struct {
 	node       *membership.Node
 	partitions entity.PartitionSet
-	hedge      bool
+	isHedge    bool
 	started    time.Time
-	cancel     func()
-	answer     T
-	err        error
+	cancel     context.CancelFunc
+
+	answer T
+	err    error
 }
 
 // gather returns answers that cover the wanted partitions, except for those that are missing.
-func gather[T any](ctx context.Context, r *Router, k kind, wanted entity.PartitionSet,
-	ask func(context.Context, Replica, entity.PartitionSet) (T, error),
+func gather[T any](
+	ctx context.Context, router *Router, kind callKind, wanted entity.PartitionSet, ask askFunc[T],
 ) (answers []T, missing entity.PartitionSet, _ error) {
-	if err := r.Ready(); err != nil {
+	if err := router.Ready(); err != nil {
 		return nil, wanted, err
 	}
-	bounded, cancel := context.WithTimeout(ctx, r.config.Timeout)
+	bounded, cancel := context.WithTimeout(ctx, router.config.Timeout)
 	defer cancel()
-	g := &gathering[T]{Router: r, ctx: bounded, kind: k, ask: ask, pending: wanted, asked: make(map[string]entity.PartitionSet), finished: make(chan *attempt[T])}
+	g := &gathering[T]{
+		router:   router,
+		ctx:      bounded,
+		kind:     kind,
+		ask:      ask,
+		pending:  wanted,
+		asked:    make(map[string]entity.PartitionSet),
+		finished: make(chan *call[T]),
+	}
 	g.run()
-	for _, a := range g.running {
-		g.abandon(a, ctx.Err() == nil)
+
+	// If the caller has given up, that says nothing against the nodes.
+	timedOut := ctx.Err() == nil
+	for _, c := range g.running {
+		g.abandon(c, timedOut)
 	}
 	switch {
 	case ctx.Err() != nil:
 		return nil, g.pending, ctx.Err()
 	case g.shed && len(g.answers) == 0:
 		return nil, g.pending, query.ErrOverloaded
+	default:
+		return g.answers, g.pending, nil
 	}
-	return g.answers, g.pending, nil
 }
 
 func (g *gathering[T]) run() {
-	g.scores.earn()
-	g.send(g.pending, false)
-	lastChance := g.config.Timeout / 4
-	delay := min(g.scores.hedgeDelay(g.kind, g.config.HedgeDelay), lastChance)
+	g.router.scores.earnHedge()
+	g.send(g.plan(g.pending), false)
+
+	lastChance := g.router.config.Timeout / 4
+	delay := min(g.router.scores.hedgeDelay(g.kind, g.router.config.HedgeDelay), lastChance)
 	timer := time.NewTimer(delay)
 	defer timer.Stop()
-	for hedges, overdue := 0, false; len(g.running) > 0; {
+	for len(g.running) > 0 {
 		select {
 		case <-g.ctx.Done():
 			return
-		case a := <-g.finished:
-			g.settle(a)
+		case c := <-g.finished:
+			g.finish(c)
 		case <-timer.C:
-			// The budget keeps hedges from doubling the load of a cluster that is slow all over.
-			// It yields to a request that would otherwise run out of time.
-			switch {
-			case len(g.plan(g.pending)) == 0:
-				continue
-			case !overdue && !g.scores.spend():
-				g.hedges.WithLabelValues("over_budget").Inc()
-				overdue = true
+			again := g.hedge()
+			if g.postponed {
 				delay = lastChance
-			default:
-				g.send(g.pending, true)
-				hedges++
 			}
-			if hedges < maxHedges {
+			if again {
 				timer.Reset(delay)
 			}
 		}
 	}
 }
 
+// hedge sends the pending partitions to further nodes, or puts that off. It reports whether to try again later.
+func (g *gathering[T]) hedge() (again bool) {
+	calls := g.plan(g.pending)
+	if len(calls) == 0 {
+		return false
+	}
+	if !g.postponed {
+		paid := g.router.scores.spendHedge()
+		if !paid {
+			g.router.hedges.WithLabelValues("over_budget").Inc()
+			g.postponed = true
+			return true
+		}
+	}
+	g.send(calls, true)
+	g.hedges++
+	return g.hedges < maxHedges
+}
+
 // plan gives each partition to the best node that serves it and has not been asked for it.
-func (g *gathering[T]) plan(partitions entity.PartitionSet) (attempts []*attempt[T]) {
-	for _, n := range g.scores.rank(g.config.Roster.Nodes()) {
-		if share := partitions.Within(n.Serves()).Without(g.asked[n.Name]); !share.Empty() {
-			attempts = append(attempts, &attempt[T]{node: n, partitions: share})
+func (g *gathering[T]) plan(partitions entity.PartitionSet) []*call[T] {
+	var calls []*call[T]
+	for _, node := range g.router.scores.rank(g.router.config.Roster.Nodes()) {
+		share := partitions.Within(node.Serves()).Without(g.asked[node.Name])
+		if !share.Empty() {
+			calls = append(calls, &call[T]{node: node, partitions: share})
 			partitions = partitions.Without(share)
 		}
 	}
-	return attempts
+	return calls
 }
 
-func (g *gathering[T]) send(partitions entity.PartitionSet, hedge bool) {
-	for _, a := range g.plan(partitions) {
+func (g *gathering[T]) send(calls []*call[T], asHedges bool) {
+	for _, c := range calls {
 		ctx, cancel := context.WithCancel(g.ctx)
-		a.hedge = hedge
-		a.started = time.Now()
-		a.cancel = cancel
-		g.running, g.asked[a.node.Name] = append(g.running, a), g.asked[a.node.Name].With(a.partitions)
-		g.scores.start(a.node.Name)
-		if hedge {
-			g.hedges.WithLabelValues("sent").Inc()
+		c.isHedge = asHedges
+		c.started = time.Now()
+		c.cancel = cancel
+		g.running = append(g.running, c)
+		g.asked[c.node.Name] = g.asked[c.node.Name].With(c.partitions)
+		g.router.scores.started(c.node.Name)
+		if asHedges {
+			g.router.hedges.WithLabelValues("sent").Inc()
 		}
 		go func() {
-			a.answer, a.err = g.ask(ctx, g.replica(a.node), a.partitions)
+			c.answer, c.err = g.ask(ctx, g.router.replica(c.node), c.partitions)
 			select {
-			case g.finished <- a:
+			case g.finished <- c:
 			case <-ctx.Done():
 			}
 		}()
 	}
 }
 
-func (g *gathering[T]) settle(a *attempt[T]) {
-	i := slices.Index(g.running, a)
+// finish takes a call that has returned.
+func (g *gathering[T]) finish(c *call[T]) {
+	i := slices.Index(g.running, c)
 	if i < 0 || g.ctx.Err() != nil {
 		return // It has been abandoned, or is about to be.
 	}
-	a.cancel()
+	c.cancel()
 	g.running = slices.Delete(g.running, i, i+1)
-	if a.err != nil {
-		g.fail(a)
+	if c.err != nil {
+		g.retryElsewhere(c)
 		return
 	}
-	g.scores.answered(a.node.Name, g.kind, time.Since(a.started))
-	g.count(a, "answered")
-	if a.hedge {
-		g.hedges.WithLabelValues("won").Inc()
-	}
-	g.answers, g.pending = append(g.answers, a.answer), g.pending.Without(a.partitions)
-	g.running = slices.DeleteFunc(g.running, func(other *attempt[T]) bool {
-		needless := other.partitions.Within(g.pending).Empty()
-		if needless {
-			g.abandon(other, other.started.Before(a.started))
-		}
-		return needless
-	})
+	g.accept(c)
 }
 
-// fail asks elsewhere at once, for whatever no other attempt covers.
-func (g *gathering[T]) fail(a *attempt[T]) {
-	g.scores.failed(a.node.Name)
-	g.count(a, "failed")
-	g.config.Log.Debug("an index node failed", "node", a.node.Name, "err", a.err)
-	g.shed = g.shed || errors.Is(a.err, query.ErrOverloaded)
+// accept takes a call's answer, and abandons the calls that this has made needless.
+func (g *gathering[T]) accept(winner *call[T]) {
+	g.router.scores.answered(winner.node.Name, g.kind, time.Since(winner.started))
+	g.count(winner, "answered")
+	if winner.isHedge {
+		g.router.hedges.WithLabelValues("won").Inc()
+	}
+	g.answers = append(g.answers, winner.answer)
+	g.pending = g.pending.Without(winner.partitions)
+
+	needed := g.running[:0]
+	for _, other := range g.running {
+		if !other.partitions.Within(g.pending).Empty() {
+			needed = append(needed, other)
+			continue
+		}
+		overtaken := other.started.Before(winner.started)
+		g.abandon(other, overtaken)
+	}
+	g.running = needed
+}
+
+// retryElsewhere asks other nodes at once for whatever no running call covers.
+func (g *gathering[T]) retryElsewhere(failed *call[T]) {
+	g.router.scores.failed(failed.node.Name)
+	g.count(failed, "failed")
+	g.router.config.Log.Debug("an index node failed", "node", failed.node.Name, "err", failed.err)
+	if errors.Is(failed.err, query.ErrOverloaded) {
+		g.shed = true
+	}
 	uncovered := g.pending
 	for _, other := range g.running {
 		uncovered = uncovered.Without(other.partitions)
 	}
-	g.send(uncovered, false)
+	g.send(g.plan(uncovered), false)
 }
 
-// abandon cancels an attempt, and holds it against the node if it was slow.
-func (g *gathering[T]) abandon(a *attempt[T], slow bool) {
-	a.cancel()
-	g.scores.abandoned(a.node.Name, g.kind, time.Since(a.started), slow)
-	g.count(a, "abandoned")
+// abandon cancels a call, and holds it against the node if it was slow.
+func (g *gathering[T]) abandon(c *call[T], slow bool) {
+	c.cancel()
+	g.router.scores.abandoned(c.node.Name, g.kind, time.Since(c.started), slow)
+	g.count(c, "abandoned")
 }
 
-func (g *gathering[T]) count(a *attempt[T], outcome string) {
-	g.calls.WithLabelValues(a.node.Index.ReplicaSet, outcome).Inc()
+func (g *gathering[T]) count(c *call[T], outcome string) {
+	g.router.calls.WithLabelValues(c.node.Index.ReplicaSet, outcome).Inc()
 	if _, traced := viewertrace.Of(g.ctx); traced {
-		viewertrace.Note(g.ctx, "a call to %s for %d partitions (hedge: %v) %s after %v", a.node.Name, a.partitions.Len(), a.hedge, outcome, time.Since(a.started))
+		viewertrace.Note(g.ctx, "a call to %s for %d partitions (hedge: %v) %s after %v",
+			c.node.Name, c.partitions.Len(), c.isHedge, outcome, time.Since(c.started))
 	}
 }

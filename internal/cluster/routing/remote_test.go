@@ -14,19 +14,19 @@ import (
 	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
-// A witness is a replica that hands on the requests that reach it.
-type witness struct {
+// A recorder is a replica that hands on the requests that reach it.
+type recorder struct {
 	Replica
 	requests chan *query.Request
 }
 
-func (w witness) Search(_ context.Context, r *query.Request) (query.Result, error) {
-	w.requests <- r
+func (rec recorder) Search(_ context.Context, r *query.Request) (query.Result, error) {
+	rec.requests <- r
 	return query.Result{Report: query.Report{Hurried: true}}, nil
 }
 
 func TestOptionsAndReportsPassOnlyBetweenNodesThatKnowThem(t *testing.T) {
-	replica := witness{requests: make(chan *query.Request, 1)}
+	replica := recorder{requests: make(chan *query.Request, 1)}
 	unprotected := func(_ string, handler api.Handler) api.Handler { return handler }
 	mux := api.NewMux(api.Sites{}, unprotected, slog.New(slog.DiscardHandler), prometheus.NewRegistry())
 	Serve(mux, replica, nil)
@@ -34,7 +34,7 @@ func TestOptionsAndReportsPassOnlyBetweenNodesThatKnowThem(t *testing.T) {
 	search := func(handler http.HandlerFunc) (*query.Request, query.Result) {
 		server := httptest.NewServer(handler)
 		defer server.Close()
-		result, err := remote{server.Client(), server.URL}.Search(t.Context(), request)
+		result, err := remote{client: server.Client(), url: server.URL}.Search(t.Context(), request)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -42,7 +42,8 @@ func TestOptionsAndReportsPassOnlyBetweenNodesThatKnowThem(t *testing.T) {
 	}
 
 	got, result := search(mux.ServeHTTP)
-	if got.MaxBytes != 1000 || got.Patience != time.Second || !got.Viewer.SeesAll || !result.Hurried || result.Incomplete {
+	hasOptions := got.MaxBytes == 1000 && got.Patience == time.Second && got.Viewer.SeesAll
+	if !hasOptions || !result.Hurried || result.Incomplete {
 		t.Errorf("got %+v and %+v", got, result)
 	}
 
@@ -58,11 +59,11 @@ func TestOptionsAndReportsPassOnlyBetweenNodesThatKnowThem(t *testing.T) {
 
 func TestTheAnswersOfManyNodesAddUpToAFewPages(t *testing.T) {
 	for _, c := range []struct{ bytes, partitions, want int }{
-		{4 << 20, 512, 4 << 20},
-		{4 << 20, 64, 1 << 20},
-		{4 << 20, 1, 256 << 10},
-		{1000, 1, 1000},
-		{0, 64, 0},
+		{bytes: 4 << 20, partitions: 512, want: 4 << 20},
+		{bytes: 4 << 20, partitions: 64, want: 1 << 20},
+		{bytes: 4 << 20, partitions: 1, want: 256 << 10},
+		{bytes: 1000, partitions: 1, want: 1000},
+		{bytes: 0, partitions: 64, want: 0},
 	} {
 		if got := shareOfBytes(c.bytes, c.partitions, 512); got != c.want {
 			t.Errorf("%+v: got %d", c, got)

@@ -1,13 +1,12 @@
 // Package routing makes the index nodes of a cluster look like one index.
 //
-// It sends each partition's part of a request to the replica that is doing
-// best, asks others if that one fails or is slow, and takes the first answer.
+// A read goes, for each partition, to the replica that is doing best. If that one fails or is slow, others are asked,
+// and the first answer is taken; see [gathering]. A write that waits, waits for every replica that a read might go to;
+// see [Router.Await]. The router knows the nodes only from the roster, and holds no data.
 package routing
 
 import (
-	"cmp"
 	"context"
-
 	"log/slog"
 	"net/http"
 	"sync/atomic"
@@ -21,7 +20,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
-// A Roster lists the nodes.
+// A Roster is the part of a [membership.Roster] that a router uses.
 type Roster interface {
 	Name() string
 	Nodes() []membership.Node
@@ -43,14 +42,15 @@ type Config struct {
 	Metrics    prometheus.Registerer
 }
 
-// A Router implements [Replica] for a whole cluster.
+// A Router implements [Replica] for a whole cluster. Any number of goroutines may use it.
 type Router struct {
-	config   Config
-	connect  func(url string) Replica
-	scores   *scores
-	complete atomic.Bool
-	calls    *prometheus.CounterVec
-	hedges   *prometheus.CounterVec
+	config  Config
+	connect func(url string) Replica
+	scores  *scores
+	// ready is set once [Router.Ready] has passed.
+	ready  atomic.Bool
+	calls  *prometheus.CounterVec
+	hedges *prometheus.CounterVec
 }
 
 // New returns a router.
@@ -65,7 +65,7 @@ func New(config Config) *Router {
 	return &Router{
 		config:  config,
 		scores:  newScores(),
-		connect: func(url string) Replica { return remote{config.Client, url} },
+		connect: func(url string) Replica { return remote{client: config.Client, url: url} },
 		calls: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "tideline_index_calls_total",
 			Help: "Calls to index nodes, by replica set and by whether they were answered, failed or abandoned.",
@@ -77,19 +77,21 @@ func New(config Config) *Router {
 	}
 }
 
-// patience is how many heartbeats a new broker waits for all partitions before it makes do with some.
-const patience = 15
+// readyAfterBeats is how many heartbeats a new broker waits for all partitions before it makes do with some.
+const readyAfterBeats = 15
 
-// Ready returns nil once every partition has been served. It stays so when a
-// node dies, or a load balancer would turn partial feeds into none.
+// Ready returns nil once every partition has been served. It stays so when a node dies, or a load balancer would turn
+// partial feeds into none.
 func (r *Router) Ready() error {
-	if !r.complete.Load() {
-		served := membership.Served(r.config.Roster.Nodes(), nil)
-		if served != entity.Everywhere && (served.Empty() || r.config.Roster.Beats() < patience) {
-			return query.ErrUnavailable
-		}
-		r.complete.Store(true)
+	if r.ready.Load() {
+		return nil
 	}
+	served := membership.Served(r.config.Roster.Nodes(), nil)
+	makesDo := !served.Empty() && r.config.Roster.Beats() >= readyAfterBeats
+	if served != entity.Everywhere && !makesDo {
+		return query.ErrUnavailable
+	}
+	r.ready.Store(true)
 	return nil
 }
 
@@ -105,7 +107,12 @@ func (r *Router) alone() bool {
 	nodes := r.config.Roster.Nodes()
 	self := r.config.Roster.Name()
 	for i := range nodes {
-		if served := nodes[i].Serves(); nodes[i].Name == self && served != entity.Everywhere || nodes[i].Name != self && !served.Empty() {
+		served := nodes[i].Serves()
+		isSelf := nodes[i].Name == self
+		if isSelf && served != entity.Everywhere {
+			return false
+		}
+		if !isSelf && !served.Empty() {
 			return false
 		}
 	}
@@ -117,12 +124,15 @@ func (r *Router) Relations(ctx context.Context, viewer entity.Ref) (query.Relati
 	if r.alone() {
 		return r.config.Local.Relations(ctx, viewer)
 	}
-	answers, missing, err := gather(ctx, r, relationsCall, entity.Set{viewer}.Partitions(),
-		func(ctx context.Context, replica Replica, _ entity.PartitionSet) (query.Relations, error) {
-			return replica.Relations(ctx, viewer)
-		})
-	if err != nil || !missing.Empty() {
-		return query.Relations{}, cmp.Or(err, query.ErrNoAnswer)
+	ask := func(ctx context.Context, replica Replica, _ entity.PartitionSet) (query.Relations, error) {
+		return replica.Relations(ctx, viewer)
+	}
+	answers, missing, err := gather(ctx, r, relationsCall, entity.Set{viewer}.Partitions(), ask)
+	if err != nil {
+		return query.Relations{}, err
+	}
+	if !missing.Empty() {
+		return query.Relations{}, query.ErrNoAnswer
 	}
 	return answers[0], nil
 }
@@ -136,13 +146,13 @@ func (r *Router) Search(ctx context.Context, request *query.Request) (query.Resu
 	frozen := *request
 	frozen.Seen = append(query.Seen(nil), request.Seen...)
 	wanted := request.Entities.Partitions()
-	results, missing, err := gather(ctx, r, searchCall+kind(request.Order), wanted,
-		func(ctx context.Context, replica Replica, partitions entity.PartitionSet) (query.Result, error) {
-			part := frozen
-			part.Entities = frozen.Entities.In(partitions)
-			part.MaxBytes = shareOfBytes(frozen.MaxBytes, partitions.Len(), wanted.Len())
-			return replica.Search(ctx, &part)
-		})
+	ask := func(ctx context.Context, replica Replica, partitions entity.PartitionSet) (query.Result, error) {
+		part := frozen
+		part.Entities = frozen.Entities.In(partitions)
+		part.MaxBytes = shareOfBytes(frozen.MaxBytes, partitions.Len(), wanted.Len())
+		return replica.Search(ctx, &part)
+	}
+	results, missing, err := gather(ctx, r, searchCall(request.Order), wanted, ask)
 	merged := request.Merge(results...)
 	merged.Missing = missing
 	return merged, err

@@ -23,35 +23,45 @@ import (
 // A cluster is a roster of nodes whose latency and errors a test sets. It runs on synctest's clock.
 type cluster struct {
 	wakeup.Signal
-	*Router
-	nodes []membership.Node
-	fakes map[string]*fake
+	router *Router
+	nodes  []membership.Node
+	fakes  map[string]*fake
 }
 
 func (c *cluster) Name() string             { return "broker" }
 func (c *cluster) Nodes() []membership.Node { return c.nodes }
-func (c *cluster) Beats() int64             { return patience }
+func (c *cluster) Beats() int64             { return readyAfterBeats }
 
+// A fake is a replica that has one activity of every entity.
 type fake struct {
-	*membership.Index
-	mu              sync.Mutex
-	latency         time.Duration
-	err             error
-	calls, canceled int
+	// announced is what the roster says of it.
+	announced *membership.Index
+
+	mu       sync.Mutex
+	latency  time.Duration
+	err      error
+	calls    int
+	canceled int
 }
 
 func newCluster(ranges map[string]string) *cluster {
 	c := &cluster{fakes: make(map[string]*fake)}
 	for name, text := range ranges {
-		ix := &membership.Index{ReplicaSet: name[:1]}
-		if err := errors.Join(ix.Serving.UnmarshalText([]byte(text)), ix.Following.UnmarshalText([]byte(text))); err != nil {
+		var partitions entity.PartitionSet
+		if err := partitions.UnmarshalText([]byte(text)); err != nil {
 			panic(err)
 		}
-		c.nodes = append(c.nodes, membership.Node{Name: name, URL: name, Index: ix})
-		c.fakes[name] = &fake{Index: ix, latency: 2 * time.Millisecond}
+		announced := &membership.Index{ReplicaSet: name[:1], Following: partitions, Serving: partitions}
+		c.nodes = append(c.nodes, membership.Node{Name: name, URL: name, Index: announced})
+		c.fakes[name] = &fake{announced: announced, latency: 2 * time.Millisecond}
 	}
-	c.Router = New(Config{Roster: c, Timeout: time.Second, Log: slog.New(slog.DiscardHandler), Metrics: prometheus.NewRegistry()})
-	c.connect = func(url string) Replica { return c.fakes[url] }
+	c.router = New(Config{
+		Roster:  c,
+		Timeout: time.Second,
+		Log:     slog.New(slog.DiscardHandler),
+		Metrics: prometheus.NewRegistry(),
+	})
+	c.router.connect = func(url string) Replica { return c.fakes[url] }
 	return c
 }
 
@@ -88,21 +98,21 @@ func (f *fake) Relations(ctx context.Context, _ entity.Ref) (query.Relations, er
 func (f *fake) Await(ctx context.Context, _ kafka.Offsets) error { return f.work(ctx) }
 
 func (f *fake) Search(ctx context.Context, r *query.Request) (result query.Result, _ error) {
-	for _, e := range r.Entities.In(f.Serving) {
-		entry := entry.NewEntry(&schemas.Activity{Actor: e.Name})
-		result.Hits = append(result.Hits, query.Hit{Position: entry.Position(), Entry: entry})
+	for _, e := range r.Entities.In(f.announced.Serving) {
+		encoded := entry.NewEntry(&schemas.Activity{Actor: e.Name})
+		result.Hits = append(result.Hits, query.Hit{Position: encoded.Position(), Entry: encoded})
 	}
 	return result, f.work(ctx)
 }
 
 var everyone = entity.NewSet("a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "l")
 
-// search returns how long each of n searches took. All must be whole.
+// search returns how long the slowest of n searches took. All must be whole.
 func (c *cluster) search(t *testing.T, n int) (slowest time.Duration) {
 	t.Helper()
 	for range n {
 		start := time.Now()
-		result, err := c.Search(t.Context(), &query.Request{Entities: everyone, Limit: 100})
+		result, err := c.router.Search(t.Context(), &query.Request{Entities: everyone, Limit: 100})
 		if err != nil || len(result.Hits) != len(everyone) || !result.Missing.Empty() {
 			t.Fatalf("got %d hits, missing %v, %v", len(result.Hits), result.Missing, err)
 		}
@@ -129,12 +139,15 @@ func TestAllReplicasShareTheReads(t *testing.T) {
 func TestASlowNodeIsHedgedAvoidedAndForgiven(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newCluster(twoSets)
-		c.config.HedgeDelay = 3 * time.Millisecond
+		c.router.config.HedgeDelay = 3 * time.Millisecond
 		c.search(t, 500)
 		slow := c.fakes["a1"]
 		slow.set(200*time.Millisecond, nil)
-		if slowest := c.search(t, 2000); slowest > 6*time.Millisecond || slow.calls > 20 || slow.canceled != slow.calls {
-			t.Errorf("the slowest search took %v, with %d calls to the slow node, %d canceled", slowest, slow.calls, slow.canceled)
+		if slowest := c.search(t, 2000); slowest > 6*time.Millisecond {
+			t.Errorf("the slowest search took %v", slowest)
+		}
+		if slow.calls > 20 || slow.canceled != slow.calls {
+			t.Errorf("the slow node had %d calls, of which %d were canceled", slow.calls, slow.canceled)
 		}
 		slow.set(2*time.Millisecond, nil)
 		c.search(t, 10_000)
@@ -149,7 +162,7 @@ func TestAThirdReplicaIsAskedToo(t *testing.T) {
 		c := newCluster(map[string]string{"a": "0-719", "b": "0-719", "c": "0-719"})
 		c.fakes["a"].set(time.Hour, nil)
 		c.fakes["b"].set(time.Hour, nil)
-		c.fakes["c"].Behind = true
+		c.fakes["c"].announced.Behind = true
 		if slowest := c.search(t, 10); slowest > 100*time.Millisecond {
 			t.Errorf("the slowest search took %v", slowest)
 		}
@@ -159,13 +172,13 @@ func TestAThirdReplicaIsAskedToo(t *testing.T) {
 func TestHedgesStayWithinTheirBudgetWhenAllNodesAreSlow(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newCluster(map[string]string{"a": "0-719", "b": "0-719"})
-		c.config.HedgeDelay = time.Millisecond
+		c.router.config.HedgeDelay = time.Millisecond
 		c.search(t, 1000)
 		if hedges := c.fakes["a"].calls + c.fakes["b"].calls - 1000; hedges < 100 || hedges > 100+hedgeBurst {
 			t.Errorf("%d hedges", hedges)
 		}
 		c.fakes["a"].set(time.Hour, nil)
-		c.fakes["b"].Behind = true
+		c.fakes["b"].announced.Behind = true
 		c.search(t, 20) // With the budget spent, a hedge still comes before the deadline.
 	})
 }
@@ -173,25 +186,27 @@ func TestHedgesStayWithinTheirBudgetWhenAllNodesAreSlow(t *testing.T) {
 func TestAFailureIsRetriedElsewhereAndNoAnswerIsPartial(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newCluster(twoSets)
-		c.config.HedgeDelay = 3 * time.Millisecond
+		c.router.config.HedgeDelay = 3 * time.Millisecond
 		c.fakes["a1"].set(0, errors.New("refused"))
 		if slowest := c.search(t, 200); slowest > 2*time.Millisecond || c.fakes["a1"].calls > 3 {
 			t.Errorf("the slowest search took %v, with %d calls to the broken node", slowest, c.fakes["a1"].calls)
 		}
 		c.fakes["b1"].set(time.Hour, nil)
 		start := time.Now()
-		result, err := c.Search(t.Context(), &query.Request{Entities: everyone, Limit: 100})
+		result, err := c.router.Search(t.Context(), &query.Request{Entities: everyone, Limit: 100})
 		lost := everyone.In(entity.Range(0, 240))
-		if err != nil || result.Missing != lost.Partitions() || len(result.Hits) != len(everyone)-len(lost) || time.Since(start) != time.Second {
+		hasTheRest := result.Missing == lost.Partitions() && len(result.Hits) == len(everyone)-len(lost)
+		if err != nil || !hasTheRest || time.Since(start) != time.Second {
 			t.Errorf("got %d hits after %v, missing %v, %v", len(result.Hits), time.Since(start), result.Missing, err)
 		}
-		if _, err := c.Relations(t.Context(), lost[0]); !errors.Is(err, query.ErrNoAnswer) {
+		if _, err := c.router.Relations(t.Context(), lost[0]); !errors.Is(err, query.ErrNoAnswer) {
 			t.Errorf("got %v", err)
 		}
 		for _, f := range c.fakes {
 			f.set(0, query.ErrOverloaded)
 		}
-		if _, err := c.Search(t.Context(), &query.Request{Entities: everyone, Limit: 1}); !errors.Is(err, query.ErrOverloaded) {
+		_, err = c.router.Search(t.Context(), &query.Request{Entities: everyone, Limit: 1})
+		if !errors.Is(err, query.ErrOverloaded) {
 			t.Errorf("got %v", err)
 		}
 	})
@@ -201,11 +216,11 @@ func TestAWriteWaitsForEveryReplicaThatMightBeAsked(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newCluster(map[string]string{"a": "0-719", "b": "0-719", "c": "0-719"})
 		c.fakes["b"].set(time.Second, nil)
-		c.fakes["b"].Serving = entity.PartitionSet{} // It is about to.
+		c.fakes["b"].announced.Serving = entity.PartitionSet{} // It is about to.
 		c.fakes["c"].set(time.Hour, nil)
-		c.fakes["c"].Behind = true
+		c.fakes["c"].announced.Behind = true
 		start := time.Now()
-		if err := c.Router.Await(t.Context(), nil); err != nil || time.Since(start) != time.Second {
+		if err := c.router.Await(t.Context(), nil); err != nil || time.Since(start) != time.Second {
 			t.Errorf("waited %v, %v", time.Since(start), err)
 		}
 		c.search(t, 100)

@@ -10,159 +10,212 @@ import (
 	"time"
 
 	"github.com/tideline-feed/tideline/internal/cluster/membership"
+	"github.com/tideline-feed/tideline/internal/feed/query"
 )
 
-// A kind of call has a latency of its own. Searches are told apart by their order.
-type kind int
+// A callKind is a class of calls that take about equally long. Each order of search is one.
+type callKind int
 
 const (
-	relationsCall kind = iota
-	searchCall
-	kinds = searchCall + 3
+	relationsCall callKind = iota
+	firstSearchCall
 )
 
 const (
-	// One call in ten may be hedged, after a burst of hedgeBurst.
+	searchOrders = 3
+	callKinds    = int(firstSearchCall) + searchOrders
+)
+
+func searchCall(order query.Order) callKind { return firstSearchCall + callKind(order) }
+
+const (
+	// One request in ten may be hedged, after a burst of hedgeBurst.
 	hedgeShare = 0.1
 	hedgeBurst = 50
 	// minHedgeDelay keeps the scheduler's own jitter from causing hedges.
 	minHedgeDelay = time.Millisecond
-	// forgiveness is the half-life of a bad score. It lets a node that was bad be tried again.
-	forgiveness = 2 * time.Second
-	worstCost   = 1000
+	// initialP95 is the estimate before any call has been made.
+	initialP95 = 10 * time.Millisecond
+
+	// costHalfLife is how quickly a cost fades. That lets a node which was bad be tried again.
+	costHalfLife = 2 * time.Second
+	initialCost  = 0.5
+	worstCost    = 1000
+	// forgetScoreAfter is how long the score of a node that has left the roster is kept.
+	forgetScoreAfter = time.Hour
 )
 
-// scores is what a broker has learned of the nodes' latency and errors.
+// scores is what a router has learned of the nodes' latency and errors. All requests share it.
 type scores struct {
+	// mu guards all the rest, and each score.
 	mu     sync.Mutex
-	nodes  map[string]*score
-	p95    [kinds]float64 // In seconds.
-	hedges float64        // How many the budget allows now.
+	byNode map[string]*score
+	// p95 estimates the 95th percentile of each kind of call, in seconds.
+	p95 [callKinds]float64
+	// hedgeBudget is how many hedges may be sent now.
+	hedgeBudget float64
 }
 
 type score struct {
-	// cost is a moving average of latency, in units of each call's 95th percentile.
+	// cost is a moving average of the node's latency. Each call counts in units of its kind's 95th percentile, so that
+	// a node which happens to get the slow kinds does not seem slow.
 	cost    float64
 	updated time.Time
+	// running counts this router's calls to the node.
 	running int
 }
 
 func newScores() *scores {
-	s := &scores{nodes: make(map[string]*score), hedges: hedgeBurst}
-	for k := range s.p95 {
-		s.p95[k] = 0.01
+	s := &scores{byNode: make(map[string]*score), hedgeBudget: hedgeBurst}
+	for kind := range s.p95 {
+		s.p95[kind] = initialP95.Seconds()
 	}
 	return s
 }
 
 // of returns a node's score as of now. The caller holds the lock.
 func (s *scores) of(name string) *score {
-	n := s.nodes[name]
 	now := time.Now()
-	if n == nil {
-		maps.DeleteFunc(s.nodes, func(_ string, n *score) bool { return n.running == 0 && now.Sub(n.updated) > time.Hour })
-		n = &score{cost: 0.5, updated: now}
-		s.nodes[name] = n
+	current := s.byNode[name]
+	if current == nil {
+		maps.DeleteFunc(s.byNode, func(_ string, old *score) bool {
+			return old.running == 0 && now.Sub(old.updated) > forgetScoreAfter
+		})
+		current = &score{cost: initialCost, updated: now}
+		s.byNode[name] = current
 	}
-	n.cost *= math.Exp2(-float64(now.Sub(n.updated)) / float64(forgiveness))
-	n.updated = now
-	return n
+	halfLives := float64(now.Sub(current.updated)) / float64(costHalfLife)
+	current.cost *= math.Exp2(-halfLives)
+	current.updated = now
+	return current
 }
 
-// rank returns the nodes that take queries, best first. Those that are behind come
-// after all that are not, and silent ones last. Chance spreads the load among the rest.
+// rank returns the nodes that take queries, best first: by their tiers, and within a tier by their costs and by the
+// calls that they have running.
+//
+// To take the cheapest node every time is tempting, but all brokers would then move to it together. So chance
+// multiplies each cost by up to three. Nodes that are about as good share the load, and a bad one is still avoided.
 func (s *scores) rank(nodes []membership.Node) []*membership.Node {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var ranked []*membership.Node
 	costs := make(map[*membership.Node]float64, len(nodes))
 	for i := range nodes {
-		if n := &nodes[i]; !n.Serves().Empty() {
-			score := s.of(n.Name)
-			ranked = append(ranked, n)
-			costs[n] = (score.cost + 0.1) * float64(1+score.running) * (1 + 2*rand.Float64())
+		node := &nodes[i]
+		if node.Serves().Empty() {
+			continue
 		}
+		current := s.of(node.Name)
+		base := current.cost + 0.1 // Costs that have faded to nearly nothing count as equal.
+		costs[node] = base * float64(1+current.running) * (1 + 2*rand.Float64())
+		ranked = append(ranked, node)
 	}
 	slices.SortFunc(ranked, func(a, b *membership.Node) int {
-		return cmp.Or(cmp.Compare(tier(a), tier(b)), cmp.Compare(costs[a], costs[b]))
+		return cmp.Or(cmp.Compare(tierOf(a), tierOf(b)), cmp.Compare(costs[a], costs[b]))
 	})
 	return ranked
 }
 
-func tier(n *membership.Node) int {
+// A tier says how far a node's answers can be trusted. No cost makes up for a later tier.
+type tier int
+
+const (
+	tierUpToDate tier = iota
+	tierBehind
+	// A silent node is still asked last, since it may only have lost Kafka.
+	tierSilent
+)
+
+func tierOf(node *membership.Node) tier {
 	switch {
-	case n.Silent:
-		return 2
-	case n.Index.Behind:
-		return 1
+	case node.Silent:
+		return tierSilent
+	case node.Index.Behind:
+		return tierBehind
 	default:
-		return 0
+		return tierUpToDate
 	}
 }
 
-func (s *scores) start(name string) {
+func (s *scores) started(name string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.of(name).running++
 }
 
-func (s *scores) end(name string, update func(cost float64) float64) {
+// answered moves the node's cost an eighth of the way to that of this call.
+func (s *scores) answered(name string, kind callKind, took time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	n := s.of(name)
-	n.running--
-	n.cost = min(update(n.cost), worstCost)
+	current := s.of(name)
+	s.observe(kind, took)
+	cost := took.Seconds() / s.p95[kind]
+	current.endCall(current.cost + (cost-current.cost)/8)
 }
 
-// observe steps up 19 times as far as down, so the estimate rests where one call in 20 is above it.
-func (s *scores) observe(k kind, took time.Duration) {
-	if took.Seconds() > s.p95[k] {
-		s.p95[k] *= 1.095
+// failed makes the node far dearer than any that works, and more so with each failure in a row.
+func (s *scores) failed(name string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	current := s.of(name)
+	current.endCall(2*current.cost + 10)
+}
+
+// abandoned takes a call that was canceled. Of a slow one it is known only that it would have taken longer than it
+// had, so each in a row counts for more.
+func (s *scores) abandoned(name string, kind callKind, took time.Duration, slow bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	current := s.of(name)
+	if !slow {
+		current.endCall(current.cost)
+		return
+	}
+	s.observe(kind, took) // Or the estimate would be of the quick calls alone.
+	cost := took.Seconds() / s.p95[kind]
+	current.endCall(2*current.cost + cost/4)
+}
+
+func (s *score) endCall(newCost float64) {
+	s.running--
+	s.cost = min(newCost, worstCost)
+}
+
+// observe moves the estimate of a percentile. It steps up 19 times as far as down, so the estimate rests where one call
+// in 20 is above it. The caller holds the lock.
+func (s *scores) observe(kind callKind, took time.Duration) {
+	if took.Seconds() > s.p95[kind] {
+		s.p95[kind] *= 1.095
 	} else {
-		s.p95[k] *= 0.995
+		s.p95[kind] *= 0.995
 	}
 }
 
-func (s *scores) answered(name string, k kind, took time.Duration) {
-	s.end(name, func(cost float64) float64 {
-		s.observe(k, took)
-		return cost + (took.Seconds()/s.p95[k]-cost)/8
-	})
-}
-
-func (s *scores) failed(name string) { s.end(name, func(cost float64) float64 { return 2*cost + 10 }) }
-
-// abandoned knows only that a slow call would have taken longer than it had, so each in a row counts for more.
-func (s *scores) abandoned(name string, k kind, took time.Duration, slow bool) {
-	s.end(name, func(cost float64) float64 {
-		if !slow {
-			return cost
-		}
-		s.observe(k, took) // Or the estimate would be of the quick calls alone.
-		return 2*cost + took.Seconds()/s.p95[k]/4
-	})
-}
-
-func (s *scores) hedgeDelay(k kind, fixed time.Duration) time.Duration {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return cmp.Or(fixed, max(time.Duration(s.p95[k]*float64(time.Second)), minHedgeDelay))
-}
-
-// earn adds a call's share to the budget of hedges.
-func (s *scores) earn() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.hedges = min(s.hedges+hedgeShare, hedgeBurst)
-}
-
-// spend takes a hedge from the budget, if there is one.
-func (s *scores) spend() (ok bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	ok = s.hedges >= 1
-	if ok {
-		s.hedges--
+// hedgeDelay returns the fixed delay, or if that is zero the one that suits a kind of call.
+func (s *scores) hedgeDelay(kind callKind, fixed time.Duration) time.Duration {
+	if fixed != 0 {
+		return fixed
 	}
-	return ok
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p95 := time.Duration(s.p95[kind] * float64(time.Second))
+	return max(p95, minHedgeDelay)
+}
+
+// earnHedge adds a request's share to the budget.
+func (s *scores) earnHedge() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.hedgeBudget = min(s.hedgeBudget+hedgeShare, hedgeBurst)
+}
+
+// spendHedge takes a hedge from the budget, if there is one.
+func (s *scores) spendHedge() (paid bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.hedgeBudget < 1 {
+		return false
+	}
+	s.hedgeBudget--
+	return true
 }
