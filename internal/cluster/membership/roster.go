@@ -38,7 +38,9 @@ type Roster struct {
 	view    atomic.Pointer[[]Node]
 	changed wakeup.Signal
 	// beats counts this node's own heartbeats that it has read back. Only [Roster.Run] adds to it.
-	beats       atomic.Int64
+	beats atomic.Int64
+	// ownRecords counts the records under this node's name that it has read.
+	ownRecords  atomic.Int64
 	formatLevel atomic.Int64
 	// announceNow holds a token while an announcement should go out at once.
 	announceNow chan struct{}
@@ -176,10 +178,11 @@ func (r *Roster) publishView() {
 	r.changed.Announce()
 }
 
-// hear takes a record of the nodes topic. It passes over those under this node's name, which knows better.
+// hear takes a record of the nodes topic. It only counts those under this node's own name.
 func (r *Roster) hear(record *kgo.Record) {
 	name := string(record.Key)
 	if name == r.name {
+		r.ownRecords.Add(1)
 		return
 	}
 	if record.Value == nil {
@@ -240,13 +243,17 @@ func (r *Roster) sendHeartbeats(ctx context.Context) {
 	}
 }
 
-// announce writes this node's announcement, and reports whether it has read that back, and so all before it.
+// announce writes this node's announcement, and reports whether it has read that back.
+//
+// That the write succeeds does not show it. After a read has failed, the mirror goes on from the end of the topic, and
+// so gets past the record without having read it, or what the others wrote before it.
 func (r *Roster) announce(ctx context.Context) (readBack bool) {
+	readBefore := r.ownRecords.Load()
 	err := r.write(ctx, r.describeSelf())
 	if err != nil && ctx.Err() == nil {
 		r.log.Warn("could not announce this node", "err", err)
 	}
-	return err == nil
+	return err == nil && r.ownRecords.Load() > readBefore
 }
 
 func (r *Roster) write(ctx context.Context, self Node) error {

@@ -7,6 +7,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kfake"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 )
 
@@ -62,6 +66,18 @@ func TestNobodyFallsSilentWhileKafkaIsAway(t *testing.T) {
 		b.stop()
 		a.link.mend()
 		a.awaitView("a b(silent)")
+	})
+}
+
+func TestAHeartbeatCountsOnlyOnceItHasBeenReadBack(t *testing.T) {
+	withCluster(t, func(_ *testing.T, c *testCluster) {
+		a := c.start(Node{Name: "a"})
+		c.start(Node{Name: "b"})
+		c.broker.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.Fetch}, Err: kerr.TopicAuthorizationFailed, Count: -1})
+		for range 2 * silentAfter {
+			pass(Heartbeat)
+			a.expectView("a b")
+		}
 	})
 }
 
