@@ -202,7 +202,7 @@ func (n *Node) Search(ctx context.Context, request *query.Request) (query.Result
 }
 
 // Await returns once the node has applied the timelines topic up to the given offsets, and the records that those
-// changes call for are in Kafka.
+// changes call for are in Kafka. It fails if it would have to wait for a partition that the node has given away.
 func (n *Node) Await(ctx context.Context, ends kafka.Offsets) error {
 	return n.queries.await(ctx, ends)
 }

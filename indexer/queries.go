@@ -61,15 +61,23 @@ func (q *queries) search(ctx context.Context, request *query.Request) (result qu
 }
 
 // await is a replica's part in read-your-writes, which package handover explains.
+//
+// It fails if it would wait for a partition that the node has given away, which will never get any further here.
 func (q *queries) await(ctx context.Context, ends kafka.Offsets) error {
-	return q.progress.changed.Await(ctx, func() bool {
+	var givenAway bool
+	err := q.progress.changed.Await(ctx, func() bool {
 		for partition, end := range ends {
 			if !q.settled(partition, end) {
-				return false
+				givenAway = q.partitions.state().Foreign(partition)
+				return givenAway
 			}
 		}
 		return true
 	})
+	if givenAway {
+		return query.ErrUnavailable
+	}
+	return err
 }
 
 // settled reports whether a partition is applied up to an offset, and the follow-ups of those changes are settled.

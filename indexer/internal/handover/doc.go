@@ -37,7 +37,7 @@
 //	held       yes      no            no                       no
 //	following  yes      yes           no                       no
 //	serving    yes      yes           yes                      yes
-//	retiring   yes      no            no                       yes
+//	retiring   yes      yes           no                       yes
 //
 // The replica set's consumer group assigns a partition. The node restores it from a backup if there is one, notes the
 // end of the log as the partition's target, and from then on holds it. Writers don't wait for a held partition, since
@@ -54,7 +54,8 @@
 // The old owner goes on applying and serving all this time, though the group has taken the partition from it. It
 // retires the partition only when it hears that the new owner serves it and is up to date. It then answers for
 // [Retirement] longer, for the brokers that have not heard yet, and drops the partition. If the new owner fails
-// before that, or the assignment comes back, the partition is serving again.
+// before that, or the assignment comes back, the partition is serving again. For both reasons writers must wait for it
+// until it is dropped. A writer that hears of the drop late is refused, and looks at the roster again.
 //
 // A node that is told to stop while it has the only copy leaves the group, which starts the same hand-over. It stops
 // [RosterDelay] after [State.MayStop] holds.

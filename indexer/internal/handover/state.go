@@ -33,9 +33,14 @@ func (s *State) Loading() entity.PartitionSet {
 	return s.Applied().Without(s.Following).Without(s.Retiring)
 }
 
-// Awaited returns the partitions for which writers are told to wait for this node.
-// That includes the stand-ins, or a write would be called readable where it is not.
-func (s *State) Awaited() entity.PartitionSet { return s.Following.With(s.StandIn) }
+// Awaited returns the partitions for which writers are told to wait for this node. That includes all that it answers
+// for, or a write would be called readable where it is not.
+func (s *State) Awaited() entity.PartitionSet { return s.Following.With(s.Retiring).With(s.StandIn) }
+
+// Foreign reports whether the node knows that a partition is none of its own: it neither holds it nor is assigned it.
+func (s *State) Foreign(partition int32) bool {
+	return s.Placed && !s.Held.Has(partition) && !s.Assigned.Has(partition)
+}
 
 // Offered returns the partitions for which brokers are told to ask this node.
 func (s *State) Offered() entity.PartitionSet { return s.Serving.With(s.StandIn) }

@@ -66,7 +66,7 @@ type Index struct {
 
 	// Assigned are the partitions that it is meant to hold.
 	Assigned entity.PartitionSet `json:"assigned"`
-	// Following are those that it has caught up with. A write that waits must wait for it there.
+	// Following are those that it has caught up with, or answers for. A write that waits must wait for it there.
 	Following entity.PartitionSet `json:"following"`
 	// Serving are those of Following for which brokers may ask it.
 	Serving entity.PartitionSet `json:"serving"`
