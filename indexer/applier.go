@@ -51,6 +51,8 @@ func (a *applier) apply(partition int32, from index.Checkpoint, records []*kgo.R
 	switch {
 	case errors.Is(err, index.ErrCorrupt):
 		a.halts.halt(partition, halt{cause: troubleDamaged, reason: err})
+	case errors.Is(err, change.ErrTooNew):
+		a.halts.halt(partition, halt{cause: troubleTooNew, reason: err})
 	case err != nil:
 		a.health.writeFailed(err, only(partition))
 	case tooNew != nil:
