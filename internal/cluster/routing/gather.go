@@ -35,6 +35,10 @@ const maxHedges = 2
 // request. A request that finds the budget empty waits for a quarter of its timeout, and is then hedged all the same,
 // since it would otherwise end with a partial answer.
 //
+// A hedge waits just as long if it would go to a node that is behind or silent, for a partition that has a replica
+// which is up to date. Writers don't wait for such a node, so its answer may lack a write that has been acknowledged.
+// That is better than no answer, but not worth a few milliseconds.
+//
 // A call that fails is no longer a load on anyone. Its partitions go to the next node at once and cost no budget,
 // unless another call that is running covers them.
 //
@@ -157,6 +161,10 @@ func (g *gathering[T]) hedge() (again bool) {
 		return false
 	}
 	if !g.postponed {
+		if g.risksStaleAnswer(calls) {
+			g.postponed = true
+			return true
+		}
 		paid := g.router.scores.spendHedge()
 		if !paid {
 			g.router.hedges.WithLabelValues("over_budget").Inc()
@@ -167,6 +175,21 @@ func (g *gathering[T]) hedge() (again bool) {
 	g.send(calls, true)
 	g.hedges++
 	return g.hedges < maxHedges
+}
+
+// risksStaleAnswer reports whether one of some calls would ask a node for a partition in which writers skip it, since
+// another replica is up to date. The other calls are then of no use alone, for the request needs all partitions.
+func (g *gathering[T]) risksStaleAnswer(calls []*call[T]) bool {
+	for _, c := range calls {
+		if tierOf(c.node) == tierUpToDate {
+			continue
+		}
+		servedUpToDate := membership.ServedUpToDate(g.router.config.Roster.Nodes())
+		if !c.partitions.Within(servedUpToDate).Empty() {
+			return true
+		}
+	}
+	return false
 }
 
 // plan gives each partition to the best node that serves it and has not been asked for it.

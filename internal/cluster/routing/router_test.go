@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -31,6 +32,10 @@ type cluster struct {
 func (c *cluster) Name() string             { return "broker" }
 func (c *cluster) Nodes() []membership.Node { return c.nodes }
 func (c *cluster) Beats() int64             { return readyAfterBeats }
+
+func (c *cluster) node(name string) *membership.Node {
+	return &c.nodes[slices.IndexFunc(c.nodes, func(node membership.Node) bool { return node.Name == name })]
+}
 
 // A fake is a replica that has one activity of every entity.
 type fake struct {
@@ -160,13 +165,47 @@ func TestASlowNodeIsHedgedAvoidedAndForgiven(t *testing.T) {
 func TestAThirdReplicaIsAskedToo(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newCluster(map[string]string{"a": "0-719", "b": "0-719", "c": "0-719"})
-		c.fakes["a"].set(time.Hour, nil)
-		c.fakes["b"].set(time.Hour, nil)
-		c.fakes["c"].announced.Behind = true
-		if slowest := c.search(t, 10); slowest > 100*time.Millisecond {
-			t.Errorf("the slowest search took %v", slowest)
+		for _, name := range []string{"a", "b"} {
+			c.fakes[name].set(time.Hour, nil)
+		}
+		// It has failed lately, so it is asked last.
+		c.router.scores.started("c")
+		c.router.scores.failed("c")
+		if slowest := c.search(t, 1); slowest > 100*time.Millisecond {
+			t.Errorf("the search took %v", slowest)
+		}
+		if c.fakes["a"].canceled != 1 || c.fakes["b"].canceled != 1 {
+			t.Error("the other two were not asked first")
 		}
 	})
+}
+
+func TestAReplicaThatWritersSkipIsHedgedToOnlyAsALastResort(t *testing.T) {
+	for name, demote := range map[string]func(*membership.Node){
+		"behind": func(node *membership.Node) { node.Index.Behind = true },
+		"silent": func(node *membership.Node) { node.Silent = true },
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			c := newCluster(map[string]string{"current": "0-719", "stale": "0-719"})
+			c.router.config.HedgeDelay = 3 * time.Millisecond
+			demote(c.node("stale"))
+			c.fakes["current"].set(100*time.Millisecond, nil)
+			c.search(t, 10)
+			if calls := c.fakes["stale"].calls; calls != 0 {
+				t.Errorf("beside a replica that is only slow, a %s one had %d calls", name, calls)
+			}
+
+			c.fakes["current"].set(time.Hour, nil)
+			if slowest := c.search(t, 1); slowest > c.router.config.Timeout/3 {
+				t.Errorf("beside a replica that hangs, a %s one answered after %v", name, slowest)
+			}
+
+			c.node("current").Index.Behind = true
+			if slowest := c.search(t, 10); slowest > 10*time.Millisecond {
+				t.Errorf("with no replica up to date, a %s one answered after %v", name, slowest)
+			}
+		})
+	}
 }
 
 func TestHedgesStayWithinTheirBudgetWhenAllNodesAreSlow(t *testing.T) {
@@ -178,8 +217,9 @@ func TestHedgesStayWithinTheirBudgetWhenAllNodesAreSlow(t *testing.T) {
 			t.Errorf("%d hedges", hedges)
 		}
 		c.fakes["a"].set(time.Hour, nil)
-		c.fakes["b"].announced.Behind = true
-		c.search(t, 20) // With the budget spent, a hedge still comes before the deadline.
+		c.fakes["a"].announced.Behind = true
+		c.node("b").Silent = true // So a is always asked first.
+		c.search(t, 20)           // With the budget spent, a hedge still comes before the deadline.
 	})
 }
 
