@@ -17,10 +17,14 @@ func Activity(data []byte, now time.Time) (schemas.Activity, error) {
 		return schemas.Activity{}, CheckRecordSize(len(data))
 	}
 	a, err := parseActivity(data, now)
-	if err != nil {
-		return a, cmp.Or(CheckRecordSize(len(data)), err)
+	if err == nil {
+		return a, CheckActivitySize(&a, len(data))
 	}
-	return a, CheckActivitySize(&a, len(data))
+	// Only a valid activity may be larger than other records, so its size is the first thing to mend.
+	if tooLarge := CheckRecordSize(len(data)); tooLarge != nil {
+		return a, tooLarge
+	}
+	return a, err
 }
 
 func parseActivity(data []byte, now time.Time) (schemas.Activity, error) {
@@ -47,7 +51,7 @@ func parseActivity(data []byte, now time.Time) (schemas.Activity, error) {
 		case "deleted":
 			a.Deleted, err = boolean("deleted", v)
 		case "attrs":
-			if v.Kind() != 'n' {
+			if v.Kind() != jsonNull {
 				err = eachField("attrs", v, extra.add)
 			}
 		default:
@@ -71,7 +75,10 @@ func parseActivity(data []byte, now time.Time) (schemas.Activity, error) {
 
 func activityTime(v value, now time.Time) (time.Time, error) {
 	t, err := anyTime("time", v)
-	return t, cmp.Or(err, CheckNotFuture("time", t, now))
+	if err != nil {
+		return t, err
+	}
+	return t, CheckNotFuture("time", t, now)
 }
 
 func countries(v value) ([]string, error) {

@@ -16,8 +16,9 @@ type attr struct {
 	value value
 }
 
+// add never fails. It has the signature of a visitor of [eachField].
 func (as *attrs) add(name []byte, v value) error {
-	*as = append(*as, attr{name, v})
+	*as = append(*as, attr{name: name, value: v})
 	return nil
 }
 
@@ -29,11 +30,12 @@ func (as attrs) encode(field string) ([]byte, error) {
 		return nil, nil
 	}
 	slices.SortFunc(as, func(a, b attr) int { return bytes.Compare(a.name, b.name) })
-	size := 1
+	size := len("{")
 	for _, a := range as {
 		size += len(a.name) + len(a.value) + len(`"":,`)
 	}
-	out := append(make([]byte, 0, size), '{')
+	out := make([]byte, 0, size)
+	out = append(out, '{')
 	for i, a := range as {
 		if i > 0 && bytes.Equal(a.name, as[i-1].name) {
 			return nil, Refuse(field, "%s is given both as a field and in attrs", quote(string(a.name)))
@@ -42,40 +44,49 @@ func (as attrs) encode(field string) ([]byte, error) {
 			return nil, Refuse(field, "%s is nested more than %d deep", quote(string(a.name)), MaxDepth)
 		}
 		var err error
-		out, err = jsontext.AppendQuote(out, a.name)
-		if err == nil {
-			out, err = appendCompact(append(out, ':'), a.value)
-		}
+		out, err = a.appendTo(out)
 		if err != nil {
 			return nil, syntaxError(field, err)
 		}
 		out = append(out, ',')
 	}
-	out[len(out)-1] = '}'
+	out[len(out)-1] = '}' // In place of the last comma.
 	return out, nil
 }
 
-func appendCompact(dst []byte, v value) ([]byte, error) {
-	if kind := v.Kind(); kind != '{' && kind != '[' && bytes.IndexByte(v, '\\') < 0 {
-		return append(dst, v...), nil
+// appendTo appends the attribute as a member of a compact object.
+func (a *attr) appendTo(dst []byte) ([]byte, error) {
+	dst, err := jsontext.AppendQuote(dst, a.name)
+	if err != nil {
+		return nil, err
 	}
-	return jsontext.AppendFormat(dst, v)
+	dst = append(dst, ':')
+	isCompactAlready := !isContainer(a.value) && bytes.IndexByte(a.value, '\\') < 0
+	if isCompactAlready {
+		return append(dst, a.value...), nil
+	}
+	return jsontext.AppendFormat(dst, a.value)
+}
+
+func isContainer(v value) bool {
+	kind := v.Kind()
+	return kind == jsonObject || kind == jsonArray
 }
 
 // depth returns how deep the objects and arrays of v are nested.
 func depth(v value) (deepest int) {
-	if kind := v.Kind(); kind != '{' && kind != '[' {
+	if !isContainer(v) {
 		return 0
 	}
 	level := 0
-	quoted := false
+	inString := false
 	for i := 0; i < len(v); i++ {
 		switch c := v[i]; {
 		case c == '\\':
-			i++
+			i++ // What is escaped is neither a quote nor a bracket.
 		case c == '"':
-			quoted = !quoted
-		case quoted:
+			inString = !inString
+		case inString:
 		case c == '{' || c == '[':
 			level++
 			deepest = max(deepest, level)

@@ -14,6 +14,7 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
+// goType matches where the YAML library's messages name one of our types, which means nothing to a user.
 var goType = regexp.MustCompile(` in type \S+| into \S+\.\S+`)
 
 // Document parses YAML or JSON that a person wrote, such as a model, into a
@@ -36,7 +37,8 @@ func Document(data []byte, into any) error {
 		return Refuse("", "the document is empty")
 	case err != nil:
 		return Refuse("", "%s", strings.TrimPrefix(err.Error(), "yaml: "))
-	case !errors.Is(decoder.Decode(new(yaml.Node)), io.EOF):
+	}
+	if err := decoder.Decode(new(yaml.Node)); !errors.Is(err, io.EOF) {
 		return Refuse("", "a second document follows the first; send each by itself")
 	}
 	return nil

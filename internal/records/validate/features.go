@@ -41,21 +41,24 @@ func Features(data []byte) (schemas.Features, error) {
 
 // feature reads a number, which may be quoted. True is 1, false is 0, and null is nil.
 func feature(name []byte, v value) (*float64, error) {
-	switch v.Kind() {
-	case 'n':
+	kind := v.Kind()
+	if kind == jsonNull {
 		return nil, nil
-	case 't':
+	}
+	if kind == jsonTrue {
 		return new(1.0), nil
-	case 'f':
+	}
+	if kind == jsonFalse {
 		return new(0.0), nil
-	case '"':
+	}
+	if isContainer(v) {
+		return nil, Refuse("values."+string(name), "want a number, got %s", kindName(kind))
+	}
+	if kind == jsonString {
 		v = unquote(v)
-		if v.Kind() != '0' || !v.IsValid() {
+		if v.Kind() != jsonNumber || !v.IsValid() {
 			return nil, Refuse("values."+string(name), "%s is not a number", quote(string(v)))
 		}
-	case '0':
-	default:
-		return nil, Refuse("values."+string(name), "want a number, got %s", kindName(v.Kind()))
 	}
 	n, err := strconv.ParseFloat(string(v), 64)
 	if err != nil {

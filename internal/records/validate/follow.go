@@ -1,10 +1,6 @@
 package validate
 
-import (
-	"cmp"
-
-	"github.com/tideline-feed/tideline/schemas"
-)
+import "github.com/tideline-feed/tideline/schemas"
 
 // Follow parses and validates a follow. A follow has no attributes, so fields
 // that we don't know are passed over.
@@ -23,5 +19,11 @@ func Follow(data []byte) (schemas.Follow, error) {
 		}
 		return err
 	})
-	return f, cmp.Or(err, CheckName("follower", f.Follower), CheckName("entity", f.Entity))
+	if err != nil {
+		return f, err
+	}
+	if err := CheckName("follower", f.Follower); err != nil {
+		return f, err
+	}
+	return f, CheckName("entity", f.Entity)
 }

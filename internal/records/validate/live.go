@@ -1,10 +1,8 @@
 package validate
 
 import (
-	"cmp"
 	"slices"
 	"strings"
-	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -13,9 +11,10 @@ import (
 	"github.com/tideline-feed/tideline/schemas"
 )
 
-// The limits on a topic's name, which leaves room for "presence:" before a member's, and on a tracking event's dimensions.
 const (
+	// MaxTopicBytes is the limit on a topic's name. It leaves room for "presence:" before a member's.
 	MaxTopicBytes = MaxNameBytes + 64
+	// MaxDimensions is the limit on the dimensions of a tracking event.
 	MaxDimensions = 4
 )
 
@@ -59,7 +58,10 @@ func Event(data []byte) (schemas.Event, error) {
 		}
 		return err
 	})
-	return e, cmp.Or(err, CheckTopic("topic", e.Topic))
+	if err != nil {
+		return e, err
+	}
+	return e, CheckTopic("topic", e.Topic)
 }
 
 // Heartbeat parses and validates a heartbeat.
@@ -69,19 +71,25 @@ func Heartbeat(data []byte) (h schemas.Heartbeat, _ error) {
 		case "member":
 			h.Member, err = text("member", v, MaxNameBytes)
 		case "hidden":
-			if v.Kind() != 'n' {
+			if v.Kind() != jsonNull {
 				h.Hidden = new(bool)
 				*h.Hidden, err = boolean("hidden", v)
 			}
 		}
 		return err
 	})
-	return h, cmp.Or(err, CheckMember(h.Member))
+	if err != nil {
+		return h, err
+	}
+	return h, CheckMember(h.Member)
 }
 
 // CheckMember refuses a name that can't have a presence topic.
 func CheckMember(member string) error {
-	return cmp.Or(CheckName("member", member), CheckTopic("member", member))
+	if err := CheckName("member", member); err != nil {
+		return err
+	}
+	return CheckTopic("member", member)
 }
 
 // Tracking parses and validates a tracking event. A missing time is left to the caller.
@@ -93,7 +101,8 @@ func Tracking(data []byte) (t schemas.Tracking, _ error) {
 		case "key":
 			t.Key, err = text("key", v, MaxNameBytes)
 		case "stage":
-			if v.Kind() != 'n' && string(v) != `""` {
+			// A stage has no default, so an empty one stays missing.
+			if v.Kind() != jsonNull && string(v) != `""` {
 				t.Stage, err = choice("stage", v, schemas.Start, schemas.End)
 			}
 		case "time":
@@ -105,33 +114,31 @@ func Tracking(data []byte) (t schemas.Tracking, _ error) {
 		}
 		return err
 	})
-	return t, cmp.Or(err, CheckName("flow", t.Flow), CheckName("key", t.Key), CheckName("stage", string(t.Stage)))
+	if err != nil {
+		return t, err
+	}
+	if err := CheckName("flow", t.Flow); err != nil {
+		return t, err
+	}
+	if err := CheckName("key", t.Key); err != nil {
+		return t, err
+	}
+	return t, CheckName("stage", string(t.Stage))
 }
 
 func dimensions(v value) (map[string]string, error) {
-	if v.Kind() == 'n' {
+	if v.Kind() == jsonNull {
 		return nil, nil
 	}
 	m := make(map[string]string)
-	return m, eachField("dimensions", v, func(name []byte, v value) (err error) {
+	err := eachField("dimensions", v, func(name []byte, v value) (err error) {
 		if len(m) == MaxDimensions || len(name) == 0 || len(name) > MaxVerbBytes {
 			return Refuse("dimensions", "want up to %d, with names of 1 to %d bytes", MaxDimensions, MaxVerbBytes)
 		}
 		m[string(name)], err = text("dimensions", v, MaxVerbBytes)
 		return err
 	})
-}
-
-func anyTime(field string, v value) (time.Time, error) {
-	s, err := text(field, v, MaxVerbBytes)
-	if err != nil || s == "" {
-		return time.Time{}, err
-	}
-	t, err := ParseTime(s)
-	if err != nil {
-		return t, Refuse(field, "%v", err)
-	}
-	return t, nil
+	return m, err
 }
 
 // Field returns the string or the number at a path such as "header.id" in a JSON object, or "" if there is none.
@@ -141,7 +148,7 @@ func Field(data []byte, path string) (found string, _ error) {
 		switch {
 		case string(name) == path:
 			found, err = text(path, v, MaxNameBytes)
-		case nested && string(name) == first && v.Kind() == '{':
+		case nested && string(name) == first && v.Kind() == jsonObject:
 			found, err = Field(v, rest)
 		}
 		return err

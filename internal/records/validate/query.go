@@ -27,46 +27,50 @@ func Viewer(data []byte) (id, country string, others []byte, err error) {
 		}
 		return err
 	})
-	if err == nil {
-		others, err = rest.encode("viewer")
+	if err != nil {
+		return "", "", nil, err
 	}
+	others, err = rest.encode("viewer")
 	return id, country, others, err
 }
 
 // Query parses the body of a feed query into the parameters that the same
 // query would have in a URL. Only the named members may appear: those in lists
-// are arrays of names, of at most most items, and the others single values.
-func Query(data []byte, singles, lists []string, most int) (url.Values, error) {
+// are arrays of up to maxItems names, and the others single values.
+func Query(data []byte, singles, lists []string, maxItems int) (url.Values, error) {
 	values := make(url.Values)
-	return values, eachField("", data, func(raw []byte, v value) (err error) {
-		switch name, kind := string(raw), v.Kind(); {
+	err := eachField("", data, func(rawName []byte, v value) (err error) {
+		name := string(rawName)
+		switch kind := v.Kind(); {
 		case slices.Contains(lists, name):
-			values[name], err = texts(name, v, most, MaxNameBytes)
+			values[name], err = texts(name, v, maxItems, MaxNameBytes)
 		case !slices.Contains(singles, name):
-			err = Refuse(name[:min(len(name), MaxVerbBytes)], "is not a field of a query; those are %q", slices.Concat(lists, singles))
-		case kind == '"':
+			err = Refuse(shortName(name), "is not a field of a query; those are %q", slices.Concat(lists, singles))
+		case kind == jsonString:
 			values.Set(name, string(unquote(v)))
-		case kind == '[':
+		case kind == jsonArray:
 			err = Refuse(name, "want one value, got an array")
-		case kind != 'n':
+		case kind != jsonNull:
 			values.Set(name, string(v))
 		}
 		return err
 	})
+	return values, err
 }
 
-// Affinity parses a JSON object of at most most entities, each with a number.
-func Affinity(data []byte, most int) (map[string]float64, error) {
+// Affinity parses a JSON object of up to maxEntities entities, each with a number.
+func Affinity(data []byte, maxEntities int) (map[string]float64, error) {
 	affinity := make(map[string]float64)
-	return affinity, eachField("affinity", data, func(name []byte, v value) error {
+	err := eachField("affinity", data, func(name []byte, v value) error {
 		x, err := strconv.ParseFloat(string(v), 64)
 		switch {
 		case err != nil:
 			return Refuse("affinity", "%s wants a number, got %s", quote(string(name)), quote(string(v)))
-		case len(affinity) == most:
-			return Refuse("affinity", "has more than %d entities", most)
+		case len(affinity) == maxEntities:
+			return Refuse("affinity", "has more than %d entities", maxEntities)
 		}
 		affinity[string(name)] = x
 		return nil
 	})
+	return affinity, err
 }

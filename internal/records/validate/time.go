@@ -14,25 +14,43 @@ var (
 	latest   = time.Date(2262, 1, 1, 0, 0, 0, 0, time.UTC)
 )
 
+// anyTime reads a time as [ParseTime] does. Null and the empty string are the zero time.
+func anyTime(field string, v value) (time.Time, error) {
+	s, err := text(field, v, MaxVerbBytes)
+	if err != nil || s == "" {
+		return time.Time{}, err
+	}
+	t, err := ParseTime(s)
+	if err != nil {
+		return t, Refuse(field, "%v", err)
+	}
+	return t, nil
+}
+
 // ParseTime reads an RFC 3339 time, or a Unix time whose size tells its unit:
 // seconds below 10¹¹, milliseconds below 10¹⁴, microseconds below 10¹⁷, and
 // nanoseconds from there on.
 func ParseTime(s string) (time.Time, error) {
 	t, ok := parseUnix(s)
 	if !ok {
-		var err error
-		t, err = time.Parse(time.RFC3339Nano, strings.ToUpper(s))
-		if err != nil {
-			return time.Time{}, fmt.Errorf("%s is neither RFC 3339, such as 2026-01-02T15:04:05Z, nor a Unix time", quote(s))
-		}
+		t, ok = parseRFC3339(s)
 	}
 	switch {
+	case !ok:
+		const example = "2026-01-02T15:04:05Z"
+		return time.Time{}, fmt.Errorf("%s is neither RFC 3339, such as %s, nor a Unix time", quote(s), example)
 	case t.Before(earliest):
 		return time.Time{}, fmt.Errorf("%s is before the year %d", quote(s), earliest.Year())
 	case t.After(latest):
 		return time.Time{}, fmt.Errorf("%s is too far in the future", quote(s))
 	}
 	return t.UTC(), nil
+}
+
+// parseRFC3339 also takes the T and the Z in lower case, as the RFC allows.
+func parseRFC3339(s string) (time.Time, bool) {
+	t, err := time.Parse(time.RFC3339Nano, strings.ToUpper(s))
+	return t, err == nil
 }
 
 // parseUnix works on the digits, because a float64 can't hold today's time to the nanosecond.
@@ -45,26 +63,47 @@ func parseUnix(s string) (time.Time, bool) {
 		s = strconv.FormatFloat(f, 'f', -1, 64)
 	}
 	whole, fraction, _ := strings.Cut(s, ".")
+	// An RFC 3339 time is turned away before ParseInt, whose error would cost an allocation.
 	if strings.Contains(whole, ":") || strings.Trim(fraction, "0123456789") != "" {
 		return time.Time{}, false
 	}
-	n, err := strconv.ParseInt(whole, 10, 64)
+	count, err := strconv.ParseInt(whole, 10, 64)
 	if err != nil {
 		return time.Time{}, false
 	}
-	unit := int64(time.Second)
-	for limit := 1e11; unit > 1 && math.Abs(float64(n)) >= limit; limit *= 1000 {
-		unit /= 1000
-	}
-	var nanos int64
-	for i, place := 0, unit/10; i < len(fraction) && place > 0; i, place = i+1, place/10 {
-		nanos += int64(fraction[i]-'0') * place
-	}
+	unit := nanosPerUnit(count)
+	extraNanos := fractionInNanos(fraction, unit)
 	if strings.HasPrefix(s, "-") {
-		nanos = -nanos
+		extraNanos = -extraNanos
 	}
-	perSecond := int64(time.Second) / unit
-	return time.Unix(n/perSecond, n%perSecond*unit+nanos), true
+	unitsPerSecond := int64(time.Second) / unit
+	seconds := count / unitsPerSecond
+	nanos := (count % unitsPerSecond) * unit
+	return time.Unix(seconds, nanos+extraNanos), true
+}
+
+// nanosPerUnit tells the unit of a Unix time from its size.
+func nanosPerUnit(count int64) int64 {
+	switch size := math.Abs(float64(count)); {
+	case size < 1e11:
+		return int64(time.Second)
+	case size < 1e14:
+		return int64(time.Millisecond)
+	case size < 1e17:
+		return int64(time.Microsecond)
+	default:
+		return int64(time.Nanosecond)
+	}
+}
+
+// fractionInNanos reads the digits after a decimal point. Those beyond a nanosecond count for nothing.
+func fractionInNanos(digits string, nanosPerUnit int64) (nanos int64) {
+	place := nanosPerUnit
+	for i := range len(digits) {
+		place /= 10
+		nanos += int64(digits[i]-'0') * place
+	}
+	return nanos
 }
 
 // CheckNotFuture refuses a time more than [MaxFuture] after now.

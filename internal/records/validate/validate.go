@@ -1,7 +1,8 @@
 // Package validate parses and validates what producers send.
 //
 // Every record passes through here as JSON, whether it came by Kafka, by HTTP
-// or from a file, so one set of rules and messages serves them all.
+// or from a file, so one set of rules and messages serves them all. What a parser
+// has accepted, [Marshal] turns into JSON that parses to the same record.
 package validate
 
 import (
@@ -27,7 +28,8 @@ const (
 
 // An Error says why a record is refused.
 type Error struct {
-	Field string // Empty if the fault is the whole record's.
+	// Field is empty if the fault is the whole record's.
+	Field string
 	Cause string
 }
 
@@ -65,6 +67,9 @@ func checkSize(field string, size, limit int) error {
 	}
 	return nil
 }
+
+// shortName cuts a member's name that a producer chose, to stand as the field of an [Error].
+func shortName(name string) string { return name[:min(len(name), MaxVerbBytes)] }
 
 // quote shows a producer's text in a message, escaped and cut short.
 func quote(s string) string {
