@@ -26,16 +26,12 @@ const (
 	headerOffset    = "tideline.offset"
 	headerTimestamp = "tideline.timestamp"
 	headerTruncated = "tideline.truncated"
-	// headerReplayOf is on a replayed record, and names the place where it first stood.
-	headerReplayOf = "tideline.replay-of"
-	// headerReplayedFrom names the topic of a record that is replayed by way of another.
-	headerReplayedFrom = "tideline.replayed-from"
 )
 
 // truncatedBytes is how much is kept of a key or a value that the dead-letter topic has no room for.
 const truncatedBytes = 4 << 10
 
-// A DeadLetterWriter writes refused records to the dead-letter topic.
+// A DeadLetterWriter writes refused records to the dead-letter topic. Any number of goroutines may use it.
 type DeadLetterWriter struct {
 	cluster *Cluster
 	client  *kgo.Client
@@ -44,7 +40,10 @@ type DeadLetterWriter struct {
 // DeadLetterWriter returns a writer, which the caller closes.
 func (c *Cluster) DeadLetterWriter(role string) (*DeadLetterWriter, error) {
 	client, err := c.Producer(role+"-deadletters", kgo.DefaultProduceTopic(c.Name(DeadLetters)))
-	return &DeadLetterWriter{c, client}, err
+	if err != nil {
+		return nil, err
+	}
+	return &DeadLetterWriter{cluster: c, client: client}, nil
 }
 
 // Close releases the writer's connections.
@@ -52,26 +51,21 @@ func (w *DeadLetterWriter) Close() { w.client.Close() }
 
 // Write returns once Kafka has a dead letter for each refusal. It fails only if the context ends.
 func (w *DeadLetterWriter) Write(ctx context.Context, refusals []Refusal) error {
-	letters := make([]*kgo.Record, len(refusals))
+	deadLetters := make([]*kgo.Record, len(refusals))
 	for i, refusal := range refusals {
-		letters[i] = refusal.letter()
+		deadLetters[i] = refusal.deadLetter()
 	}
 	failed := make(map[*kgo.Record]bool)
-	for _, result := range w.client.ProduceSync(ctx, letters...) {
+	for _, result := range w.client.ProduceSync(ctx, deadLetters...) {
 		failed[result.Record] = result.Err != nil
 	}
-	// One letter that is too large fails those around it, so try each alone.
+	// One dead letter that is too large fails those around it, so each that has failed is tried alone.
+	doing := "writing to " + w.cluster.Name(DeadLetters)
 	for i, refusal := range refusals {
-		if !failed[letters[i]] {
+		if !failed[deadLetters[i]] {
 			continue
 		}
-		err := w.cluster.Outlast(ctx, "dead_letters", "writing to "+w.cluster.Name(DeadLetters), func() error {
-			err := w.client.ProduceSync(ctx, refusal.letter()).FirstErr()
-			if errors.Is(err, kerr.MessageTooLarge) {
-				err = w.client.ProduceSync(ctx, refusal.truncatedLetter()).FirstErr()
-			}
-			return err
-		})
+		err := w.cluster.Outlast(ctx, "dead_letters", doing, func() error { return w.writeAlone(ctx, refusal) })
 		if err != nil {
 			return fmt.Errorf("write a dead letter: %w", err)
 		}
@@ -79,20 +73,32 @@ func (w *DeadLetterWriter) Write(ctx context.Context, refusals []Refusal) error 
 	return nil
 }
 
-func (r Refusal) letter() *kgo.Record {
-	return &kgo.Record{Key: r.Record.Key, Value: r.Record.Value, Headers: slices.Concat(r.Record.Headers, r.origin())}
+// writeAlone writes one dead letter, or as much of it as the topic has room for.
+func (w *DeadLetterWriter) writeAlone(ctx context.Context, refusal Refusal) error {
+	err := w.client.ProduceSync(ctx, refusal.deadLetter()).FirstErr()
+	if errors.Is(err, kerr.MessageTooLarge) {
+		return w.client.ProduceSync(ctx, refusal.truncatedDeadLetter()).FirstErr()
+	}
+	return err
 }
 
-func (r Refusal) truncatedLetter() *kgo.Record {
+func (r Refusal) deadLetter() *kgo.Record {
+	headers := slices.Concat(r.Record.Headers, r.headers())
+	return &kgo.Record{Key: r.Record.Key, Value: r.Record.Value, Headers: headers}
+}
+
+// truncatedDeadLetter leaves out the record's own headers too, since they may be what is too large.
+func (r Refusal) truncatedDeadLetter() *kgo.Record {
 	cut := func(b []byte) []byte { return b[:min(len(b), truncatedBytes)] }
 	return &kgo.Record{
 		Key:     cut(r.Record.Key),
 		Value:   cut(r.Record.Value),
-		Headers: append(r.origin(), kgo.RecordHeader{Key: headerTruncated, Value: []byte("true")}),
+		Headers: append(r.headers(), kgo.RecordHeader{Key: headerTruncated, Value: []byte("true")}),
 	}
 }
 
-func (r Refusal) origin() []kgo.RecordHeader {
+// headers say why the record was refused, and where it stood.
+func (r Refusal) headers() []kgo.RecordHeader {
 	return []kgo.RecordHeader{
 		{Key: headerReason, Value: []byte(r.Reason.Error())},
 		{Key: headerTopic, Value: []byte(r.Record.Topic)},
@@ -103,25 +109,26 @@ func (r Refusal) origin() []kgo.RecordHeader {
 }
 
 // OpenLetter returns the refusal that a dead letter was made of.
-func OpenLetter(letter *kgo.Record) Refusal {
-	r := &kgo.Record{Key: letter.Key, Value: letter.Value}
+// Anyone can write to the topic, so a header that is missing or malformed just leaves its field zero.
+func OpenLetter(deadLetter *kgo.Record) Refusal {
+	r := &kgo.Record{Key: deadLetter.Key, Value: deadLetter.Value}
 	reason := ""
-	for _, h := range letter.Headers {
-		n, _ := strconv.ParseInt(string(h.Value), 10, 64) // It is 0 in a letter that we didn't write.
+	for _, h := range deadLetter.Headers {
+		number, _ := strconv.ParseInt(string(h.Value), 10, 64)
 		switch h.Key {
 		case headerReason:
 			reason = string(h.Value)
 		case headerTopic:
 			r.Topic = string(h.Value)
 		case headerPartition:
-			r.Partition = int32(n)
+			r.Partition = int32(number)
 		case headerOffset:
-			r.Offset = n
+			r.Offset = number
 		case headerTimestamp:
 			r.Timestamp, _ = time.Parse(time.RFC3339Nano, string(h.Value))
 		default:
 			r.Headers = append(r.Headers, h)
 		}
 	}
-	return Refusal{r, errors.New(reason)}
+	return Refusal{Record: r, Reason: errors.New(reason)}
 }
