@@ -1,110 +1,123 @@
 package write
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"net/http"
 
-	"github.com/go-json-experiment/json/jsontext"
+	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/internal/api"
+	"github.com/tideline-feed/tideline/internal/api/auth"
 	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
-const (
-	// maxBatch is the limit on the records in one request.
-	maxBatch = 100_000
-	// maxListed bounds the refusals that one answer spells out.
-	maxListed = 10_000
-)
+// maxListedRefusals bounds the refusals that one answer spells out. It counts them all.
+const maxListedRefusals = 10_000
 
-// A batch is a request's body, split into records that have yet to be parsed.
+// A batchRoute is a route whose body is one object, an array or JSON Lines.
+type batchRoute struct {
+	// topic is without the prefix.
+	topic   string
+	prepare preparer
+	// returnsIDs says that the receipt has each record's id.
+	returnsIDs bool
+	// canWait says that the records become something to read. Other routes ignore ?wait=true.
+	canWait bool
+}
+
+// A batch is what has been made of one request's body, before anything is written.
 type batch struct {
-	items  []item
-	single bool // The body is one object.
+	records  []*kgo.Record
+	receipt  receipt
+	refusals refusals
 }
 
-type item struct {
-	data []byte
-	line int
+// A receipt says what became of a request's records.
+type receipt struct {
+	Accepted int `json:"accepted"`
+	// ID is set if the body was one object, and was accepted.
+	ID string `json:"id,omitempty"`
+	// IDs has null for each refused record.
+	IDs []*string `json:"ids,omitempty"`
 }
 
-// splitBatch takes one object, an array, or JSON Lines.
-func splitBatch(body []byte) (batch, error) {
-	body = bytes.TrimPrefix(body, []byte("\uFEFF"))
-	trimmed := bytes.TrimSpace(body)
-	first, _, multiline := bytes.Cut(trimmed, []byte("\n"))
-	switch {
-	case len(trimmed) == 0:
-		return batch{}, validate.Refuse("", "the body is empty; send an object, an array or JSON Lines")
-	case trimmed[0] == '[':
-		return splitArray(body)
-	case !multiline || jsontext.Value(trimmed).IsValid():
-	case jsontext.Value(first).IsValid() || bytes.Contains(trimmed, []byte("\n{")):
-		return splitLines(body)
+func (w *Writer) serveBatches(route batchRoute) api.Handler {
+	return func(rw http.ResponseWriter, r *http.Request) error {
+		wait, err := parseWaitOptions(r)
+		if err != nil {
+			return err
+		}
+		if !route.canWait {
+			wait.enabled = false
+		}
+		text, err := api.ReadBody(rw, r)
+		if err != nil {
+			return err
+		}
+		body, err := splitBody(text)
+		if err != nil {
+			return err
+		}
+		b, err := w.prepareBatch(route, body, auth.ViewerOf(r.Context()))
+		if err != nil {
+			return err
+		}
+		if err := w.write(r.Context(), b.records, wait); err != nil {
+			return err
+		}
+		if b.refusals.Refused > 0 {
+			api.WriteProblem(rw, http.StatusBadRequest, b.problem(body.isOneObject))
+			return nil
+		}
+		api.WriteJSON(rw, wait.successStatus(), b.receipt)
+		return nil
 	}
-	return batch{items: []item{{trimmed, 1}}, single: true}, nil
 }
 
-func (b *batch) add(data []byte, line int) error {
-	if len(b.items) == maxBatch {
-		return api.NewProblem(http.StatusRequestEntityTooLarge, "the body has more than %d records; send it in parts", maxBatch)
+// prepareBatch notes each invalid record and goes on. It fails at a record that the viewer may not write.
+func (w *Writer) prepareBatch(route batchRoute, body recordList, viewer *auth.Viewer) (batch, error) {
+	var b batch
+	if route.returnsIDs {
+		b.receipt.IDs = make([]*string, len(body.records))
 	}
-	b.items = append(b.items, item{data, line})
-	return nil
-}
-
-func splitLines(body []byte) (b batch, _ error) {
-	number := 0
-	for line := range bytes.Lines(body) {
-		number++
-		line = bytes.TrimSpace(line)
-		if len(line) > 0 {
-			if err := b.add(line, number); err != nil {
-				return b, err
-			}
+	for i, raw := range body.records {
+		arrival := w.nextArrival()
+		p, err := route.prepare(raw.json, arrival)
+		if err != nil {
+			b.refusals.add(i, raw.line, err)
+			continue
+		}
+		if err := p.checkViewer(viewer); err != nil {
+			return batch{}, err
+		}
+		b.records = append(b.records, w.kafkaRecord(route.topic, p, arrival))
+		if route.returnsIDs {
+			b.receipt.IDs[i] = new(p.id)
+		}
+		if body.isOneObject {
+			b.receipt.ID = p.id
 		}
 	}
+	b.receipt.Accepted = len(b.records)
 	return b, nil
 }
 
-// splitArray refuses the whole of a malformed array, since nothing tells where its next item starts.
-func splitArray(body []byte) (b batch, _ error) {
-	// These faults are one item's, and the parser of items reports them.
-	d := jsontext.NewDecoder(bytes.NewBuffer(body), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
-	line := 1
-	counted := 0
-	lineAt := func(offset int) int {
-		line = line + bytes.Count(body[counted:offset], []byte("\n"))
-		counted = offset
-		return line
+// problem returns the answer to a batch that has refusals. Its detail is that of the first.
+func (b *batch) problem(isOneObject bool) any {
+	first := b.refusals.Errors[0]
+	problem := api.NewProblem(http.StatusBadRequest, "%s", first.Detail)
+	problem.Field = first.Field
+	if !isOneObject {
+		problem.Detail = fmt.Sprintf("line %d, index %d: %s (%d refused, %d accepted)",
+			first.Line, first.Index, first.Detail, b.refusals.Refused, b.receipt.Accepted)
 	}
-	_, err := d.ReadToken()
-	for err == nil && d.PeekKind() != ']' {
-		var v jsontext.Value
-		v, err = d.ReadValue()
-		if err == nil {
-			end := int(d.InputOffset())
-			if err := b.add(body[end-len(v):end], lineAt(end-len(v))); err != nil {
-				return b, err
-			}
-		}
-	}
-	if err == nil {
-		_, err = d.ReadToken()
-	}
-	offset := int(d.InputOffset())
-	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		offset = min(max(int(syntax.ByteOffset), counted), len(body))
-		err = syntax.Err
-	} else if err == nil && len(bytes.TrimSpace(body[offset:])) > 0 {
-		err = errors.New("something follows the array")
-	}
-	if err != nil {
-		return b, validate.Refuse("", "line %d: invalid JSON, so no record was accepted: %v", lineAt(offset), err)
-	}
-	return b, nil
+	// Embedding makes one JSON object of the three.
+	return struct {
+		*api.Problem
+		receipt
+		refusals
+	}{Problem: problem, receipt: b.receipt, refusals: b.refusals}
 }
 
 // refusals lists the records of a batch that were refused. The others are written all the same.
@@ -114,34 +127,21 @@ type refusals struct {
 }
 
 type refusal struct {
+	// Index counts the body's records from 0, and Line its lines from 1.
 	Index  int    `json:"index"`
 	Line   int    `json:"line"`
 	Field  string `json:"field,omitempty"`
 	Detail string `json:"detail"`
 }
 
-func (rs *refusals) add(index, line int, err error) {
+func (rs *refusals) add(index, line int, reason error) {
 	rs.Refused++
-	if len(rs.Errors) == maxListed {
+	if len(rs.Errors) == maxListedRefusals {
 		return
 	}
-	r := refusal{Index: index, Line: line, Detail: err.Error()}
-	if refused, ok := errors.AsType[*validate.Error](err); ok {
-		r.Field = refused.Field
+	r := refusal{Index: index, Line: line, Detail: reason.Error()}
+	if invalid, ok := errors.AsType[*validate.Error](reason); ok {
+		r.Field = invalid.Field
 	}
 	rs.Errors = append(rs.Errors, r)
-}
-
-func (rs *refusals) document(done receipt, single bool) any {
-	first := rs.Errors[0]
-	p := api.NewProblem(http.StatusBadRequest, "%s", first.Detail)
-	p.Field = first.Field
-	if !single {
-		p.Detail = fmt.Sprintf("line %d, index %d: %s (%d refused, %d accepted)", first.Line, first.Index, first.Detail, rs.Refused, done.Accepted)
-	}
-	return struct {
-		*api.Problem
-		receipt
-		*refusals
-	}{p, done, rs}
 }
