@@ -1,8 +1,10 @@
 package partitioner
 
 import (
+	"bytes"
 	"errors"
 	"log/slog"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -15,78 +17,79 @@ import (
 	"github.com/tideline-feed/tideline/internal/codec/schemaregistry"
 	"github.com/tideline-feed/tideline/internal/feed/change"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/records/kinds"
+	"github.com/tideline-feed/tideline/internal/records/mapping"
 )
 
-// A translation runs records through a partitioner's config, and dead letters through Kafka.
-type translation struct {
-	t *testing.T
-	Config
+// A translator runs records through a partitioner's config, and dead letters through Kafka.
+type translator struct {
+	t      *testing.T
+	config Config
 }
 
-func newTranslation(t *testing.T, level int) *translation {
-	tr := &translation{t: t}
+func newTranslator(t *testing.T, level int) *translator {
+	tr := &translator{t: t}
 	log := slog.New(slog.DiscardHandler)
 	broker, err := kfake.NewCluster(kfake.NumBrokers(1), kfake.SeedTopics(1, kafka.Nodes, kafka.DeadLetters))
 	tr.must(err)
 	t.Cleanup(broker.Close)
-	tr.Kafka, err = kafka.Connect(t.Context(), kafka.Config{Brokers: broker.ListenAddrs(), Log: log})
+	tr.config.Kafka, err = kafka.Connect(t.Context(), kafka.Config{Brokers: broker.ListenAddrs(), Log: log})
 	tr.must(err)
-	t.Cleanup(tr.Kafka.Close)
-	tr.Roster, err = membership.Join(t.Context(), tr.Kafka, membership.Node{Name: "n"}, log)
+	t.Cleanup(tr.config.Kafka.Close)
+	tr.config.Roster, err = membership.Join(t.Context(), tr.config.Kafka, membership.Node{Name: "n"}, log)
 	tr.must(err)
-	t.Cleanup(tr.Roster.Close)
-	tr.Roster.RaiseFormatLevel(level)
-	tr.Decoder = new(schemaregistry.Decoder)
+	t.Cleanup(tr.config.Roster.Close)
+	tr.config.Roster.RaiseFormatLevel(level)
+	tr.config.Decoder = new(schemaregistry.Decoder)
 	return tr
 }
 
-func (tr *translation) must(err error) {
+func (tr *translator) must(err error) {
 	tr.t.Helper()
 	if err != nil {
 		tr.t.Fatal(err)
 	}
 }
 
-func (tr *translation) useSources(yaml string) {
-	tr.Sources = nil
-	tr.must(tr.Sources.Set(yaml))
+func (tr *translator) useSources(yaml string) {
+	tr.config.Sources = nil
+	tr.must(tr.config.Sources.Set(yaml))
 }
 
-func (tr *translation) try(r *kgo.Record) (changes []change.Change, _ error) {
-	topic := r.Topic
-	if from := kafka.ReplayedFrom(r); from != "" {
-		topic = from
-	}
+func (tr *translator) try(r *kgo.Record) (changes []change.Change, _ error) {
+	content := tr.config.contentOfRecord(r, tr.config.contentOf(r.Topic))
 	emit := func(c *change.Change) { changes = append(changes, *c) }
-	err := tr.translate(tr.t.Context(), tr.readingOf(topic), r, time.Now().Add(time.Hour), emit)
+	err := tr.config.translate(tr.t.Context(), r, content, time.Now().Add(time.Hour), emit)
 	return changes, err
 }
 
-func (tr *translation) changes(r *kgo.Record) []change.Change {
+func (tr *translator) changes(r *kgo.Record) []change.Change {
 	tr.t.Helper()
 	changes, err := tr.try(r)
 	tr.must(err)
 	return changes
 }
 
-// replay refuses a record, and returns it as a topic with LogAppendTime would hold it if it is replayed half an hour on.
-func (tr *translation) replay(r *kgo.Record) *kgo.Record {
+// replay makes a dead letter of a record, and replays that half an hour later.
+// It returns the replay as a topic with LogAppendTime would hold it.
+func (tr *translator) replay(r *kgo.Record) *kgo.Record {
 	ctx := tr.t.Context()
-	writer, err := tr.Kafka.DeadLetterWriter("test")
+	writer, err := tr.config.Kafka.DeadLetterWriter("test")
 	tr.must(err)
 	defer writer.Close()
 	tr.must(writer.Write(ctx, []kafka.Refusal{{Record: r, Reason: errors.New("refused")}}))
-	ends, err := tr.Kafka.Ends(ctx, kafka.DeadLetters)
+	ends, err := tr.config.Kafka.Ends(ctx, kafka.DeadLetters)
 	tr.must(err)
 
 	var again *kgo.Record
 	later := time.Now().Add(30 * time.Minute)
-	tr.must(tr.Kafka.Read(ctx, kafka.DeadLetters, kafka.Offsets{0: ends[0] - 1}, ends, func(letter *kgo.Record) error {
-		again, _ = kafka.Replay(letter, later)
+	last := kafka.Offsets{0: ends[0] - 1}
+	tr.must(tr.config.Kafka.Read(ctx, kafka.DeadLetters, last, ends, func(deadLetter *kgo.Record) error {
+		again, _ = kafka.Replay(deadLetter, later)
 		return nil
 	}))
-	if !tr.Kafka.Owns(again.Topic) {
-		tr.Kafka.Divert(again)
+	if !tr.config.Kafka.Owns(again.Topic) {
+		tr.config.Kafka.Divert(again)
 	}
 	again.Timestamp = later
 	again.Partition = 9
@@ -99,6 +102,57 @@ func recordOn(topic string, timestamp time.Time, value string) *kgo.Record {
 }
 
 var anHourAgo = time.Now().Add(-time.Hour).Truncate(time.Millisecond)
+
+func TestEveryKindIsReadFromItsTopicAndFromAnInput(t *testing.T) {
+	tr := newTranslator(t, format.Digests)
+	for _, kind := range kinds.All() {
+		tr.config.Inputs = []mapping.Input{{Kind: kind, Topic: "*.copy"}}
+		if !slices.Contains(tr.config.patterns(), kind.Topic()) {
+			t.Errorf("the topic %s is not read", kind.Topic())
+		}
+		for _, topic := range []string{kind.Topic(), "elsewhere.copy"} {
+			if got := tr.changes(recordOn(topic, anHourAgo, kind.Describe().Example)); len(got) == 0 {
+				t.Errorf("a record of %s on %s makes no change", kind, topic)
+			}
+		}
+	}
+}
+
+func TestAWidePatternDoesNotFeedOurOwnTopicsBackIn(t *testing.T) {
+	tr := newTranslator(t, format.Digests)
+	tr.config.Inputs = []mapping.Input{{Kind: kinds.Activities, Topic: "*"}}
+	for _, topic := range []string{kafka.Timelines, kafka.DeadLetters} {
+		if content := tr.config.contentOf(topic); !content.isIgnored() {
+			t.Errorf("%s is read as %+v", topic, content)
+		}
+	}
+}
+
+func TestATombstoneDeletesWhatItsKeyNamesOrSaysWhatToSend(t *testing.T) {
+	tr := newTranslator(t, format.Digests)
+	for _, kind := range kinds.All() {
+		d := kind.Describe()
+		tombstone := &kgo.Record{Topic: kind.Topic(), Timestamp: anHourAgo, Key: []byte("ann")}
+		_, err := tr.try(tombstone)
+		if d.TombstoneRefusal != nil {
+			if !errors.Is(err, d.TombstoneRefusal) {
+				t.Errorf("a tombstone of %s gives %v", kind, err)
+			}
+			continue
+		}
+		if err == nil || !strings.Contains(err.Error(), d.TombstoneKey) {
+			t.Errorf("a tombstone of %s with a bare key gives %v", kind, err)
+		}
+		tombstone.Key = []byte(d.TombstoneKey)
+		deletion := recordOn(kind.Topic(), anHourAgo, strings.Replace(d.TombstoneKey, "{", `{"deleted":true,`, 1))
+		tombstone.Partition = deletion.Partition
+		tombstone.Offset = deletion.Offset
+		want := tr.changes(deletion)
+		if got := tr.changes(tombstone); !slices.Equal(got, want) {
+			t.Errorf("a tombstone of %s gives %+v, want %+v", kind, got, want)
+		}
+	}
+}
 
 func TestOneVersionNeverHasTwoContents(t *testing.T) {
 	r := recordOn("posts", anHourAgo, `{"user": "ann", "id": 1, "firm": "firm", "likes": 3, "shares": 4}`)
@@ -114,11 +168,12 @@ func TestOneVersionNeverHasTwoContents(t *testing.T) {
 			{name: b, topic: posts, into: follows, fields: {follower: user, entity: firm, deleted: "true"}}]`,
 	} {
 		t.Run(name, func(t *testing.T) {
-			tr := newTranslation(t, format.Digests)
+			tr := newTranslator(t, format.Digests)
 			tr.useSources(strings.ReplaceAll(sources, "\t", " "))
 			first := tr.changes(r)
 			again := tr.changes(r)
-			if first[0].Version == first[1].Version || string(first[0].AppendKey(nil)) == string(first[1].AppendKey(nil)) {
+			sameKey := bytes.Equal(first[0].AppendKey(nil), first[1].AppendKey(nil))
+			if first[0].Version == first[1].Version || sameKey {
 				t.Errorf("two contents share the version %v, or a key", first[0].Version)
 			}
 			if first[0] != again[0] || first[1] != again[1] {
@@ -129,12 +184,10 @@ func TestOneVersionNeverHasTwoContents(t *testing.T) {
 }
 
 func TestNoVersionHasADigestAtTheFirstLevel(t *testing.T) {
-	tr := newTranslation(t, format.First)
-	for topic, value := range map[string]string{
-		kafka.Activities: `{"actor": "ann"}`,
-		kafka.Follows:    `{"follower": "bob", "entity": "ann", "deleted": true}`,
-		kafka.Features:   `{"entity": "ann", "values": {"likes": 1}}`,
-	} {
+	tr := newTranslator(t, format.First)
+	for _, kind := range kinds.All() {
+		topic := kind.Topic()
+		value := kind.Describe().Example
 		if c := tr.changes(recordOn(topic, anHourAgo, value))[0]; c.Version.Digest != 0 {
 			t.Errorf("a record of %s has the version %v", topic, c.Version)
 		}
@@ -142,7 +195,7 @@ func TestNoVersionHasADigestAtTheFirstLevel(t *testing.T) {
 }
 
 func TestAReplayCountsAsTheRecordFirstWould(t *testing.T) {
-	tr := newTranslation(t, format.Digests)
+	tr := newTranslator(t, format.Digests)
 	tr.useSources(`[{topic: posts, into: activities, fields: {actor: actor, attrs.from: kafka.topic}}]`)
 	for _, topic := range []string{kafka.Activities, "posts"} {
 		r := recordOn(topic, anHourAgo, `{"actor": "ann", "visibility": "public"}`)
@@ -157,17 +210,19 @@ func TestAReplayCountsAsTheRecordFirstWould(t *testing.T) {
 }
 
 func TestARecordWithNoUsableTimestampIsRefusedAndReplayedFromThen(t *testing.T) {
-	tr := newTranslation(t, format.Digests)
+	tr := newTranslator(t, format.Digests)
 	for _, timestamp := range []time.Time{time.UnixMilli(-1), time.UnixMilli(0), time.Now().Add(24 * time.Hour)} {
-		for topic, value := range map[string]string{
-			kafka.Activities: `{"actor": "ann"}`,
-			kafka.Follows:    `{"follower": "bob", "entity": "ann", "deleted": true}`,
-			kafka.Features:   `{"entity": "ann", "values": {"likes": 1}}`,
-		} {
-			r := recordOn(topic, timestamp, value)
+		records := []*kgo.Record{
+			recordOn(kafka.Activities, timestamp, `{"actor": "ann"}`),
+			recordOn(kafka.Follows, timestamp, `{"follower": "bob", "entity": "ann", "deleted": true}`),
+		}
+		for _, kind := range kinds.All() {
+			records = append(records, recordOn(kind.Topic(), timestamp, kind.Describe().Example))
+		}
+		for _, r := range records {
 			changes, err := tr.try(r)
 			if err == nil || !strings.Contains(err.Error(), "Kafka timestamp") || len(changes) > 0 {
-				t.Errorf("a record of %s at %v gives %v, %v", topic, timestamp, changes, err)
+				t.Errorf("a record of %s at %v gives %v, %v", r.Topic, timestamp, changes, err)
 			}
 			before := time.Now().UnixMilli()
 			replayed := tr.replay(r)

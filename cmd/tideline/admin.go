@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -37,18 +36,6 @@ func adminCommand() *cobra.Command {
 	cmd.AddCommand(o.deadLettersCommand(), o.replayCommand())
 	for _, operation := range indexOperations {
 		cmd.AddCommand(o.indexCommand(operation))
-	}
-	return cmd
-}
-
-// command makes an admin command. Its flags are among "node" and "yes".
-func (o *operator) command(
-	use, short, example string, args cobra.PositionalArgs, run func(*cobra.Command, []string) error, flags ...string,
-) *cobra.Command {
-	cmd := &cobra.Command{Use: use, Short: short, Example: "  tideline admin " + example, Args: args, RunE: run}
-	o.addClientFlags(cmd)
-	if slices.Contains(flags, "yes") {
-		o.addYesFlag(cmd)
 	}
 	return cmd
 }

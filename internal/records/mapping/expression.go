@@ -19,92 +19,137 @@ import (
 // An expression returns a value for encoding/json, or nil for none.
 type expression func(*Record) (any, error)
 
-// missing is the error of an expression that reads a field which the record lacks.
-type missing struct{ error }
+// A missingFieldError is that of an expression which reads a field that the record lacks.
+type missingFieldError struct{ error }
 
 var (
-	path    = regexp.MustCompile(`^[A-Za-z_]\w*(\.\w+)*\??$`)
-	notPath = regexp.MustCompile(`^((true|false|null|record)$|(record|kafka)\.)`)
+	// pathSyntax matches a path such as user.id, with a ? if it is optional.
+	pathSyntax = regexp.MustCompile(`^[A-Za-z_]\w*(\.\w+)*\??$`)
+	// celSyntax matches what looks like a path, but is one of CEL's literals or starts at one of its variables.
+	celSyntax = regexp.MustCompile(`^((true|false|null|record)$|(record|kafka)\.)`)
 )
 
 // compile takes a path into the record, such as user.id, or else CEL.
 func compile(text string) (expression, error) {
 	text = strings.TrimSpace(text)
-	if path.MatchString(text) && !notPath.MatchString(text) {
-		return follow(strings.CutSuffix(text, "?")), nil
+	if pathSyntax.MatchString(text) && !celSyntax.MatchString(text) {
+		return compilePath(text), nil
 	}
+	return compileCEL(text)
+}
+
+// compilePath refuses a record that lacks the path, unless the path is optional. A constant text whose quotes were
+// forgotten looks like a path, and would otherwise leave its field out without a word.
+func compilePath(text string) expression {
+	path, optional := strings.CutSuffix(text, "?")
+	names := strings.Split(path, ".")
+	errMissing := missingFieldError{
+		fmt.Errorf(`the record has no field %s; write %[1]s? if it is optional, or '"%[1]s"' for that text`, path),
+	}
+	return func(r *Record) (any, error) {
+		value := r.value
+		for _, name := range names {
+			if value == nil {
+				return nil, nil // All that is within a null is null.
+			}
+			object, _ := value.(map[string]any)
+			member, found := object[name]
+			if !found && !optional {
+				return nil, errMissing
+			}
+			value = member
+		}
+		return value, nil
+	}
+}
+
+var environment = sync.OnceValues(func() (*cel.Env, error) {
+	return cel.NewEnv(
+		cel.Variable("record", cel.DynType),
+		cel.Variable("kafka", cel.MapType(cel.StringType, cel.DynType)),
+		cel.CrossTypeNumericComparisons(true),
+		cel.OptionalTypes(),
+		ext.Strings(),
+		ext.Sets(),
+	)
+})
+
+func compileCEL(text string) (expression, error) {
 	env, err := environment()
 	if err != nil {
 		return nil, err
 	}
 	script, err := expr.CompileScript(env, text)
-	if mistake, ok := errors.AsType[*expr.Error](err); ok {
-		err = fmt.Errorf("column %d: %s", mistake.Column, mistake.Cause)
-		if strings.HasPrefix(mistake.Cause, "undeclared reference") {
-			err = fmt.Errorf("%w; in CEL a field is record.NAME", err)
-		}
-	}
 	if err != nil {
-		return nil, err
+		return nil, explainCompileError(err)
 	}
 	return func(r *Record) (any, error) {
-		v, err := script.Eval(map[string]any{"record": r.value, "kafka": r.kafka})
-		switch {
-		case err == nil:
-			return plain(v)
-		case strings.HasPrefix(err.Error(), "no such key"):
-			return nil, missing{err}
+		value, err := script.Eval(map[string]any{"record": r.value, "kafka": r.metadata})
+		if err == nil {
+			return fromCEL(value)
+		}
+		if strings.HasPrefix(err.Error(), "no such key") {
+			return nil, missingFieldError{err}
 		}
 		return nil, err
 	}, nil
 }
 
-var environment = sync.OnceValues(func() (*cel.Env, error) {
-	return cel.NewEnv(cel.Variable("record", cel.DynType), cel.Variable("kafka", cel.MapType(cel.StringType, cel.DynType)),
-		cel.CrossTypeNumericComparisons(true), cel.OptionalTypes(), ext.Strings(), ext.Sets())
-})
-
-// follow refuses a record that lacks the path, unless it is optional: a text that lacks its quotes looks like one.
-func follow(path string, optional bool) expression {
-	names := strings.Split(path, ".")
-	return func(r *Record) (any, error) {
-		v := r.value
-		for _, name := range names {
-			object, _ := v.(map[string]any)
-			member, ok := object[name]
-			if !ok && v != nil && !optional {
-				return nil, missing{fmt.Errorf(`the record has no field %s; write %[1]s? if it is optional, or '"%[1]s"' for that text`, path)}
-			}
-			v = member
-		}
-		return v, nil
+func explainCompileError(err error) error {
+	mistake, ok := errors.AsType[*expr.Error](err)
+	if !ok {
+		return err
 	}
+	advice := ""
+	if strings.HasPrefix(mistake.Cause, "undeclared reference") {
+		advice = "; in CEL a field is record.NAME"
+	}
+	return fmt.Errorf("column %d: %s%s", mistake.Column, mistake.Cause, advice)
 }
 
-func plain(v ref.Val) (_ any, err error) {
-	switch v := v.(type) {
+// fromCEL returns a value of CEL as one for encoding/json.
+func fromCEL(value ref.Val) (any, error) {
+	switch value := value.(type) {
 	case types.Null:
 		return nil, nil
 	case *types.Optional:
-		if !v.HasValue() {
+		if !value.HasValue() {
 			return nil, nil
 		}
-		return plain(v.GetValue())
+		return fromCEL(value.GetValue())
 	case types.String, types.Bool, types.Int, types.Uint, types.Double, types.Timestamp:
-		return v.Value(), nil
+		return value.Value(), nil
 	case traits.Mapper:
-		object := make(map[string]any)
-		for keys := v.Iterator(); keys.HasNext() == types.True && err == nil; {
-			key := keys.Next()
-			object[fmt.Sprint(key.Value())], err = plain(v.Get(key))
-		}
-		return object, err
+		return objectFromCEL(value)
 	case traits.Lister:
-		list := make([]any, v.Size().(types.Int))
-		for i := 0; i < len(list) && err == nil; i++ {
-			list[i], err = plain(v.Get(types.Int(i)))
-		}
-		return list, err
+		return arrayFromCEL(value)
+	default:
+		return nil, errors.New("JSON has no " + value.Type().TypeName() + "; wrap it in string()")
 	}
-	return nil, errors.New("JSON has no " + v.Type().TypeName() + "; wrap it in string()")
+}
+
+func objectFromCEL(members traits.Mapper) (map[string]any, error) {
+	object := make(map[string]any)
+	keys := members.Iterator()
+	for keys.HasNext() == types.True {
+		key := keys.Next()
+		member, err := fromCEL(members.Get(key))
+		if err != nil {
+			return nil, err
+		}
+		object[fmt.Sprint(key.Value())] = member
+	}
+	return object, nil
+}
+
+func arrayFromCEL(items traits.Lister) ([]any, error) {
+	array := make([]any, items.Size().(types.Int))
+	for i := range array {
+		item, err := fromCEL(items.Get(types.Int(i)))
+		if err != nil {
+			return nil, err
+		}
+		array[i] = item
+	}
+	return array, nil
 }

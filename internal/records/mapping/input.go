@@ -2,20 +2,26 @@ package mapping
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/records/kinds"
 )
 
-// An Input is a further topic of Tideline's own records, which needs no mapping, such as another data centre's that MirrorMaker 2 has copied.
-type Input struct{ Kind, Topic string }
+// An Input is a further topic of Tideline's own records, which needs no mapping. One example is another data centre's
+// topic that MirrorMaker 2 has copied.
+type Input struct {
+	Kind kinds.Kind
+	// Topic may be a pattern with *.
+	Topic string
+}
 
-// ParseInput reads KIND=TOPIC, where the topic may be a pattern with *.
+// ParseInput reads KIND=TOPIC.
 func ParseInput(text string) (Input, error) {
-	kind, pattern, _ := strings.Cut(text, "=")
-	if !slices.Contains(kafka.FeedInputs, kind) {
-		return Input{}, fmt.Errorf("want KIND=TOPIC, where the kind is one of %q", kafka.FeedInputs)
+	name, pattern, _ := strings.Cut(text, "=")
+	kind, ok := kinds.Named(name)
+	if !ok {
+		return Input{}, fmt.Errorf("want KIND=TOPIC, where the kind is one of %q", kinds.Names())
 	}
-	return Input{kind, pattern}, kafka.CheckPattern(pattern)
+	return Input{Kind: kind, Topic: pattern}, kafka.CheckPattern(pattern)
 }

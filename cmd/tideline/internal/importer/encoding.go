@@ -16,127 +16,176 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-// marks are how wide encodings start, where ? is any byte but zero. None hides a later one.
-var marks = []struct {
-	start, name string
-	encoding    encoding.Encoding
-}{
-	{"\xff\xfe\x00\x00", "UTF-32", utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)},
-	{"\x00\x00\xfe\xff", "UTF-32", utf32.UTF32(utf32.BigEndian, utf32.UseBOM)},
-	{"\xff\xfe", "UTF-16", unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)},
-	{"\xfe\xff", "UTF-16", unicode.UTF16(unicode.BigEndian, unicode.UseBOM)},
-	{"?\x00?\x00", "UTF-16", unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)},
-	{"\x00?\x00?", "UTF-16", unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)},
-}
-
 const utf8Mark = "\uFEFF"
 
-// decode returns a text file as UTF-8, with LF or CRLF at the ends of its lines.
-func (f *file) decode(in *bufio.Reader) (*bufio.Reader, error) {
-	text, err := f.transcode(in)
+// A wideEncoding is one that a file's first bytes give away.
+type wideEncoding struct {
+	// start is a byte-order mark, or two characters of ASCII. A ? stands for any byte but zero.
+	start    string
+	name     string
+	encoding encoding.Encoding
+}
+
+// wideEncodings are tried in this order, since a mark of UTF-32 starts like one of UTF-16.
+var wideEncodings = []wideEncoding{
+	{start: "\xff\xfe\x00\x00", name: "UTF-32", encoding: utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)},
+	{start: "\x00\x00\xfe\xff", name: "UTF-32", encoding: utf32.UTF32(utf32.BigEndian, utf32.UseBOM)},
+	{start: "\xff\xfe", name: "UTF-16", encoding: unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)},
+	{start: "\xfe\xff", name: "UTF-16", encoding: unicode.UTF16(unicode.BigEndian, unicode.UseBOM)},
+	{start: "?\x00?\x00", name: "UTF-16", encoding: unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)},
+	{start: "\x00?\x00?", name: "UTF-16", encoding: unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)},
+}
+
+func (w *wideEncoding) matches(start []byte) bool {
+	if len(start) < len(w.start) {
+		return false
+	}
+	return slices.EqualFunc([]byte(w.start), start[:len(w.start)], func(want, got byte) bool {
+		if want == '?' {
+			return got != 0
+		}
+		return got == want
+	})
+}
+
+// decodeText returns a text file as UTF-8, with LF or CRLF at the ends of its lines.
+func (f *file) decodeText(in *bufio.Reader) (*bufio.Reader, error) {
+	decoded, err := f.toUTF8(in)
 	if err != nil {
 		return nil, err
 	}
-	in = bufio.NewReaderSize(text, sniffBytes)
-	if start, _ := in.Peek(sniffBytes); bytes.ContainsRune(start, '\r') && !bytes.ContainsRune(start, '\n') {
-		in = bufio.NewReaderSize(carriageReturns{in}, sniffBytes)
+	text := bufio.NewReaderSize(decoded, sniffBytes)
+	start := peek(text, sniffBytes)
+	if bytes.ContainsRune(start, '\r') && !bytes.ContainsRune(start, '\n') {
+		return bufio.NewReaderSize(carriageReturnReader{in: text}, sniffBytes), nil
 	}
-	return in, nil
+	return text, nil
 }
 
-func (f *file) transcode(in *bufio.Reader) (io.Reader, error) {
-	start, _ := in.Peek(4)
+// toUTF8 goes by what the file's first bytes show, then by --encoding, and only then guesses.
+func (f *file) toUTF8(in *bufio.Reader) (io.Reader, error) {
+	start := peek(in, 4)
 	if bytes.HasPrefix(start, []byte(utf8Mark)) {
 		_, err := in.Discard(len(utf8Mark))
 		return in, err
 	}
-	for _, m := range marks {
-		if slices.EqualFunc([]byte(m.start), start[:min(len(start), len(m.start))], func(want, got byte) bool { return want == got || want == '?' && got != 0 }) {
-			f.traits = append(f.traits, m.name)
-			return m.encoding.NewDecoder().Reader(in), nil
+	for _, wide := range wideEncodings {
+		if wide.matches(start) {
+			f.report.note(wide.name)
+			return wide.encoding.NewDecoder().Reader(in), nil
 		}
 	}
-	if f.Encoding == "" {
-		return &unmarked{file: f, in: in}, nil
+	name := f.options.Encoding
+	if name == "" {
+		return &guessingReader{in: in, report: f.report}, nil
 	}
-	named, err := htmlindex.Get(f.Encoding)
+	named, err := htmlindex.Get(name)
 	if err != nil {
-		return nil, fmt.Errorf("--encoding: %q is not known; try a name such as utf-8, windows-1251 or shift_jis", f.Encoding)
-	} else if f.traits = append(f.traits, f.Encoding); named == unicode.UTF8 {
+		return nil, fmt.Errorf("--encoding: %q is not known; try a name such as utf-8, windows-1251 or shift_jis", name)
+	}
+	f.report.note(name)
+	if named == unicode.UTF8 {
 		return in, nil // Its decoder would replace what is invalid, where the row should be refused.
 	}
 	return named.NewDecoder().Reader(in), nil
 }
 
-// An unmarked file reads as ASCII up to its first other byte, however far in that is, and is judged from there.
-type unmarked struct {
-	*file
+// A guessingReader reads a file that is either UTF-8 or Windows-1252.
+//
+// The two agree on ASCII, and a file may have nothing else for a long way. So a guess from the start of the file won't
+// do. The reader passes ASCII through, and guesses when it gets to the first other byte, from what follows there.
+type guessingReader struct {
 	in     *bufio.Reader
-	judged io.Reader
+	report *Report
+	// rest reads the rest of the file, once the guess has been made.
+	rest io.Reader
 }
 
-func (u *unmarked) Read(p []byte) (int, error) {
-	if u.judged != nil {
-		return u.judged.Read(p)
+func (g *guessingReader) Read(p []byte) (int, error) {
+	if g.rest != nil {
+		return g.rest.Read(p)
 	}
-	ahead, err := u.in.Peek(min(len(p), sniffBytes))
+	ahead, err := g.in.Peek(min(len(p), sniffBytes))
 	if len(ahead) == 0 {
 		return 0, err
 	}
-	switch ascii := slices.IndexFunc(ahead, func(b byte) bool { return b >= utf8.RuneSelf }); {
-	case ascii < 0:
-		return u.in.Read(p[:len(ahead)])
-	case ascii > 0:
-		return u.in.Read(p[:ascii])
+	if ascii := leadingASCII(ahead); ascii > 0 {
+		return g.in.Read(p[:ascii])
 	}
-	ahead, err = u.in.Peek(sniffBytes)
-	if err == nil {
-		ahead = wholeCharacters(ahead)
+	g.rest, err = g.guess()
+	if err != nil {
+		return 0, err
 	}
-	switch valid, lone, clustered := survey(ahead); {
-	case valid >= lone+clustered:
-		u.judged = u.in
-	case clustered > lone:
-		return 0, errors.New("the file is neither UTF-8 nor likely to be Windows-1252; pass --encoding, such as windows-1251 or shift_jis")
-	default:
-		u.judged, u.traits = charmap.Windows1252.NewDecoder().Reader(u.in), append(u.traits, assumed1252)
-	}
-	return u.judged.Read(p)
+	return g.rest.Read(p)
 }
 
-const assumed1252 = "Windows-1252"
+// leadingASCII returns how many bytes of ASCII a text starts with.
+func leadingASCII(text []byte) int {
+	for i, b := range text {
+		if b >= utf8.RuneSelf {
+			return i
+		}
+	}
+	return len(text)
+}
 
-// wholeCharacters drops a character that the end of a sample has cut, and that would make its whole run look invalid.
-func wholeCharacters(sample []byte) []byte {
-	for cut := len(sample) - 1; cut >= max(len(sample)-utf8.UTFMax, 0); cut-- {
-		if utf8.RuneStart(sample[cut]) && !utf8.FullRune(sample[cut:]) {
-			return sample[:cut]
+func (g *guessingReader) guess() (io.Reader, error) {
+	sample, err := g.in.Peek(sniffBytes)
+	if goesOn := err == nil; goesOn {
+		sample = withoutCutCharacter(sample)
+	}
+	count := countNonASCII(sample)
+	switch {
+	case count.validCharacters >= count.bytesInShortRuns+count.bytesInLongRuns:
+		return g.in, nil // It is UTF-8, and the few rows that are not will be refused.
+	case count.bytesInLongRuns > count.bytesInShortRuns:
+		return nil, errors.New("the file is neither UTF-8 nor likely to be Windows-1252; " +
+			"pass --encoding, such as windows-1251 or shift_jis")
+	default:
+		g.report.note(readAsWindows1252)
+		return charmap.Windows1252.NewDecoder().Reader(g.in), nil
+	}
+}
+
+// withoutCutCharacter drops a character that the end of a sample has cut. It would make its whole run look invalid.
+func withoutCutCharacter(sample []byte) []byte {
+	earliest := max(len(sample)-utf8.UTFMax, 0)
+	for start := len(sample) - 1; start >= earliest; start-- {
+		if utf8.RuneStart(sample[start]) && !utf8.FullRune(sample[start:]) {
+			return sample[:start]
 		}
 	}
 	return sample
 }
 
-// survey counts the characters beyond ASCII that are valid UTF-8, and the invalid bytes.
-// Western languages have those alone or in pairs, and other scripts in longer runs.
-func survey(text []byte) (valid, lone, clustered int) {
+// A nonASCIICount sorts the runs of bytes beyond ASCII. Of those that are not valid UTF-8, Western languages have runs
+// of one or two, between the plain letters. Other scripts have longer ones.
+type nonASCIICount struct {
+	validCharacters  int
+	bytesInShortRuns int
+	bytesInLongRuns  int
+}
+
+func countNonASCII(text []byte) nonASCIICount {
+	var count nonASCIICount
 	for run := range bytes.FieldsFuncSeq(text, func(r rune) bool { return r < utf8.RuneSelf }) {
 		switch {
 		case utf8.Valid(run):
-			valid += utf8.RuneCount(run)
+			count.validCharacters += utf8.RuneCount(run)
 		case len(run) <= 2:
-			lone += len(run)
+			count.bytesInShortRuns += len(run)
 		default:
-			clustered += len(run)
+			count.bytesInLongRuns += len(run)
 		}
 	}
-	return valid, lone, clustered
+	return count
 }
 
-// carriageReturns reads a file whose lines end in CR alone.
-type carriageReturns struct{ io.Reader }
+// A carriageReturnReader reads a file whose lines end in CR alone, as if they ended in LF.
+type carriageReturnReader struct{ in io.Reader }
 
-func (c carriageReturns) Read(p []byte) (int, error) {
-	n, err := c.Reader.Read(p)
+func (c carriageReturnReader) Read(p []byte) (int, error) {
+	n, err := c.in.Read(p)
 	for i, b := range p[:n] {
 		if b == '\r' {
 			p[i] = '\n'

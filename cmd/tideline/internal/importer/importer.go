@@ -1,37 +1,62 @@
-// Package importer loads files of activities, follows, features or choices of presence into a server.
+// Package importer loads files of records into a server: those of each kind, and members' choices to hide their
+// presence.
 //
-// It streams: memory holds a batch or two, whatever the size of the file. A row
-// that is refused costs only itself.
+// It streams: memory holds a batch or two, whatever the size of the file. A row that is refused costs only itself.
+// What a file doesn't say of itself is worked out from its content, and where that leaves two readings of a value, the
+// import stops and names the flag that decides.
+//
+// A file passes through four stages:
+//
+//  1. Its compression, encoding and format are recognized (file.go, encoding.go).
+//  2. The reader of that format splits it into rows of named values (table.go, json.go, avro.go).
+//  3. Each row becomes the JSON that a producer would send (record.go, lookahead.go). This is where columns go to
+//     fields (columns.go), and where times and numbers lose their local spelling (times.go, dates.go, numbers.go).
+//  4. That JSON is validated as the server would, and sent in batches (loader.go).
 package importer
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
 	"time"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/records/validate"
-	"github.com/tideline-feed/tideline/schemas"
 )
 
-// An Importer loads files of one kind.
+// An Importer loads files of one kind, one after another. It is for one goroutine.
 type Importer struct {
 	// Client is nil for a dry run, which reads and checks every row but sends none.
-	Client *client.Client
-	Kind   Kind
-	Options
-	Now func() time.Time
+	Client  *client.Client
+	Kind    Kind
+	Options Options
+	Now     func() time.Time
 	// Refused is told of each row that is not loaded, by a place such as "events.csv line 12".
 	Refused func(place string, reason error)
 
-	// Readings has one for each file so far.
-	Readings []Reading
-	Counts   Counts
+	// Reports has one for each file so far.
+	Reports []*Report
+	Counts  Counts
+}
+
+// Options say what a file doesn't say of itself. The zero value leaves all to be found out.
+type Options struct {
+	Mapping Mapping
+	// Encoding is a name such as shift_jis.
+	Encoding  string
+	Delimiter rune
+	// Columns are those of a table that has no header.
+	Columns []string
+	// Ignore names columns to leave out.
+	Ignore []string
+	// Zone is that of a time that names none. Nil is UTC.
+	Zone *time.Location
+	// DateOrder is dmy, mdy or ymd.
+	DateOrder string
+	// DecimalMark is a dot or a comma.
+	DecimalMark string
+	// TimeNumbers says what a time that is a number counts: [UnixTimes] or [ExcelDays].
+	TimeNumbers string
 }
 
 // Counts are the rows of all files so far.
@@ -40,119 +65,47 @@ type Counts struct {
 	Refused int `json:"refused"`
 }
 
-// A Reading says how a file was read.
-type Reading struct {
+// A Report says how a file was read.
+type Report struct {
 	File string `json:"file"`
-	// Traits are its format, its encoding and the like. Columns says what each of a table's became.
-	Traits  []string `json:"read_as"`
+	// ReadAs has its compression, its encoding, its format and the like, in words.
+	ReadAs []string `json:"read_as"`
+	// Columns says what became of each column of a table.
 	Columns []string `json:"columns,omitempty"`
 	// Samples are its first few records.
 	Samples []any `json:"samples"`
 }
 
-// Guessed reports whether the file's encoding is only the likeliest.
-func (r *Reading) Guessed() bool { return slices.Contains(r.Traits, assumed1252) }
+const (
+	maxSamples = 5
 
-// Empty reports whether the file has nothing in it.
-func (r *Reading) Empty() bool { return slices.Contains(r.Traits, empty) }
+	readAsEmpty       = "empty"
+	readAsWindows1252 = "Windows-1252"
+)
 
-const samples = 5
+func (r *Report) note(readAs string) { r.ReadAs = append(r.ReadAs, readAs) }
+
+// GuessedEncoding reports whether the file's encoding is only the likeliest.
+func (r *Report) GuessedEncoding() bool { return slices.Contains(r.ReadAs, readAsWindows1252) }
+
+// Empty reports whether the file has nothing but white space.
+func (r *Report) Empty() bool { return slices.Contains(r.ReadAs, readAsEmpty) }
+
+// IsDryRun reports whether nothing is sent.
+func (im *Importer) IsDryRun() bool { return im.Client == nil }
 
 // Load returns once Kafka has a file's rows. The name is for messages.
 func (im *Importer) Load(ctx context.Context, name string, from io.Reader) error {
-	f := &file{Options: &im.Options, kind: im.Kind}
+	f := newFile(name, im.Kind, &im.Options)
 	rows, err := f.open(from)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	im.Readings = append(im.Readings, Reading{File: name, Columns: f.columns})
-	err = im.Kind.load(ctx, im, name, f, rows)
-	if f.dateOrder != "" {
-		f.traits = append(f.traits, "dates as "+f.dateOrder)
+	im.Reports = append(im.Reports, f.report)
+	l := loader{importer: im, file: f}
+	err = l.load(ctx, f.records(rows))
+	if order := f.conventions.dateOrder; order != "" {
+		f.report.note("dates as " + order)
 	}
-	im.Readings[len(im.Readings)-1].Traits = f.traits
 	return err
-}
-
-// A batch is large enough to be quick and small enough for the server to list every refusal.
-const (
-	batchRows  = 10_000
-	batchBytes = 4 << 20
-)
-
-// load sends one batch at a time, so that of two rows with one identity the later wins.
-func load[T any](
-	parse func(data []byte, now time.Time) (T, error),
-	post func(*client.Client, context.Context, ...T) error,
-) func(context.Context, *Importer, string, *file, rows) error {
-	return func(ctx context.Context, im *Importer, name string, f *file, source rows) error {
-		var (
-			records []T
-			lines   []int
-			size    int
-		)
-		reading := &im.Readings[len(im.Readings)-1]
-		place := func(line int) string { return fmt.Sprintf("%s %s %d", name, f.unit, line) }
-		refuse := func(line int, reason error) {
-			im.Counts.Refused++
-			im.Refused(place(line), reason)
-		}
-		flush := func() error {
-			err := ctx.Err()
-			if unmet := f.checkMapping(); unmet != nil && len(records) > 0 {
-				err = fmt.Errorf("%s: %w", name, unmet)
-			} else if im.Client != nil {
-				err = post(im.Client, ctx, records...)
-			}
-			if answer, ok := errors.AsType[*client.Error](err); ok && len(answer.Refusals) > 0 {
-				for _, r := range answer.Refusals {
-					refuse(lines[r.Index], errors.New(r.Detail))
-				}
-				err = nil
-			}
-			records = records[:0]
-			lines = lines[:0]
-			size = 0
-			return err
-		}
-		for r, err := range f.records(source) {
-			if err != nil {
-				return errors.Join(fmt.Errorf("%s: %w", place(r.line), err), flush())
-			}
-			im.Counts.Read++
-			var record T
-			err = r.fault
-			if err == nil {
-				record, err = parse(r.json, im.Now())
-			}
-			if err != nil {
-				refuse(r.line, err)
-				continue
-			}
-			if len(reading.Samples) < samples {
-				reading.Samples = append(reading.Samples, record)
-			}
-			records = append(records, record)
-			lines = append(lines, r.line)
-			size = size + len(r.json)
-			if len(records) == batchRows || size >= batchBytes {
-				if err := flush(); err != nil {
-					return err
-				}
-			}
-		}
-		return flush()
-	}
-}
-
-// parseActivity gives a row with no id one from its content, so that a second import adds nothing.
-func parseActivity(data []byte, now time.Time) (schemas.Activity, error) {
-	a, err := validate.Activity(data, now)
-	if err != nil || a.ID != "" {
-		return a, err
-	}
-	content, err := validate.Marshal(a)
-	sum := sha256.Sum256(content)
-	a.ID = hex.EncodeToString(sum[:10])
-	return a, err
 }

@@ -3,32 +3,162 @@ package importer
 import (
 	"encoding/csv"
 	"errors"
+	"fmt"
 	"io"
-	"slices"
 	"strings"
 )
 
-// A layout is a guess at how a table is written.
-type layout struct {
-	delimiter rune
-	// line counts those above the header, or above the first row if there is none.
-	line   int
-	header []string
-	// regular says that the rows below have as many cells, and known how many of the cells name a field.
-	regular bool
-	known   int
+// How a table's delimiter and header are found.
+//
+// A table may have a title, comments or empty lines above its header, and a title can have any delimiter in it. So it
+// won't do to take the first line, or the most frequent delimiter. Instead each of the first lines is tried as the
+// header, with each delimiter, and the candidates are compared by two signs:
+//
+//  1. The header names fields. This counts only if it names all the required ones, and if it is the first line that is
+//     no comment or has the second sign too. Otherwise a title such as "Posts by actor" would pass, split at spaces.
+//  2. Most of the rows below it are as wide as it is.
+//
+// Of equal candidates the earliest wins. With --columns there is no header, and the same search finds the first row.
+// The first sign is then that the line has as many cells as there are names.
+
+const (
+	// maxHeaderLine is how far down the header may be.
+	maxHeaderLine = 100
+	// sampleRows is how many of the rows below a candidate are compared with it.
+	sampleRows = 20
+	// usualDelimiters are tried in this order.
+	usualDelimiters = ",;\t| "
+)
+
+var delimiterNames = map[rune]string{',': "commas", ';': "semicolons", '\t': "tabs", '|': "bars", ' ': "spaces"}
+
+func delimiterName(delimiter rune) string {
+	if name, ok := delimiterNames[delimiter]; ok {
+		return name
+	}
+	return fmt.Sprintf("%q", delimiter)
 }
 
-var delimiters = map[rune]string{',': "commas", ';': "semicolons", '\t': "tabs", '|': "bars", ' ': "spaces"}
+// A layout is one candidate for how a table is written.
+type layout struct {
+	delimiter rune
+	// linesAbove counts those above the header, or above the first row if there is no header.
+	linesAbove int
+	header     []string
+	// fieldsNamed is the first sign, and rowsFit the second.
+	fieldsNamed int
+	rowsFit     bool
+}
 
-// sniffLines is how far down the header may be, and sampleRows how many below it are counted.
-const sniffLines, sampleRows = 100, 20
+// findLayout returns the best candidate in the start of a file. There is none if no line can be read as CSV.
+func (f *file) findLayout(start string) (best layout, found bool) {
+	below := start
+	linesAbove := 0
+	onlyCommentsAbove := true
+	for line := range strings.Lines(start) {
+		below = below[len(line):]
+		isFirst := onlyCommentsAbove && !isComment(line)
+		for _, delimiter := range f.delimitersFor(line) {
+			candidate := layout{delimiter: delimiter, linesAbove: linesAbove, header: splitHeader(line, delimiter)}
+			if len(candidate.header) == 0 {
+				continue
+			}
+			f.score(&candidate, below, isFirst)
+			if !found || candidate.beats(&best) {
+				best = candidate
+				found = true
+			}
+		}
+		if !isComment(line) && trim(line) != "" {
+			onlyCommentsAbove = false
+		}
+		linesAbove++
+		if linesAbove == maxHeaderLine {
+			break
+		}
+	}
+	return best, found
+}
 
-func newCSV(in io.Reader, delimiter rune) *csv.Reader {
+// delimitersFor returns the delimiters with which a line is worth trying.
+func (f *file) delimitersFor(line string) string {
+	allButSpace := strings.TrimSuffix(usualDelimiters, " ")
+	switch {
+	case f.options.Columns != nil && isComment(line):
+		return "" // A header may be written as a comment, but a row is not.
+	case f.options.Delimiter != 0:
+		return string(f.options.Delimiter)
+	case strings.ContainsAny(line, allButSpace):
+		return allButSpace // "Actor Name,Text" has no column called actor.
+	default:
+		return usualDelimiters
+	}
+}
+
+// splitHeader returns no cells for a line that is malformed or empty. It takes off the marks of a comment.
+func splitHeader(line string, delimiter rune) []string {
+	uncommented := strings.TrimLeft(line, "#%/")
+	cells, err := newCSVReader(strings.NewReader(uncommented), delimiter).Read()
+	if err != nil {
+		return nil
+	}
+	return withoutEmptyTail(cells)
+}
+
+// score sets a candidate's signs. isFirst says that it is the first line that is no comment.
+func (f *file) score(l *layout, below string, isFirst bool) {
+	fitting, sampled := countFittingRows(l, below)
+	l.rowsFit = 2*fitting > sampled
+	if sampled == 0 {
+		l.rowsFit = isFirst
+	}
+	if f.options.Columns != nil {
+		if len(l.header) == len(f.options.Columns) {
+			l.fieldsNamed = 1
+		}
+		return
+	}
+	filled := f.rules.filledBy(l.header)
+	isPlausible := l.rowsFit || isFirst
+	if isPlausible && f.rules.hasAllRequired(filled) {
+		l.fieldsNamed = len(filled)
+	}
+}
+
+// countFittingRows lets an empty row fit any header.
+func countFittingRows(l *layout, below string) (fitting, sampled int) {
+	reader := newCSVReader(strings.NewReader(below), l.delimiter)
+	for sampled < sampleRows {
+		cells, err := reader.Read()
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		sampled++
+		if len(withoutEmptyTail(cells)) == 0 || fitsWidth(cells, len(l.header)) {
+			fitting++
+		}
+	}
+	return fitting, sampled
+}
+
+func (l *layout) beats(earlier *layout) bool {
+	if l.fieldsNamed != earlier.fieldsNamed {
+		return l.fieldsNamed > earlier.fieldsNamed
+	}
+	if l.rowsFit != earlier.rowsFit {
+		return l.rowsFit
+	}
+	// If neither names the fields, the import will stop with an error that lists the header's columns. That error is
+	// of more use if the header has been split.
+	isBetterSplit := len(earlier.header) == 1 && len(l.header) > 1 && l.delimiter != ' '
+	return l.fieldsNamed == 0 && isBetterSplit
+}
+
+func newCSVReader(in io.Reader, delimiter rune) *csv.Reader {
 	reader := csv.NewReader(in)
-	// To trim would swallow a tab's empty cell. With spaces, it makes a run of them one delimiter.
 	reader.Comma = delimiter
-	reader.FieldsPerRecord = -1
+	reader.FieldsPerRecord = -1 // Rows may differ in width, and fitsWidth judges that.
+	// Trimming makes a run of spaces one delimiter. Between tabs it would swallow the empty cells.
 	reader.TrimLeadingSpace = delimiter != '\t'
 	return reader
 }
@@ -37,78 +167,14 @@ func isComment(line string) bool {
 	return strings.HasPrefix(line, "#") || strings.HasPrefix(line, "%") || strings.HasPrefix(line, "//")
 }
 
-func trimEmpty(cells []string) []string {
+// fitsWidth reports whether a row has a cell for each column, and nothing but empty cells beyond them.
+func fitsWidth(cells []string, columns int) bool {
+	return len(cells) >= columns && len(withoutEmptyTail(cells)) <= columns
+}
+
+func withoutEmptyTail(cells []string) []string {
 	for len(cells) > 0 && trim(cells[len(cells)-1]) == "" {
 		cells = cells[:len(cells)-1]
 	}
 	return cells
-}
-
-// findLayout tries each line as the header, with each delimiter. Titles and comments
-// lose to it because it names the fields, and is as wide as the rows below it.
-func (f *file) findLayout(start string) (best layout) {
-	candidates := []rune(",;\t| ")
-	if f.Delimiter != 0 {
-		candidates = []rune{f.Delimiter}
-	}
-	number, top := 0, true // top holds down to the first line that is no comment.
-	for line := range strings.Lines(start) {
-		start = start[len(line):]
-		for _, delimiter := range candidates {
-			// "Actor Name,Text" has no column called actor.
-			if delimiter == ' ' && f.Delimiter == 0 && strings.ContainsAny(line, ",;\t|") || f.Columns != nil && isComment(line) {
-				continue
-			}
-			l := layout{delimiter: delimiter, line: number}
-			if cells, err := newCSV(strings.NewReader(strings.TrimLeft(line, "#%/")), delimiter).Read(); err == nil {
-				l.header = trimEmpty(cells)
-			}
-			f.judge(&l, start, top && !isComment(line))
-			if len(l.header) > 0 && l.beats(&best) {
-				best = l
-			}
-		}
-		number = number + 1
-		top = top && (isComment(line) || trim(line) == "")
-		if number == sniffLines {
-			break
-		}
-	}
-	return best
-}
-
-func (f *file) judge(l *layout, below string, top bool) {
-	fitting := 0
-	sampled := 0
-	for reader := newCSV(strings.NewReader(below), l.delimiter); sampled < sampleRows; sampled++ {
-		cells, err := reader.Read()
-		if errors.Is(err, io.EOF) {
-			break
-		} else if used := len(trimEmpty(cells)); used == 0 || len(cells) >= len(l.header) && used <= len(l.header) {
-			fitting++
-		}
-	}
-	l.regular = 2*fitting > sampled || sampled == 0 && top
-	if f.Columns != nil {
-		if len(l.header) == len(f.Columns) {
-			l.known = 1
-		}
-		return
-	}
-	filled := f.filled(l.header)
-	if (l.regular || top) && !slices.ContainsFunc(f.kind.fields[:f.kind.required], func(field string) bool { return !filled[field] }) {
-		l.known = len(filled)
-	}
-}
-
-func (l *layout) beats(other *layout) bool {
-	switch {
-	case other.header == nil:
-		return true
-	case l.known != other.known:
-		return l.known > other.known
-	case l.regular != other.regular:
-		return l.regular
-	}
-	return l.known == 0 && len(other.header) == 1 && len(l.header) > 1 && l.delimiter != ' ' // This is only for the error's sake.
 }
