@@ -16,8 +16,9 @@ func CachedFilter(source string) (*Program, error) {
 	}
 	source = strings.Clone(source) // It may be a slice of a large request.
 	p, err := Filter(source)
-	if err == nil {
-		filters.Add(source, p)
+	if err != nil {
+		return nil, err
 	}
-	return p, err
+	filters.Add(source, p)
+	return p, nil
 }

@@ -3,13 +3,10 @@ package expr
 import (
 	"math"
 	"slices"
-	"strconv"
 	"strings"
 	"unique"
 
 	"cel.dev/cel-go/common/ast"
-	"cel.dev/cel-go/common/operators"
-	"cel.dev/cel-go/common/overloads"
 	"cel.dev/cel-go/common/types"
 
 	"github.com/tideline-feed/tideline/internal/codec/avrobin"
@@ -19,11 +16,12 @@ import (
 // A node is a compiled part of an expression.
 type node func(*Evaluator) value
 
+// A compiler turns one tree into closures. It counts in the program what they need in order to run.
 type compiler struct {
-	*Program
+	program  *Program
 	patterns map[string]*pattern
-	// bound names the variables of the loops around the node at hand. An index here is one into the locals.
-	bound []string
+	// loopVariables are those of the loops around the node at hand. An index here is one into the locals.
+	loopVariables []string
 	// uncovered is set once a construct has been met that only cel-go evaluates.
 	uncovered bool
 }
@@ -37,11 +35,13 @@ func (c *checked) program(e ast.Expr) (*Program, error) {
 	if err != nil {
 		return nil, err
 	}
-	k := &compiler{Program: &Program{source: c.source, fallback: fallback}, patterns: c.patterns}
-	if root := k.compile(e); !k.uncovered {
-		k.root = root
+	program := &Program{source: c.source, fallback: fallback}
+	closures := &compiler{program: program, patterns: c.patterns}
+	root := closures.compile(e)
+	if !closures.uncovered {
+		program.root = root
 	}
-	return k.Program, nil
+	return program, nil
 }
 
 // checkBuckets refuses lists that would otherwise fail on every activity, unseen.
@@ -49,58 +49,23 @@ func (c *checked) checkBuckets(root ast.Expr) error {
 	for _, e := range ast.MatchDescendants(ast.NavigateExpr(c.tree, root), ast.FunctionMatcher(bucketsName)) {
 		if _, _, ok := bucketLists(e); !ok {
 			at := c.tree.SourceInfo().GetStartLocation(e.ID())
-			return &Error{at.Line(), at.Column() + 1, "buckets takes a list of rising bounds and a list of one more value, both of plain numbers"}
+			const cause = "buckets takes a list of rising bounds and a list of one more value, both of plain numbers"
+			return &Error{Line: at.Line(), Column: at.Column() + 1, Cause: cause}
 		}
 	}
 	return nil
 }
 
-func bucketLists(call ast.Expr) (bounds, values []float64, ok bool) {
-	bounds, plainBounds := literals[types.Double, float64](call.AsCall().Args()[1])
-	values, plainValues := literals[types.Double, float64](call.AsCall().Args()[2])
-	return bounds, values, plainBounds && plainValues && len(values) == len(bounds)+1 && slices.IsSorted(bounds)
-}
-
-// literals returns the items of a list that is written out as literals of one type.
-func literals[Literal, T any](e ast.Expr) (list []T, ok bool) {
-	for _, item := range e.AsList().Elements() {
-		if _, ok := item.AsLiteral().(Literal); !ok {
-			return nil, false
-		}
-		list = append(list, item.AsLiteral().Value().(T))
-	}
-	return list, e.Kind() == ast.ListKind
-}
-
-// constant returns the value of a literal, a time or a duration that is written out, or a failure.
-func constant(e ast.Expr) value {
-	name := e.AsCall().FunctionName()
-	args := e.AsCall().Args()
-	switch {
-	case e.Kind() == ast.LiteralKind:
-		return fromCEL(e.AsLiteral())
-	case len(args) != 1 || args[0].Kind() != ast.LiteralKind:
-		return value{}
-	case name == overloads.TypeConvertDyn:
-		return fromCEL(args[0].AsLiteral())
-	case name == "duration":
-		return fromCEL(args[0].AsLiteral().ConvertToType(types.DurationType))
-	case name == "timestamp":
-		return fromCEL(args[0].AsLiteral().ConvertToType(types.TimestampType))
-	default:
-		return value{}
-	}
-}
-
+// giveUp leaves the whole program to cel-go. Its result stands in for a node, and is never run.
 func (c *compiler) giveUp() node {
 	c.uncovered = true
 	return nil
 }
 
 func (c *compiler) compile(e ast.Expr) node {
-	c.size++
+	c.program.size++
 	if v := constant(e); v.known() {
-		return func(*Evaluator) value { return v }
+		return constantNode(v)
 	}
 	if operand, name, ok := field(e); ok {
 		return c.field(e, operand, name)
@@ -114,14 +79,16 @@ func (c *compiler) compile(e ast.Expr) node {
 		return c.call(e)
 	case ast.ComprehensionKind:
 		return c.loop(e.AsComprehension())
+	case ast.LiteralKind, ast.SelectKind, ast.MapKind, ast.StructKind, ast.UnspecifiedExprKind:
+		return c.giveUp() // The literals and selections that are covered have been taken above.
 	default:
 		return c.giveUp()
 	}
 }
 
 func (c *compiler) variable(name string) node {
-	for i, bound := range slices.Backward(c.bound) {
-		if bound == name {
+	for i, local := range slices.Backward(c.loopVariables) {
+		if local == name {
 			return func(e *Evaluator) value { return e.locals[i] }
 		}
 	}
@@ -133,48 +100,23 @@ func (c *compiler) variable(name string) node {
 
 // isVariable reports whether e is the named variable, and not a loop's of the same name.
 func (c *compiler) isVariable(e ast.Expr, name string) bool {
-	return e.AsIdent() == name && !slices.Contains(c.bound, name)
+	return e.AsIdent() == name && !slices.Contains(c.loopVariables, name)
 }
 
+// list covers the lists that are written out as strings alone, or as numbers alone. It encodes them like the data's.
 func (c *compiler) list(e ast.Expr) node {
-	var v value
 	if texts, ok := literals[types.String, string](e); ok {
-		v = listValue(entry.List(avrobin.AppendArray(nil, texts, avrobin.AppendString)))
-	} else if items, ok := numberLiterals(e); ok {
-		v = value{kind: jsonList, text: "[" + strings.Join(items, ",") + "]"}
-	} else {
-		return c.giveUp()
+		return constantNode(listValue(entry.List(avrobin.AppendArray(nil, texts, avrobin.AppendString))))
 	}
-	return func(*Evaluator) value { return v }
+	if items, ok := numberLiterals(e); ok {
+		return constantNode(value{kind: jsonList, text: "[" + strings.Join(items, ",") + "]"})
+	}
+	return c.giveUp()
 }
 
-// numberLiterals returns the items of a list as JSON, if all are numbers that would be read back as they are.
-func numberLiterals(e ast.Expr) (items []string, ok bool) {
-	for _, item := range e.AsList().Elements() {
-		switch v := constant(item); {
-		case v.kind == double:
-			items = append(items, strconv.FormatFloat(v.float(), 'g', -1, 64))
-		case v.kind == integer && !v.exact():
-			items = append(items, strconv.FormatInt(v.bits, 10))
-		default:
-			return nil, false
-		}
-	}
-	return items, true
-}
+func constantNode(v value) node { return func(*Evaluator) value { return v } }
 
-// field takes apart operand.name, has(operand.name) and operand["name"].
-func field(e ast.Expr) (operand ast.Expr, name string, ok bool) {
-	if e.Kind() == ast.SelectKind {
-		return e.AsSelect().Operand(), e.AsSelect().FieldName(), true
-	}
-	if call := e.AsCall(); call.FunctionName() == operators.Index {
-		name, ok := call.Args()[1].AsLiteral().(types.String)
-		return call.Args()[0], string(name), ok
-	}
-	return nil, "", false
-}
-
+// field compiles e, which reads a field of operand or tests for it.
 func (c *compiler) field(e, operand ast.Expr, name string) node {
 	test := e.AsSelect().IsTestOnly()
 	if read := c.feature(operand, name); read != nil {
@@ -185,15 +127,18 @@ func (c *compiler) field(e, operand ast.Expr, name string) node {
 	}
 	object := c.compile(operand)
 	read := func(e *Evaluator) value {
-		switch v := object(e); {
-		case !v.known():
+		v := object(e)
+		if !v.known() {
 			return v
-		case !e.afford(0):
-			return value{}
+		}
+		if !e.afford(0) {
+			return failedValue()
+		}
+		switch {
 		case v.kind != jsonObject && test:
-			return value{kind: unsure}
+			return unsureValue()
 		case v.kind != jsonObject:
-			return value{}
+			return failedValue()
 		case test:
 			return boolValue(e.member(v, name) != "")
 		default:
@@ -233,50 +178,55 @@ func (c *compiler) inViewer(e ast.Expr) bool {
 
 // remember makes a node that is the same for a whole request run once.
 func (c *compiler) remember(read node) func(*Evaluator) *memo {
-	i := c.memos
-	c.memos++
+	i := c.program.memos
+	c.program.memos++
 	return func(e *Evaluator) *memo {
 		m := &e.memos[i]
 		if !m.set {
 			m.value = read(e)
 			m.set = e.afford(0) // A read that the limit has cut short says nothing of the next activity.
-			if m.kind == text {
-				m.text = strings.Clone(m.text)
+			if m.value.kind == text {
+				m.value.text = strings.Clone(m.value.text) // It may be in the scratch space.
 			}
 		}
 		return m
 	}
 }
 
-// loop compiles what the macros exists, all and exists_one expand to.
-func (c *compiler) loop(l ast.ComprehensionExpr) node {
-	if l.HasIterVar2() {
+// loop compiles what the macros exists, all and exists_one expand to. Each turn costs the nodes of the loop's body.
+func (c *compiler) loop(loop ast.ComprehensionExpr) node {
+	if loop.HasIterVar2() {
 		return c.giveUp()
 	}
-	items := c.compile(l.IterRange())
-	initial := c.compile(l.AccuInit())
-	outcome := len(c.bound)
-	before := c.size
-	c.bound = append(c.bound, l.AccuVar(), l.IterVar())
-	c.locals = max(c.locals, len(c.bound))
-	goOn := c.compile(l.LoopCondition())
-	step := c.compile(l.LoopStep())
-	result := c.compile(l.Result())
-	c.bound = c.bound[:outcome]
-	size := c.size - before
+	items := c.compile(loop.IterRange())
+	initial := c.compile(loop.AccuInit())
+
+	accumulatorAt := len(c.loopVariables)
+	itemAt := accumulatorAt + 1
+	c.loopVariables = append(c.loopVariables, loop.AccuVar(), loop.IterVar())
+	c.program.locals = max(c.program.locals, len(c.loopVariables))
+	sizeBefore := c.program.size
+	condition := c.compile(loop.LoopCondition())
+	step := c.compile(loop.LoopStep())
+	result := c.compile(loop.Result())
+	turnSteps := c.program.size - sizeBefore
+	c.loopVariables = c.loopVariables[:accumulatorAt]
+
 	return func(e *Evaluator) value {
 		list := items(e)
 		if list.scalar() {
-			return unknown(list, value{kind: unsure})
+			return unknown(list, unsureValue())
 		}
-		e.locals[outcome] = initial(e)
-		for w := walk(list); e.steps <= maxCost && !goOn(e).is(false); e.steps += size {
+		e.locals[accumulatorAt] = initial(e)
+		w := walk(list)
+		for e.steps <= maxCost && !condition(e).is(false) {
 			item, ok := e.next(&w)
 			if !ok {
 				break
 			}
-			e.locals[outcome+1] = item
-			e.locals[outcome] = step(e)
+			e.locals[itemAt] = item
+			e.locals[accumulatorAt] = step(e)
+			e.steps += turnSteps
 		}
 		return result(e)
 	}

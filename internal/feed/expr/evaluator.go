@@ -1,9 +1,6 @@
 package expr
 
 import (
-	"math"
-	"unique"
-
 	"cel.dev/cel-go/cel"
 	"github.com/cespare/xxhash/v2"
 
@@ -14,48 +11,16 @@ import (
 type Program struct {
 	source string
 	root   node // Nil if cel-go evaluates all of it.
-	// size is its number of nodes, locals that of its loops' variables, and memos that of its paths into the viewer.
-	size, locals, memos int
-	fallback            cel.Program
+	// fallback is the same expression for cel-go.
+	fallback cel.Program
+	// size is the number of nodes, which is what an evaluation costs at least.
+	size int
+	// locals and memos are how many of each an [Evaluator] needs.
+	locals, memos int
 }
 
 // Source returns the expression as it was written.
 func (p *Program) Source() string { return p.source }
-
-// A Scope is what holds for a whole request.
-type Scope struct {
-	Viewer string // A compact JSON object, or empty.
-	Now    int64  // Unix nanoseconds.
-	// Ended, unless it is nil, reports whether the request is over. From then on a [Calculator]'s numbers mean nothing.
-	Ended func() bool
-}
-
-// An Origin is the entity in whose timeline an activity was found.
-type Origin struct {
-	Entity   string
-	Affinity float64
-	Features interface {
-		// Feature returns NaN for one that is missing.
-		Feature(name unique.Handle[string]) float64
-		Features() []entry.Feature
-	}
-}
-
-// A Subject is an activity as an expression sees it.
-type Subject struct {
-	Origin *Origin
-	Blob   *entry.Blob
-	Row    int
-}
-
-// Entry returns the encoded activity.
-func (s Subject) Entry() entry.Entry { return s.Blob.Entry(s.Row) }
-
-// Time returns the activity's time, in Unix nanoseconds, without decoding it.
-func (s Subject) Time() int64 { return s.Blob.Rows()[s.Row].Time }
-
-// Run returns the run that has this activity alone.
-func (s Subject) Run() Run { return Run{Origin: s.Origin, Blob: s.Blob, From: s.Row, To: s.Row + 1} }
 
 // An Evaluator runs a program for one request, on one goroutine.
 type Evaluator struct {
@@ -63,12 +28,17 @@ type Evaluator struct {
 	scope   Scope
 	subject Subject
 
-	decoded  bool
-	entry    entry.Fields
-	locals   []value
-	memos    []memo
-	scratch  []byte
-	operands [3]float64
+	// decodedFields are the subject's, if decoded is set. Many expressions need only its time and its features.
+	decodedFields entry.Fields
+	decoded       bool
+	// locals are the variables of the loops that are running.
+	locals []value
+	memos  []memo
+	// scratch has the strings that have been built for this subject.
+	scratch []byte
+	// operands are those of a kernel, which would escape to the heap if they were on the stack.
+	operands [maxOperands]float64
+
 	// steps counts the work for this subject, and spent that for all before it.
 	steps, spent int
 	// meter counts the work of cel-go and of patterns for this subject, which has a limit of its own.
@@ -80,10 +50,10 @@ type Evaluator struct {
 	worked, tooCostly bool
 }
 
-// A memo is a part of the viewer, which is looked up once for a request.
+// A memo is a value that is worked out once for a request: a part of the viewer, or a list that is written out.
 type memo struct {
-	set bool
-	value
+	set   bool
+	value value
 	// texts are the strings in it, sorted, once it has been searched for one.
 	texts []string
 }
@@ -109,30 +79,30 @@ func (e *Evaluator) Hash(s Subject) uint64 {
 		return 0
 	}
 	if v.numeric() && v.exact() {
-		v = doubleValue(v.float())
+		v = doubleValue(v.float()) // 3 and 3.0 are alike.
 	}
-	return (xxhash.Sum64String(v.text) ^ uint64(v.bits)) | 1<<uint(v.kind)
+	return (xxhash.Sum64String(v.text) ^ uint64(v.bits)) | 1<<uint(v.kind) // The kind keeps it from being zero.
 }
 
 // Cost returns the steps that have been taken so far. One is about 10 ns.
 func (e *Evaluator) Cost() int { return e.spent }
 
+// start forgets the last subject.
 func (e *Evaluator) start(s Subject) {
 	e.subject = s
 	e.decoded = false
 	e.scratch = e.scratch[:0]
 	e.steps = e.program.size
-	e.meter.steps = 0
-	e.meter.rebate = 0
-	e.meter.exceeded = false
+	e.meter.reset()
 	if len(e.converted) > 0 {
 		clear(e.converted)
 	}
 }
 
+// evaluate runs the closures, and then cel-go if they are unsure. Its result is valid until the next call.
 func (e *Evaluator) evaluate(s Subject) value {
 	e.start(s)
-	v := value{kind: unsure}
+	v := unsureValue()
 	if e.program.root != nil {
 		v = e.program.root(e)
 	}
@@ -144,7 +114,7 @@ func (e *Evaluator) evaluate(s Subject) value {
 	e.spent += e.steps + e.meter.steps - e.meter.rebate
 	if !within {
 		e.tooCostly = true
-		return value{} // To fail the request would let one huge activity break everybody's feed.
+		return failedValue()
 	}
 	return v
 }
@@ -160,46 +130,13 @@ func (e *Evaluator) afford(steps int) bool {
 	return true
 }
 
-// read counts the steps for scanning some bytes.
-func (e *Evaluator) read(bytes int) { e.steps += bytes / stepBytes }
+// payForScan counts the steps for scanning some bytes.
+func (e *Evaluator) payForScan(bytes int) { e.steps += bytes / stepBytes }
 
 func (e *Evaluator) fields() *entry.Fields {
 	if !e.decoded {
 		e.decoded = true
-		e.subject.Blob.Entry(e.subject.Row).Read(&e.entry)
+		e.subject.Entry().Read(&e.decodedFields)
 	}
-	return &e.entry
-}
-
-func (e *Evaluator) time() int64 { return e.subject.Blob.Rows()[e.subject.Row].Time }
-
-// age is never negative, and stops at the longest duration.
-func age(now, t int64) int64 {
-	if t >= now {
-		return 0
-	}
-	return int64(min(uint64(now-t), math.MaxInt64))
-}
-
-// variables are those of an expression. The features have no value as a whole, except to cel-go.
-var variables = map[string]struct {
-	declared *cel.Type
-	read     node
-}{
-	"id":              {cel.StringType, func(e *Evaluator) value { return textValue(e.fields().ID) }},
-	"actor":           {cel.StringType, func(e *Evaluator) value { return textValue(e.fields().Actor) }},
-	"verb":            {cel.StringType, func(e *Evaluator) value { return textValue(e.fields().Verb) }},
-	"object":          {cel.StringType, func(e *Evaluator) value { return textValue(e.fields().Object) }},
-	"visibility":      {cel.StringType, func(e *Evaluator) value { return textValue(string(entry.Visibilities[e.fields().Visibility])) }},
-	"about":           {names, func(e *Evaluator) value { return listValue(e.fields().About) }},
-	"countries":       {names, func(e *Evaluator) value { return listValue(e.fields().Countries) }},
-	"attrs":           {object, func(e *Evaluator) value { return value{kind: jsonObject, text: e.fields().Attrs} }},
-	"time":            {cel.TimestampType, func(e *Evaluator) value { return value{kind: instant, bits: e.time()} }},
-	"age":             {cel.DurationType, func(e *Evaluator) value { return value{kind: duration, bits: age(e.scope.Now, e.time())} }},
-	"entity":          {cel.StringType, func(e *Evaluator) value { return textValue(e.subject.Origin.Entity) }},
-	"affinity":        {cel.DoubleType, func(e *Evaluator) value { return doubleValue(e.subject.Origin.Affinity) }},
-	"features":        {numbers, nil},
-	"entity_features": {numbers, nil},
-	"viewer":          {object, func(e *Evaluator) value { return value{kind: jsonObject, text: e.scope.Viewer} }},
-	"now":             {cel.TimestampType, func(e *Evaluator) value { return value{kind: instant, bits: e.scope.Now} }},
+	return &e.decodedFields
 }

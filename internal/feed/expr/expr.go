@@ -1,16 +1,8 @@
-// Package expr compiles CEL expressions over activities: filters, and the features of models.
-//
-// cel-go parses and checks an expression. It is then compiled to closures that
-// read an entry in place, with no maps, reflection or allocation. What they
-// don't cover, whether a construct or a rare pair of operands, goes to cel-go's
-// evaluator, which is also what the tests hold them to.
-//
-// Any viewer can send an expression, so no stage may cost more than the length of
-// the source allows, and each call pays for its real arguments before it runs.
 package expr
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 
 	"cel.dev/cel-go/cel"
@@ -30,20 +22,26 @@ const (
 )
 
 var (
-	object  = cel.MapType(cel.StringType, cel.DynType)
-	numbers = cel.MapType(cel.StringType, cel.DoubleType)
-	names   = cel.ListType(cel.StringType)
+	objectType   = cel.MapType(cel.StringType, cel.DynType)
+	featuresType = cel.MapType(cel.StringType, cel.DoubleType)
+	namesType    = cel.ListType(cel.StringType)
 )
 
+// viewerEnv is that of a segment, which reads no activity.
 var viewerEnv = sync.OnceValues(func() (*cel.Env, error) {
 	return cel.NewEnv(append(declareFunctions(),
-		cel.Variable("viewer", object), cel.Variable("now", cel.TimestampType),
-		cel.CrossTypeNumericComparisons(true), cel.OptionalTypes(), ext.Strings(), ext.Sets(),
+		cel.Variable("viewer", objectType),
+		cel.Variable("now", cel.TimestampType),
+		cel.CrossTypeNumericComparisons(true),
+		cel.OptionalTypes(),
+		ext.Strings(),
+		ext.Sets(),
 		cel.ParserRecursionLimit(maxNesting),
 		cel.ASTValidators(cel.ValidateDurationLiterals(), cel.ValidateTimestampLiterals()),
 	)...)
 })
 
+// activityEnv is that of all other expressions.
 var activityEnv = sync.OnceValues(func() (*cel.Env, error) {
 	env, err := viewerEnv()
 	if err != nil {
@@ -68,6 +66,11 @@ func (e *Error) Error() string {
 	return fmt.Sprintf("line %d, column %d: %s", e.Line, e.Column, e.Cause)
 }
 
+// errorOverall returns an error about the whole expression.
+func errorOverall(format string, args ...any) *Error {
+	return &Error{Line: 1, Column: 1, Cause: fmt.Sprintf(format, args...)}
+}
+
 // Filter compiles a condition on an activity and its viewer.
 func Filter(source string) (*Program, error) {
 	return compileAs(activityEnv, source, "true or false", cel.BoolType)
@@ -80,7 +83,8 @@ func Segment(source string) (*Program, error) {
 
 // Key compiles an expression by which activities are alike or not.
 func Key(source string) (*Program, error) {
-	return compileAs(activityEnv, source, "a string, a number or a boolean", cel.StringType, cel.DoubleType, cel.IntType, cel.BoolType)
+	const want = "a string, a number or a boolean"
+	return compileAs(activityEnv, source, want, cel.StringType, cel.DoubleType, cel.IntType, cel.BoolType)
 }
 
 func compileAs(environment func() (*cel.Env, error), source, want string, allowed ...*cel.Type) (*Program, error) {
@@ -91,37 +95,37 @@ func compileAs(environment func() (*cel.Env, error), source, want string, allowe
 	return c.program(c.tree.Expr())
 }
 
-// check returns an expression that is well typed and affordable.
+// check returns an expression that is well typed and affordable. Its type is one of those allowed, which want puts
+// into words, or is not known until it runs.
 func check(environment func() (*cel.Env, error), source, want string, allowed ...*cel.Type) (*checked, error) {
 	env, err := environment()
 	if err != nil {
 		return nil, err
 	}
 	if len(source) > MaxSourceBytes {
-		return nil, &Error{1, 1, fmt.Sprintf("the expression has %d bytes; the limit is %d", len(source), MaxSourceBytes)}
+		return nil, errorOverall("the expression has %d bytes; the limit is %d", len(source), MaxSourceBytes)
 	}
 	c, err := parse(env, source, promote)
 	if err != nil {
 		return nil, err
 	}
-	tree := c.result
-	fits := tree.OutputType().Kind() == types.DynKind
-	for _, t := range allowed {
-		fits = fits || t.IsExactType(tree.OutputType())
+	gives := c.result.OutputType()
+	isAllowed := slices.ContainsFunc(allowed, func(t *cel.Type) bool { return t.IsExactType(gives) })
+	if !isAllowed && gives.Kind() != types.DynKind {
+		return nil, errorOverall("want %s, but the expression gives %v", want, gives)
 	}
-	if !fits {
-		return nil, &Error{1, 1, fmt.Sprintf("want %s, but the expression gives %v", want, tree.OutputType())}
-	}
-	estimate, err := env.EstimateCost(tree, typicalSizes{})
+	estimate, err := env.EstimateCost(c.result, typicalSizes{})
 	if err != nil {
 		return nil, err
 	}
 	if estimate.Max > maxCost {
-		return nil, &Error{1, 1, fmt.Sprintf("the expression could cost %d steps for one activity; the limit is %d, so nest fewer loops", estimate.Max, maxCost)}
+		const cause = "the expression could cost %d steps for one activity; the limit is %d, so nest fewer loops"
+		return nil, errorOverall(cause, estimate.Max, maxCost)
 	}
 	return c, nil
 }
 
+// typicalSizes tells cel-go's estimate that every string and list has typicalSize.
 type typicalSizes struct{}
 
 func (typicalSizes) EstimateSize(cost.AstNode) *cost.SizeEstimate {

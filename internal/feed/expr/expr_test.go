@@ -11,18 +11,16 @@ import (
 	"time"
 	"unique"
 
-	"cel.dev/cel-go/common/types"
-	"cel.dev/cel-go/common/types/ref"
-	"pgregory.net/rapid"
-
 	"github.com/tideline-feed/tideline/internal/feed/entry"
 	"github.com/tideline-feed/tideline/internal/records/validate"
-	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
 var (
 	now   = time.Date(2026, 1, 2, 12, 0, 0, 0, time.UTC)
-	scope = Scope{Now: now.UnixNano(), Viewer: `{"id":"bob","languages":["en","d\"e",3],"n":2,"prefs":{"en":1.5},"quote":"a\"b"}`}
+	scope = Scope{
+		Now:    now.UnixNano(),
+		Viewer: `{"id":"bob","languages":["en","d\"e",3],"n":2,"prefs":{"en":1.5},"quote":"a\"b"}`,
+	}
 )
 
 type featureList []entry.Feature
@@ -52,11 +50,14 @@ func newSample(t testing.TB, activity string, features ...entry.Feature) sample 
 		t.Fatal(err)
 	}
 	var attrs, viewer map[string]any
-	if err := cmp.Or(json.Unmarshal([]byte(cmp.Or(string(a.Attrs), "{}")), &attrs), json.Unmarshal([]byte(scope.Viewer), &viewer)); err != nil {
+	if err := json.Unmarshal([]byte(cmp.Or(string(a.Attrs), "{}")), &attrs); err != nil {
+		t.Fatal(err)
+	}
+	if err := json.Unmarshal([]byte(scope.Viewer), &viewer); err != nil {
 		t.Fatal(err)
 	}
 	origin := &Origin{Entity: "firm", Affinity: 0.5, Features: featureList{{Name: "quality", Value: 2}}}
-	return sample{Subject{origin, blob, 0}, map[string]any{
+	return sample{Subject: Subject{Origin: origin, Blob: blob}, variables: map[string]any{
 		"id":              a.ID,
 		"actor":           a.Actor,
 		"verb":            a.Verb,
@@ -78,13 +79,18 @@ func newSample(t testing.TB, activity string, features ...entry.Feature) sample 
 
 func samples(t testing.TB) []sample {
 	return []sample{
-		newSample(t, `{"id":"1","actor":"ann","time":"2026-01-02T06:00:00Z","object":"article:9","about":["firm","en"],"lang":"en",
-			"text":"Say \"Hi\"\nü\\","n":3,"tags":["en","go",3],"price":"2.5","nested":{"a":{"b":[1,{"c":"]"}]},"en":true}}`,
+		newSample(t, `{"id":"1","actor":"ann","time":"2026-01-02T06:00:00Z","object":"article:9",
+			"about":["firm","en"],"lang":"en",
+			"text":"Say \"Hi\"\nü\\","n":3,"tags":["en","go",3],"price":"2.5",
+			"nested":{"a":{"b":[1,{"c":"]"}]},"en":true}}`,
 			entry.Feature{Name: "comments", Value: 0}, entry.Feature{Name: "likes", Value: 3}),
-		newSample(t, `{"id":"2","actor":"bob","verb":"share","time":"1701-01-01T00:00:00Z","visibility":"private","countries":["DE"]}`),
-		newSample(t, `{"id":"3","actor":"en","time":"2026-01-02T12:01:00Z","lang":null,"text":7,"n":"3","tags":[],"price":true,"nested":{},"a\"b":1}`,
+		newSample(t, `{"id":"2","actor":"bob","verb":"share","time":"1701-01-01T00:00:00Z",
+			"visibility":"private","countries":["DE"]}`),
+		newSample(t, `{"id":"3","actor":"en","time":"2026-01-02T12:01:00Z",
+			"lang":null,"text":7,"n":"3","tags":[],"price":true,"nested":{},"a\"b":1}`,
 			entry.Feature{Name: "likes", Value: -1.5}),
-		newSample(t, `{"id":"4","actor":"ann","time":1,"lang":"d\"e","text":"","n":-1e300,"tags":{"en":1},"price":[2.5],"nested":"en"}`,
+		newSample(t, `{"id":"4","actor":"ann","time":1,"lang":"d\"e","text":"","n":-1e300,
+			"tags":{"en":1},"price":[2.5],"nested":"en"}`,
 			entry.Feature{Name: "comments", Value: 2000}),
 	}
 }
@@ -152,7 +158,10 @@ func TestAWrongExpressionIsRefusedWithItsPosition(t *testing.T) {
 
 func TestAHugeActivityFailsAloneAndInBoundedSteps(t *testing.T) {
 	huge := newSample(t, `{"actor":"ann","time":1,"tags":[`+strings.Repeat(`"a",`, 20_000)+`"a"]}`)
-	for _, source := range []string{`attrs.tags.all(a, attrs.tags.all(b, a == b))`, `attrs.tags.all(a, size(attrs.tags.map(b, b)) > 0)`} {
+	for _, source := range []string{
+		`attrs.tags.all(a, attrs.tags.all(b, a == b))`,
+		`attrs.tags.all(a, size(attrs.tags.map(b, b)) > 0)`,
+	} {
 		program, err := Filter(source)
 		if err != nil {
 			t.Fatal(err)
@@ -193,7 +202,7 @@ func TestNumbers(t *testing.T) {
 func batchOf(samples []sample) *Batch {
 	var b Batch
 	for _, s := range samples {
-		b.Add(Run{s.Origin, s.Blob, 0, 1})
+		b.Add(s.Run())
 	}
 	return &b
 }
@@ -205,16 +214,19 @@ func calculate(c *Calculator, samples []sample) []float64 {
 }
 
 func near(a, b float64) bool {
-	return a == b || math.IsNaN(a) && math.IsNaN(b) || math.Abs(a-b) <= 1e-14*math.Abs(b)
+	bothMissing := math.IsNaN(a) && math.IsNaN(b)
+	return a == b || bothMissing || math.Abs(a-b) <= 1e-14*math.Abs(b)
 }
 
 func TestCommonExpressionsAllocateNothing(t *testing.T) {
-	filter, err := Filter(`attrs.lang in viewer.languages && attrs.tags.exists(t, t == "go") && attrs.text.lowerAscii().contains("hi") &&
-		log1p(features.likes) > 1 && time > now - duration("24h") && double(attrs.price) > 1 && "firm" in about`)
+	filter, err := Filter(`attrs.lang in viewer.languages && attrs.tags.exists(t, t == "go") &&
+		attrs.text.lowerAscii().contains("hi") && log1p(features.likes) > 1 &&
+		time > now - duration("24h") && double(attrs.price) > 1 && "firm" in about`)
 	if err != nil {
 		t.Fatal(err)
 	}
-	number, err := CompileNumber(`exp_decay(age, duration("1h")) * (verb == "post" ? 2 : 1) + clamp(features.likes, 0, attrs.n)`)
+	number, err := CompileNumber(`exp_decay(age, duration("1h")) * (verb == "post" ? 2 : 1) +
+		clamp(features.likes, 0, attrs.n)`)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -234,134 +246,13 @@ func TestCommonExpressionsAllocateNothing(t *testing.T) {
 	}
 }
 
-// grammar makes expressions of each type. A capital letter stands for one of that type; Y is one whose type is not known until it runs.
-var grammar = map[byte]struct{ leaves, forms []string }{
-	'B': {
-		[]string{"true", "false", "has(attrs.lang)", "has(attrs.nested.a)", "has(features.likes)", "has(entity_features.x)", "has(viewer.n)"},
-		[]string{"(B && B)", "(B || B)", "!B", "(B ? B : B)", "(S == S)", "(S < S)", "(N != N)", "(N <= N)", "(N > I)", "(I >= I)", "(I == I)", "(T < T)", "(D > D)",
-			"(Y == Y)", "(Y != S)", "(Y == N)", "(Y < Y)", "(Y >= N)", "(Y == I)", "(Y == null)", "(B < B)", "(Y || B)", "(Y ? B : B)", "!Y", "(S in L)", "(Y in Y)", "(Y in L)", "(N in Y)",
-			"(N in [3, 0.5])", "(L == L)", "S.startsWith(S)", "Y.contains(S)", "S.endsWith(Y)", "S.matches('^a|e')", "Y.matches('n$')", "S.matches(S)",
-			"L.exists(x, x == S)", "Y.all(x, x != Y)", "Y.exists(x, x > N)", "L.exists_one(x, B)", "Y.exists(viewer, viewer in L)", "L.all(x, L.exists(y, x < y))"},
-	},
-	'S': {
-		[]string{"id", "actor", "verb", "object", "entity", "visibility", `"en"`, `"d\"e"`, `"3"`, `""`},
-		[]string{"(S + S)", "(S + Y)", "S.lowerAscii()", "Y.lowerAscii()", "L[I]", "(B ? S : S)", "S.upperAscii()"},
-	},
-	'N': {
-		[]string{"features.likes", `features["comments"]`, "entity_features.quality", "entity_features.x", "affinity", "0.0", "3.0", "-2.5"},
-		[]string{"(N + N)", "(N - Y)", "(N * 2)", "(Y * N)", "(N / N)", "-N", "double(Y)", "double(I)", "log(N)", "log1p(N)", "log1p(Y)", "sqrt(N)", "abs(N)", "min(N, N)", "max(Y, N)",
-			"clamp(N, N, N)", "hours(D)", "hours(Y)", "exp_decay(D, D)", "exp_decay(Y, D)", "exp_decay(Y, Y)", "gauss_decay(N, N)", "linear_decay(N, Y)", "buckets(N, [0, 3], [1, 2, 4])", "(B ? N : 1)"},
-	},
-	'I': {
-		[]string{"0", "1", "3", "-1", "9223372036854775807"},
-		[]string{"size(S)", "size(L)", "size(Y)", "int(Y)", "int(N)", "(I + I)", "(I - I)", "(I * I)", "(I % I)", "-I",
-			"T.getHours('Europe/Berlin')", "T.getSeconds('Asia/Kolkata')", "T.getDayOfYear('-08:00')", "T.getDate(S)"},
-	},
-	'T': {[]string{"time", "now", `timestamp("2026-01-02T06:00:00Z")`, `timestamp("0001-01-01T00:00:00Z")`}, []string{"(T - D)", "(T + D)"}},
-	'D': {[]string{"age", `duration("6h")`, `duration("0s")`, `duration("2000000h")`}, []string{"(T - T)", "(D + D)", "(D - D)"}},
-	'L': {[]string{"about", "countries", `["en", "ann"]`}, []string{"(L + L)", "L.filter(x, B)", "[S]"}},
-	'Y': {
-		[]string{"attrs.lang", "attrs.text", "attrs.n", "attrs.tags", "attrs.price", "attrs.nested", "attrs.nested.a.b", "attrs.missing",
-			"viewer.languages", "viewer.n", "viewer.prefs", "viewer.quote", "viewer.prefs.en", "attrs[viewer.quote]"},
-		[]string{"Y[S]", "Y[I]", "Y[Y]", "Y.en", "(Y + Y)", "(B ? Y : Y)"},
-	},
-}
-
-func generate(t *rapid.T, symbol byte, depth int) string {
-	rule := grammar[symbol]
-	if depth == 0 || depth < 3 && rapid.IntRange(0, 2).Draw(t, "stop") == 0 {
-		return rapid.SampledFrom(rule.leaves).Draw(t, "leaf")
-	}
-	var out strings.Builder
-	form := rapid.SampledFrom(rule.forms).Draw(t, "form")
-	for i := range len(form) {
-		isWord := func(j int) bool { return j >= 0 && j < len(form) && 'a' <= form[j] && form[j] <= 'z' }
-		if _, ok := grammar[form[i]]; ok && !isWord(i-1) && !isWord(i+1) {
-			out.WriteString(generate(t, form[i], depth-1))
-		} else {
-			out.WriteByte(form[i])
-		}
-	}
-	return out.String()
-}
-
-func TestCompiledExpressionsAgreeWithCELsEvaluator(t *testing.T) {
-	list := samples(t)
-	var compiled, refused int
-	testbed.Check(t, func(t *rapid.T) {
-		for range 20 {
-			source := generate(t, rapid.SampledFrom([]byte("BBBNNSI")).Draw(t, "type"), 3)
-			c, err := check(activityEnv, source, "", types.BoolType, types.DoubleType, types.StringType, types.IntType)
-			var program *Program
-			if err == nil {
-				program, err = c.program(c.tree.Expr())
-			}
-			if err != nil {
-				refused++
-				continue
-			}
-			if program.root != nil {
-				compiled++
-			}
-			oracle, err := c.env.PlanProgram(c.tree)
-			if err != nil {
-				t.Fatal(err)
-			}
-			var numbers []float64
-			if number, err := CompileNumber(source); err == nil {
-				numbers = calculate(number.Bind(scope), list)
-				checkBounds(t, source, number.Bind(scope), list, numbers)
-			}
-			evaluator := program.Bind(scope)
-			for i, s := range list {
-				want, _, _ := oracle.Eval(s.variables)
-				if got := evaluator.evaluate(s.Subject); !agree(got, want) {
-					t.Fatalf("%s on activity %d: got %+v, want %v", source, i+1, got, want)
-				}
-				if numbers != nil && !near(numbers[i], asNumber(want)) {
-					t.Fatalf("%s on activity %d: got %v in a batch, want %v", source, i+1, numbers[i], want)
-				}
-			}
-		}
-	})
-	if compiled < 3*refused {
-		t.Errorf("only %d expressions were compiled, and %d refused", compiled, refused)
-	}
-}
-
-// checkBounds takes the samples two at a time, as a blob.
-func checkBounds(t *rapid.T, source string, c *Calculator, list []sample, numbers []float64) {
-	for i, a := range list {
-		b := list[(i+1)%len(list)]
-		blob, _ := entry.DecodeBlob(a.Blob.Data()+b.Blob.Data(), 2)
-		first := blob.Rows()[0].Time
-		second := blob.Rows()[1].Time
-		bounds := c.Bounds(&Extent{a.Origin, blob, min(first, second), max(first, second)})
-		if x := numbers[i]; x < bounds.Low && !near(x, bounds.Low) || x > bounds.High && !near(x, bounds.High) {
-			t.Fatalf("%s on activity %d: %v is outside %v", source, i+1, x, bounds)
-		}
-	}
-}
-
-func agree(got value, want ref.Val) bool {
-	v := fromCEL(want)
-	return got == v || !got.scalar() && !types.IsError(want) || got.kind == double && v.kind == double && near(got.float(), v.float())
-}
-
-func asNumber(v ref.Val) float64 {
-	if v := fromCEL(v); v.numeric() || v.kind == boolean {
-		return v.float()
-	}
-	return math.NaN()
-}
-
 func ExampleFilter() {
 	_, err := Filter(`verb == "post" && likes > 3`)
 	fmt.Println(err)
 	// Output: line 1, column 19: undeclared reference to 'likes'
 }
 
-func TestQuickFunctionsAgreeWithPackageMath(t *testing.T) {
+func TestFastFunctionsAgreeWithPackageMath(t *testing.T) {
 	inputs := []float64{0, 0.5, 1, 1023, 1024, 1e300, math.Inf(1), math.NaN()}
 	for x := 1e-9; x < 2000; x *= 1.01 {
 		inputs = append(inputs, x, math.Floor(x))

@@ -18,9 +18,9 @@ const fallbackSteps = 16
 // fallBack has cel-go evaluate the program on the current subject.
 func (e *Evaluator) fallBack() value {
 	e.steps += e.program.size * nodeSteps
-	result, _, err := e.program.fallback.Eval(activation{e})
+	result, _, err := e.program.fallback.Eval(activation{evaluator: e})
 	if err != nil {
-		return value{}
+		return failedValue()
 	}
 	return fromCEL(result)
 }
@@ -47,45 +47,50 @@ func fromCEL(v ref.Val) value {
 			return value{kind: instant, bits: nanos}
 		}
 	}
-	return value{}
+	return failedValue()
 }
 
 // An activation gives cel-go the variables.
-type activation struct{ *Evaluator }
+type activation struct{ evaluator *Evaluator }
 
 func (activation) Parent() cel.Activation { return nil }
 
 // ResolveName converts a variable only once for a subject, since a loop asks at every turn.
 func (a activation) ResolveName(name string) (any, bool) {
+	e := a.evaluator
 	if name == meterVariable {
-		return &a.meter, true
+		return &e.meter, true
 	}
-	if converted, ok := a.converted[name]; ok {
+	if converted, ok := e.converted[name]; ok {
 		return converted, true
 	}
 	v, ok := variables[name]
 	if !ok {
 		return nil, false
 	}
-	var converted any
+	converted := e.convertVariable(name, v.read)
+	if e.converted == nil {
+		e.converted = make(map[string]any)
+	}
+	e.converted[name] = converted
+	return converted, true
+}
+
+// convertVariable returns a variable as cel-go takes it. The viewer is converted once for a whole request.
+func (e *Evaluator) convertVariable(name string, read node) any {
 	switch name {
 	case "features":
-		converted = featureMap(slices.Collect(a.fields().Features.All()))
+		return featureMap(slices.Collect(e.fields().Features.All()))
 	case "entity_features":
-		converted = featureMap(a.subject.Origin.Features.Features())
+		return featureMap(e.subject.Origin.Features.Features())
 	case "viewer":
-		if a.viewer == nil {
-			a.viewer = a.native(v.read(a.Evaluator))
+		if e.viewer == nil {
+			e.viewer = e.native(read(e))
 		}
-		converted = a.viewer
+		return e.viewer
 	default:
-		converted = a.native(v.read(a.Evaluator))
+		return e.native(read(e))
 	}
-	if a.converted == nil {
-		a.converted = make(map[string]any)
-	}
-	a.converted[name] = converted
-	return converted, true
 }
 
 func featureMap(features []entry.Feature) map[string]float64 {
@@ -127,6 +132,8 @@ func (e *Evaluator) native(v value) any {
 			members[strings.Clone(name.text)] = e.native(e.fromJSON(w.member))
 		}
 		return members
+	case null, failed, unsure:
+		return nil
 	default:
 		return nil
 	}

@@ -15,8 +15,11 @@ import (
 
 // A kernel applies an operation to columns of numbers, and leaves the results in
 // the first. A duration is its nanoseconds. NaN stands for a missing value, so
-// every kernel gives NaN for it.
+// every kernel gives NaN for it. See bounds.go for what else a kernel must keep to.
 type kernel func(x, y, z []float64)
+
+// maxOperands is how many columns a kernel takes. It ignores those that it has no use for.
+const maxOperands = 3
 
 var arithmetic = map[string]kernel{
 	operators.Add:      func(x, y, _ []float64) { zip(x, y, func(x, y float64) float64 { return x + y }) },
@@ -33,37 +36,59 @@ type function struct {
 }
 
 var (
-	doubles  = []*cel.Type{cel.DoubleType}
-	measures = []*cel.Type{cel.DoubleType, cel.DurationType}
+	doubles            = []*cel.Type{cel.DoubleType}
+	durations          = []*cel.Type{cel.DurationType}
+	doublesOrDurations = []*cel.Type{cel.DoubleType, cel.DurationType}
 )
 
 var functions = map[string]function{
-	"log":   {1, doubles, func(x, _, _ []float64) { each(x, math.Log) }},
-	"log1p": {1, doubles, func(x, _, _ []float64) { log1p(x) }},
-	"sqrt":  {1, doubles, func(x, _, _ []float64) { each(x, math.Sqrt) }},
-	"abs":   {1, doubles, func(x, _, _ []float64) { each(x, math.Abs) }},
-	"min":   {2, doubles, func(x, y, _ []float64) { zip(x, y, func(x, y float64) float64 { return min(x, y) }) }},
-	"max":   {2, doubles, func(x, y, _ []float64) { zip(x, y, func(x, y float64) float64 { return max(x, y) }) }},
-	"clamp": {3, doubles, func(x, low, high []float64) {
-		for i := range x {
-			x[i] = min(max(x[i], low[i]), high[i])
-		}
-	}},
-	"hours": {1, []*cel.Type{cel.DurationType}, func(x, _, _ []float64) {
-		each(x, func(x float64) float64 { return x / float64(time.Hour) })
-	}},
+	"log":   {arity: 1, takes: doubles, apply: func(x, _, _ []float64) { each(x, math.Log) }},
+	"log1p": {arity: 1, takes: doubles, apply: func(x, _, _ []float64) { log1p(x) }},
+	"sqrt":  {arity: 1, takes: doubles, apply: func(x, _, _ []float64) { each(x, math.Sqrt) }},
+	"abs":   {arity: 1, takes: doubles, apply: func(x, _, _ []float64) { each(x, math.Abs) }},
+	"min":   {arity: 2, takes: doubles, apply: minimum},
+	"max":   {arity: 2, takes: doubles, apply: maximum},
+	"clamp": {arity: 3, takes: doubles, apply: clamp},
+	"hours": {arity: 1, takes: durations, apply: hours},
+
 	// Each decay is 1 at zero and a half at its second argument.
-	"linear_decay": {2, measures, func(x, half, _ []float64) {
-		zip(x, half, func(x, half float64) float64 { return max(1-math.Abs(x/half)/2, 0) })
-	}},
-	"exp_decay": {2, measures, func(x, half, _ []float64) {
-		zip(x, half, func(x, half float64) float64 { return math.Abs(x / half) })
-		halve(x)
-	}},
-	"gauss_decay": {2, measures, func(x, half, _ []float64) {
-		zip(x, half, func(x, half float64) float64 { return x / half * (x / half) })
-		halve(x)
-	}},
+	"linear_decay": {arity: 2, takes: doublesOrDurations, apply: linearDecay},
+	"exp_decay":    {arity: 2, takes: doublesOrDurations, apply: expDecay},
+	"gauss_decay":  {arity: 2, takes: doublesOrDurations, apply: gaussDecay},
+}
+
+func minimum(x, y, _ []float64) { zip(x, y, func(x, y float64) float64 { return min(x, y) }) }
+
+func maximum(x, y, _ []float64) { zip(x, y, func(x, y float64) float64 { return max(x, y) }) }
+
+func clamp(x, low, high []float64) {
+	for i := range x {
+		x[i] = min(max(x[i], low[i]), high[i])
+	}
+}
+
+func hours(x, _, _ []float64) { each(x, func(x float64) float64 { return x / float64(time.Hour) }) }
+
+func linearDecay(x, half, _ []float64) {
+	zip(x, half, func(x, half float64) float64 { return max(1-math.Abs(x/half)/2, 0) })
+}
+
+func expDecay(x, half, _ []float64) {
+	zip(x, half, func(x, half float64) float64 { return math.Abs(x / half) })
+	halve(x)
+}
+
+func gaussDecay(x, half, _ []float64) {
+	zip(x, half, func(x, half float64) float64 { return x / half * (x / half) })
+	halve(x)
+}
+
+// accepts reports whether the function takes arguments of a kind.
+func (f function) accepts(k kind) bool {
+	if k == double {
+		return f.takes[0] == cel.DoubleType
+	}
+	return k == duration && f.takes[len(f.takes)-1] == cel.DurationType
 }
 
 // each and zip are inlined together with their operation, so that a kernel is one plain loop.
@@ -82,6 +107,12 @@ func zip(x, y []float64, f func(x, y float64) float64) {
 // bucketsName is that of the one function that takes lists.
 const bucketsName = "buckets"
 
+// isOurs reports whether a function is one that we add to CEL.
+func isOurs(name string) bool {
+	_, listed := functions[name]
+	return listed || name == bucketsName
+}
+
 // bucket returns the value of the first bound that x is below, or else the last value.
 func bucket(x float64, bounds, values []float64) float64 {
 	if math.IsNaN(x) {
@@ -94,23 +125,26 @@ func bucket(x float64, bounds, values []float64) float64 {
 	return values[i]
 }
 
+// declareFunctions tells cel-go of our functions.
 func declareFunctions() (options []cel.EnvOption) {
 	for name, f := range functions {
-		var overloads []cel.FunctionOpt
+		var variants []cel.FunctionOpt
 		for _, t := range f.takes {
-			overloads = append(overloads,
-				cel.Overload(fmt.Sprint(name, "_", t), slices.Repeat([]*cel.Type{t}, f.arity), cel.DoubleType, cel.FunctionBinding(f.call)))
+			id := fmt.Sprint(name, "_", t)
+			parameters := slices.Repeat([]*cel.Type{t}, f.arity)
+			variants = append(variants, cel.Overload(id, parameters, cel.DoubleType, cel.FunctionBinding(f.call)))
 		}
-		options = append(options, cel.Function(name, overloads...))
+		options = append(options, cel.Function(name, variants...))
 	}
 	list := cel.ListType(cel.DoubleType)
-	return append(options, cel.Function(bucketsName,
-		cel.Overload(bucketsName, []*cel.Type{cel.DoubleType, list, list}, cel.DoubleType, cel.FunctionBinding(callBuckets))))
+	parameters := []*cel.Type{cel.DoubleType, list, list}
+	buckets := cel.Overload(bucketsName, parameters, cel.DoubleType, cel.FunctionBinding(callBuckets))
+	return append(options, cel.Function(bucketsName, buckets))
 }
 
 // call is the function as cel-go's evaluator calls it.
 func (f function) call(args ...ref.Val) ref.Val {
-	var x [3]float64
+	var x [maxOperands]float64
 	for i, arg := range args {
 		x[i] = toFloat(arg)
 	}
@@ -119,16 +153,19 @@ func (f function) call(args ...ref.Val) ref.Val {
 }
 
 func callBuckets(args ...ref.Val) ref.Val {
-	var lists [2][]float64
-	for i, list := range args[1:] {
-		for items := list.(traits.Lister).Iterator(); items.HasNext() == types.True; {
-			lists[i] = append(lists[i], toFloat(items.Next()))
-		}
-	}
-	if len(lists[1]) != len(lists[0])+1 {
+	bounds := toFloats(args[1])
+	values := toFloats(args[2])
+	if len(values) != len(bounds)+1 {
 		return types.NewErr("buckets takes one more value than bounds")
 	}
-	return types.Double(bucket(toFloat(args[0]), lists[0], lists[1]))
+	return types.Double(bucket(toFloat(args[0]), bounds, values))
+}
+
+func toFloats(list ref.Val) (numbers []float64) {
+	for items := list.(traits.Lister).Iterator(); items.HasNext() == types.True; {
+		numbers = append(numbers, toFloat(items.Next()))
+	}
+	return numbers
 }
 
 func toFloat(v ref.Val) float64 {

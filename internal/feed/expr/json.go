@@ -16,8 +16,9 @@ import (
 
 // A walker yields the items of a list or the names of an object.
 type walker struct {
-	kind  kind
-	rest  string // JSON, from the bracket or the comma before the next item.
+	kind kind
+	rest string // JSON, from the bracket or the comma before the next item.
+	// names and left are the place in a [nameList].
 	names avrobin.Reader
 	left  int64
 	// member is the JSON that goes with the name last yielded.
@@ -28,35 +29,36 @@ func walk(v value) walker {
 	return walker{kind: v.kind, rest: v.text, names: avrobin.NewReader(v.text)}
 }
 
+// next returns the next item or name, and pays for it.
 func (e *Evaluator) next(w *walker) (_ value, ok bool) {
 	e.steps++
 	if w.kind == nameList {
 		if !w.names.More(&w.left) {
-			return value{}, false
+			return failedValue(), false
 		}
 		return textValue(w.names.Text()), true
 	}
 	if len(w.rest) <= len("[]") {
-		return value{}, false
+		return failedValue(), false
 	}
 	before := len(w.rest)
 	item := cutJSON(&w.rest)
 	if w.kind == jsonObject {
 		w.member = cutJSON(&w.rest)
 	}
-	e.read(before - len(w.rest))
+	e.payForScan(before - len(w.rest))
 	return e.fromJSON(item), true
 }
 
 // member returns the JSON of an object's member, or "" if it has none of that name.
 func (e *Evaluator) member(object value, name string) string {
-	for w := walk(object); ; {
-		if key, ok := e.next(&w); !ok {
-			return ""
-		} else if key.text == name {
+	w := walk(object)
+	for key, ok := e.next(&w); ok; key, ok = e.next(&w) {
+		if key.text == name {
 			return w.member
 		}
 	}
+	return ""
 }
 
 // cutJSON steps over a separator, and cuts off the value after it.
@@ -80,6 +82,7 @@ func cutJSON(rest *string) string {
 	return s
 }
 
+// closingQuote returns the index of the first quote after the opening one that no backslash escapes.
 func closingQuote(s string, opening int) int {
 	for i := opening; ; {
 		n := strings.IndexByte(s[i+1:], '"')
@@ -96,14 +99,14 @@ func closingQuote(s string, opening int) int {
 // fromJSON takes "" for a value that is missing.
 func (e *Evaluator) fromJSON(s string) value {
 	if s == "" {
-		return value{}
+		return failedValue()
 	}
 	switch s[0] {
 	case '"':
 		if strings.IndexByte(s, '\\') < 0 {
 			return textValue(strings.Trim(s, `"`))
 		}
-		e.read(len(s))
+		e.payForScan(len(s))
 		start := len(e.scratch)
 		e.scratch, _ = jsontext.AppendUnquote(e.scratch, unsafe.Slice(unsafe.StringData(s), len(s))) // It is valid.
 		return e.scratchSince(start)
@@ -131,13 +134,17 @@ func longNumber(s string, nearest float64) value {
 		return doubleValue(nearest)
 	}
 	if nearest > 0 {
-		if n, err := strconv.ParseUint(s, 10, 64); err == nil {
-			return uintValue(n)
+		n, err := strconv.ParseUint(s, 10, 64)
+		if err != nil {
+			return doubleValue(nearest)
 		}
-	} else if n, err := strconv.ParseInt(s, 10, 64); err == nil {
-		return value{kind: integer, bits: n}
+		return uintValue(n)
 	}
-	return doubleValue(nearest)
+	n, err := strconv.ParseInt(s, 10, 64)
+	if err != nil {
+		return doubleValue(nearest)
+	}
+	return value{kind: integer, bits: n}
 }
 
 // scratchSince returns the text that has been added to the scratch space. It

@@ -2,40 +2,17 @@ package expr
 
 import (
 	"errors"
-	"fmt"
-	"maps"
-	"slices"
 	"time"
-	"unicode/utf8"
 
-	"cel.dev/cel-go/cel"
-	"cel.dev/cel-go/common/ast"
-	"cel.dev/cel-go/common/decls"
-	celfunctions "cel.dev/cel-go/common/functions"
-	"cel.dev/cel-go/common/operators"
-	"cel.dev/cel-go/common/overloads"
-	"cel.dev/cel-go/common/types"
-	"cel.dev/cel-go/common/types/ref"
 	"cel.dev/cel-go/interpreter"
 )
-
-// cel-go has a limit on cost, but it charges a call when that has returned. One call can be too much:
-// s.replace("a", s) makes 10 GB of a text of 100 KB.
-//
-// So every call in a plan is replaced by one that evaluates its arguments, pays the price of the function for their
-// real sizes, and only then applies it. The work that is not a call is brought under the same rule by calls that
-// only pay, and pass their argument on: one for each turn of a loop, and one for each value that goes into a list or
-// a map, or is looked up in one.
-//
-// A value that goes into a list is paid for in full, although that only copies a pointer. Otherwise a few rounds of
-// [a, a, a] would make, for nothing, a value that no comparison or error message ever gets to the end of.
 
 // maxMetered is the limit on the steps that cel-go and regular expressions may take in one evaluation.
 const maxMetered = 16 * maxCost
 
 var errTooCostly = errors.New("the expression takes too many steps on data of this size")
 
-// A meter counts the steps of one evaluation, each before it is taken.
+// A meter counts the steps of one evaluation, each before it is taken. It belongs to one goroutine.
 type meter struct {
 	steps int
 	// exceeded is set once work has been refused. That work was not done, so it is not among the steps.
@@ -50,6 +27,13 @@ type meter struct {
 	zones   map[string]*time.Location
 }
 
+// reset starts another evaluation.
+func (m *meter) reset() {
+	m.steps = 0
+	m.rebate = 0
+	m.exceeded = false
+}
+
 // afford takes some steps, if they are within the limit.
 func (m *meter) afford(steps int) bool {
 	if m.exceeded || steps > maxMetered-m.steps {
@@ -60,247 +44,13 @@ func (m *meter) afford(steps int) bool {
 	return true
 }
 
-// pay takes some steps, or ends cel-go's evaluation. An error would not do: || and && go on after one.
+// pay takes some steps, or ends cel-go's evaluation. An error would not do: || and && go on after one. The panic
+// is the one by which cel-go cancels itself, and its Eval returns it as an error.
 func (m *meter) pay(steps int) {
 	if !m.afford(steps) {
 		panic(interpreter.EvalCancelledError{Cause: interpreter.CostLimitExceeded, Message: errTooCostly.Error()})
 	}
 }
 
-// The variable that holds the meter, and the functions that only pay. No expression can spell these names.
-const (
-	meterVariable = "@meter"
-	payForValue   = "@value"
-	payForRange   = "@range"
-	payForTurn    = "@turn"
-)
-
-// An operation applies a function to arguments of which none is an error.
-type operation func(m *meter, args []ref.Val) ref.Val
-
-// A planner makes the program that cel-go runs for one expression.
-type planner struct {
-	*checked
-	// adapt may change what the function of a call does.
-	adapt     func(tree *ast.AST, call ast.Expr, standard operation) operation
-	tree      *ast.AST
-	functions map[string]*decls.FunctionDecl
-	calls     map[int64]ast.Expr
-}
-
-// plan returns a program for a part of the expression. Its activation must have a [meterVariable].
-func (c *checked) plan(e ast.Expr, adapt func(*ast.AST, ast.Expr, operation) operation) (cel.Program, error) {
-	copied := ast.NewAST(factory.CopyExpr(e), ast.NewSourceInfo(nil))
-	p := &planner{
-		checked:   c,
-		adapt:     adapt,
-		tree:      ast.NewCheckedAST(copied, make(map[int64]*types.Type), make(map[int64]*ast.ReferenceInfo)),
-		functions: c.env.Functions(),
-		calls:     make(map[int64]ast.Expr),
-	}
-	eachPart(e, func(part ast.Expr) {
-		p.tree.SetType(part.ID(), c.tree.GetType(part.ID()))
-		if reference, ok := c.tree.ReferenceMap()[part.ID()]; ok {
-			p.tree.SetReference(part.ID(), reference)
-		}
-	})
-	p.addPayments()
-	eachPart(p.tree.Expr(), func(part ast.Expr) {
-		if part.Kind() == ast.CallKind {
-			p.calls[part.ID()] = part
-		}
-	})
-	program, err := c.env.PlanProgram(p.tree, cel.CustomDecoratorV2(p.replaceCall), cel.EvalOptions(cel.OptOptimize))
-	if err != nil {
-		return nil, &Error{1, 1, shorten(err.Error())}
-	}
-	return program, nil
-}
-
-// addPayments puts in the calls that only pay.
-func (p *planner) addPayments() {
-	edit := &editor{tree: p.tree, nextID: ast.MaxID(p.tree)}
-	payFor := func(values ...ast.Expr) {
-		for _, v := range values {
-			if !constant(v).known() {
-				edit.wrap(v, payForValue)
-			}
-		}
-	}
-	eachPart(p.tree.Expr(), func(e ast.Expr) {
-		name := e.AsCall().FunctionName()
-		switch {
-		case e.Kind() == ast.ListKind, e.Kind() == ast.MapKind, e.Kind() == ast.StructKind:
-			payFor(children(e)...)
-		case name == operators.Index, name == operators.OptIndex:
-			payFor(e.AsCall().Args()[1])
-		case isLookup(e):
-			payFor(e.AsCall().Args()[0])
-		case e.Kind() == ast.ComprehensionKind:
-			loop := e.AsComprehension()
-			steps := nodeSteps * (countNodes(loop.LoopCondition()) + countNodes(loop.LoopStep()))
-			edit.wrap(loop.LoopCondition(), payForTurn, factory.NewLiteral(edit.newID(), types.Int(steps)))
-			edit.wrap(loop.IterRange(), payForRange)
-		}
-	})
-}
-
-// isLookup reports whether e is an operator in that cel-go turns into a look-up in a hash table.
-func isLookup(e ast.Expr) bool {
-	return e.AsCall().FunctionName() == operators.In && isLiteralSet(e.AsCall().Args()[1])
-}
-
-// countNodes takes a long string as several nodes.
-func countNodes(e ast.Expr) int {
-	parts := children(e)
-	if isLookup(e) {
-		parts = parts[:1]
-	}
-	n := 1 + len(constant(e).text)/stepBytes
-	for _, part := range parts {
-		n += countNodes(part)
-	}
-	return n
-}
-
-// replaceCall is given each node of the plan, after its operands.
-func (p *planner) replaceCall(node interpreter.InterpretableV2) (interpreter.InterpretableV2, error) {
-	call, ok := node.(interpreter.InterpretableCall)
-	if !ok || call.Function() == operators.NotStrictlyFalse || isLookup(p.calls[call.ID()]) {
-		return node, nil
-	}
-	apply, err := p.operation(call.Function())
-	if err != nil {
-		return nil, err
-	}
-	if slices.Contains(zonedFunctions, call.Function()) {
-		apply = keepingZones(apply)
-	}
-	if p.adapt != nil {
-		apply = p.adapt(p.tree, p.calls[call.ID()], apply)
-	}
-	if overloads.IsTypeConversionFunction(call.Function()) {
-		if operand, ok := call.Args()[0].(interpreter.InterpretableConst); ok {
-			return fold(call.ID(), apply, operand.Value())
-		}
-	}
-	return &paidCall{id: call.ID(), args: call.Args(), price: priceOf(call.Function()), apply: apply}, nil
-}
-
-// fold converts a constant once and for all.
-func fold(id int64, convert operation, operand ref.Val) (interpreter.InterpretableV2, error) {
-	v := convert(nil, []ref.Val{operand})
-	if err, ok := v.(*types.Err); ok {
-		return nil, err
-	}
-	return interpreter.NewConstValue(id, v), nil
-}
-
-// operation finds a function by its name, so the overload is chosen by the types that the arguments really have.
-func (p *planner) operation(name string) (operation, error) {
-	switch name {
-	case payForValue, payForRange, payForTurn:
-		return func(_ *meter, args []ref.Val) ref.Val { return args[0] }, nil
-	case operators.Equals:
-		return func(_ *meter, args []ref.Val) ref.Val { return types.Equal(args[0], args[1]) }, nil
-	case operators.NotEquals:
-		return func(_ *meter, args []ref.Val) ref.Val {
-			return types.Bool(types.Equal(args[0], args[1]) != types.True)
-		}, nil
-	case overloads.Matches:
-		return matchOperation(p.patterns), nil
-	}
-	bindings, err := p.functions[name].Bindings()
-	if err != nil {
-		return nil, err
-	}
-	i := slices.IndexFunc(bindings, func(b *celfunctions.Overload) bool { return b.Operator == name })
-	if i < 0 {
-		return nil, fmt.Errorf("the function %s can't be called here", name)
-	}
-	binding := bindings[i]
-	if name == overloads.Size {
-		return sizeOperation(binding), nil
-	}
-	return dispatch(binding), nil
-}
-
-// sizeOperation counts a string's characters in place. cel-go converts it to runes, which only some builds avoid.
-func sizeOperation(binding *celfunctions.Overload) operation {
-	standard := dispatch(binding)
-	return func(m *meter, args []ref.Val) ref.Val {
-		if s, ok := args[0].(types.String); ok {
-			return types.Int(utf8.RuneCountInString(string(s)))
-		}
-		return standard(m, args)
-	}
-}
-
-// dispatch calls a function as cel-go's own nodes do.
-func dispatch(binding *celfunctions.Overload) operation {
-	return func(_ *meter, args []ref.Val) ref.Val {
-		switch {
-		case binding.OperandTrait != 0 && !args[0].Type().HasTrait(binding.OperandTrait):
-		case len(args) == 1 && binding.Unary != nil:
-			return binding.Unary(args[0])
-		case len(args) == 2 && binding.Binary != nil:
-			return binding.Binary(args[0], args[1])
-		case binding.Function != nil:
-			return binding.Function(args...)
-		}
-		return decls.MaybeNoSuchOverload(binding.Operator, args...)
-	}
-}
-
-// A paidCall is a node of cel-go's plan that pays for a function before it applies it.
-type paidCall struct {
-	id    int64
-	args  []interpreter.InterpretableV2
-	price price
-	apply operation
-}
-
-func (c *paidCall) ID() int64 { return c.id }
-
-func (c *paidCall) Eval(variables interpreter.Activation) ref.Val {
-	return interpreter.EvalActivation(variables, c.Exec)
-}
-
-func (c *paidCall) Exec(frame *interpreter.ExecutionFrame) ref.Val {
-	args := make([]ref.Val, len(c.args))
-	for i, arg := range c.args {
-		args[i] = arg.Exec(frame)
-		if types.IsError(args[i]) {
-			return args[i]
-		}
-	}
-	found, _ := frame.ResolveName(meterVariable)
-	m := found.(*meter)
-	m.pay(nodeSteps + c.price(m, args))
-	return c.apply(m, args)
-}
-
-// A Script is an expression in an environment of the caller's, which cel-go evaluates under this package's limits.
-// Any number of goroutines may use it.
-type Script struct{ program cel.Program }
-
-// CompileScript compiles an expression. A mistake in it is an [*Error].
-func CompileScript(env *cel.Env, source string) (*Script, error) {
-	c, err := parse(env, source, func(*editor) {})
-	if err != nil {
-		return nil, err
-	}
-	program, err := c.plan(c.tree.Expr(), nil)
-	if err != nil {
-		return nil, err
-	}
-	return &Script{program}, nil
-}
-
-// Eval returns the value of the expression. It fails before any call that would take it beyond the limit.
-func (s *Script) Eval(variables map[string]any) (ref.Val, error) {
-	all := map[string]any{meterVariable: new(meter)}
-	maps.Copy(all, variables)
-	v, _, err := s.program.Eval(all)
-	return v, err
-}
+// endIfExceeded ends cel-go's evaluation if work that asked [meter.afford] has been refused.
+func (m *meter) endIfExceeded() { m.pay(0) }

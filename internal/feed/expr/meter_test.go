@@ -153,32 +153,23 @@ func TestOrdinaryFiltersWorkOnALargeActivity(t *testing.T) {
 func largeArguments(t *types.Type) []any {
 	text := strings.Repeat("a", 50_000)
 	texts := strings.Split(text[:2000], "")
-	switch t.Kind() {
-	case types.StringKind:
-		return []any{"", "a", text}
-	case types.BytesKind:
-		return []any{[]byte(text)}
-	case types.ListKind:
-		return []any{texts, []string{text, text}}
-	case types.MapKind:
-		return []any{map[string]string{text: text}}
-	case types.OpaqueKind:
-		return []any{types.OptionalOf(types.String(text))}
-	case types.IntKind:
-		return []any{-1, 40_000}
-	case types.UintKind:
-		return []any{uint64(7)}
-	case types.DoubleKind:
-		return []any{1e308}
-	case types.BoolKind:
-		return []any{true}
-	case types.TimestampKind:
-		return []any{now}
-	case types.DurationKind:
-		return []any{time.Hour}
-	default:
-		return []any{text, texts}
+	byKind := map[types.Kind][]any{
+		types.StringKind:    {"", "a", text},
+		types.BytesKind:     {[]byte(text)},
+		types.ListKind:      {texts, []string{text, text}},
+		types.MapKind:       {map[string]string{text: text}},
+		types.OpaqueKind:    {types.OptionalOf(types.String(text))},
+		types.IntKind:       {-1, 40_000},
+		types.UintKind:      {uint64(7)},
+		types.DoubleKind:    {1e308},
+		types.BoolKind:      {true},
+		types.TimestampKind: {now},
+		types.DurationKind:  {time.Hour},
 	}
+	if values, ok := byKind[t.Kind()]; ok {
+		return values
+	}
+	return []any{text, texts} // The parameter takes any type.
 }
 
 func eachCombination(parameters []*types.Type, chosen []ref.Val, visit func([]ref.Val)) {
@@ -197,7 +188,7 @@ func TestEveryFunctionAllocatesNoMoreThanItHasPaidFor(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &planner{checked: &checked{}, functions: env.Functions()}
+	p := &planner{functions: env.Functions()}
 	tried := 0
 	try := func(name string, overload *decls.OverloadDecl, apply operation) {
 		eachCombination(overload.ArgTypes(), nil, func(args []ref.Val) {

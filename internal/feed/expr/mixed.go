@@ -31,9 +31,8 @@ var wholeParameters = []string{"charAt", "indexOf", "lastIndexOf", "replace", "s
 // mixNumbers returns the operation of a call, for the numbers of our data.
 func mixNumbers(tree *ast.AST, call ast.Expr, standard operation) operation {
 	name := call.AsCall().FunctionName()
-	_, ours := functions[name]
 	switch {
-	case ours, name == bucketsName:
+	case isOurs(name):
 		return converting(standard, toCELDouble)
 	case slices.Contains(wholeParameters, name):
 		return converting(standard, toCELInt)
@@ -51,6 +50,7 @@ func mixNumbers(tree *ast.AST, call ast.Expr, standard operation) operation {
 	}
 }
 
+// converting returns an operation that converts each argument first.
 func converting(apply operation, convert func(ref.Val) ref.Val) operation {
 	return func(m *meter, args []ref.Val) ref.Val {
 		for i, arg := range args {
@@ -60,6 +60,7 @@ func converting(apply operation, convert func(ref.Val) ref.Val) operation {
 	}
 }
 
+// mixedArithmetic takes two numbers as doubles if their types differ, or if one is long and may be from the data.
 func mixedArithmetic(standard operation, fromData bool) operation {
 	return func(m *meter, args []ref.Val) ref.Val {
 		a, aIsNumber := asDouble(args[0])
@@ -73,6 +74,7 @@ func mixedArithmetic(standard operation, fromData bool) operation {
 	}
 }
 
+// mixedRemainder gives % to doubles, which CEL does not.
 func mixedRemainder(standard operation) operation {
 	return func(m *meter, args []ref.Val) ref.Val {
 		a, aIsNumber := asDouble(args[0])

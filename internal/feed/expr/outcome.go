@@ -53,7 +53,7 @@ func (c *Calculator) Outcome(worked bool, sample Subject) Outcome {
 // cause says why the expression gives nothing of use for a subject. The closures keep no reasons, so it asks cel-go.
 func (e *Evaluator) cause(s Subject) string {
 	e.start(s)
-	result, _, err := e.program.fallback.Eval(activation{e})
+	result, _, err := e.program.fallback.Eval(activation{evaluator: e})
 	if err != nil {
 		return shorten(err.Error())
 	}

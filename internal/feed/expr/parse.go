@@ -23,11 +23,10 @@ import (
 // maxLayers is how deep lists, maps and loops may lie within each other.
 const maxLayers = 16
 
-var factory = ast.NewExprFactory()
-
 // A checked expression is well typed, and its patterns are compiled.
 type checked struct {
-	env    *cel.Env
+	env *cel.Env
+	// result and tree are two views of the same thing.
 	result *cel.Ast
 	tree   *ast.AST
 	source string
@@ -68,12 +67,12 @@ func firstIssue(issues *cel.Issues) *Error {
 	if strings.HasSuffix(cause, "(int, double)'") || strings.HasSuffix(cause, "(double, int)'") {
 		cause += "; convert one side with double() or int()"
 	}
-	return &Error{max(first.Location.Line(), 1), max(first.Location.Column(), 0) + 1, cause}
+	return &Error{Line: max(first.Location.Line(), 1), Column: max(first.Location.Column(), 0) + 1, Cause: cause}
 }
 
 func errorAt(tree *ast.AST, e ast.Expr, format string, args ...any) *Error {
 	at := tree.SourceInfo().GetStartLocation(e.ID())
-	return &Error{max(at.Line(), 1), max(at.Column(), 0) + 1, fmt.Sprintf(format, args...)}
+	return &Error{Line: max(at.Line(), 1), Column: max(at.Column(), 0) + 1, Cause: fmt.Sprintf(format, args...)}
 }
 
 // shorten cuts a message of cel-go's, which may quote a value of any length.
@@ -103,90 +102,12 @@ func tooDeep(e ast.Expr, layers int) ast.Expr {
 
 // isLayer reports whether the type of e can hold the type of one of its parts.
 func isLayer(e ast.Expr) bool {
-	switch e.Kind() {
-	case ast.ListKind, ast.MapKind, ast.ComprehensionKind:
+	if kind := e.Kind(); kind == ast.ListKind || kind == ast.MapKind || kind == ast.ComprehensionKind {
 		return true
-	case ast.CallKind:
-		name := e.AsCall().FunctionName()
-		name = name[strings.LastIndexByte(name, '.')+1:] // The parser may or may not have joined it to its namespace.
-		return name == overloads.TypeConvertType || name == "of" || name == "ofNonZeroValue"
-	default:
-		return false
 	}
-}
-
-// children returns the direct parts of an expression.
-func children(e ast.Expr) (parts []ast.Expr) {
-	switch e.Kind() {
-	case ast.SelectKind:
-		parts = append(parts, e.AsSelect().Operand())
-	case ast.CallKind:
-		if e.AsCall().IsMemberFunction() {
-			parts = append(parts, e.AsCall().Target())
-		}
-		parts = append(parts, e.AsCall().Args()...)
-	case ast.ListKind:
-		parts = e.AsList().Elements()
-	case ast.MapKind:
-		for _, entry := range e.AsMap().Entries() {
-			parts = append(parts, entry.AsMapEntry().Key(), entry.AsMapEntry().Value())
-		}
-	case ast.StructKind:
-		for _, member := range e.AsStruct().Fields() {
-			parts = append(parts, member.AsStructField().Value())
-		}
-	case ast.ComprehensionKind:
-		loop := e.AsComprehension()
-		parts = append(parts, loop.IterRange(), loop.AccuInit(), loop.LoopCondition(), loop.LoopStep(), loop.Result())
-	}
-	return parts
-}
-
-// eachPart visits every part of an expression after the parts of that. What visit adds is not visited.
-func eachPart(e ast.Expr, visit func(ast.Expr)) {
-	for _, child := range children(e) {
-		eachPart(child, visit)
-	}
-	visit(e)
-}
-
-// An editor changes a tree in place.
-type editor struct {
-	tree   *ast.AST
-	nextID int64
-}
-
-func (ed *editor) newID() int64 {
-	ed.nextID++
-	return ed.nextID
-}
-
-// wrap turns e into a call of a function on what e was, followed by any other arguments.
-func (ed *editor) wrap(e ast.Expr, function string, others ...ast.Expr) {
-	inner := factory.NewUnspecifiedExpr(ed.newID())
-	inner.SetKindCase(e)
-	if place, ok := ed.tree.SourceInfo().GetOffsetRange(e.ID()); ok {
-		ed.tree.SourceInfo().SetOffsetRange(inner.ID(), place)
-	}
-	if t, ok := ed.tree.TypeMap()[e.ID()]; ok {
-		ed.tree.SetType(inner.ID(), t)
-	}
-	if reference, ok := ed.tree.ReferenceMap()[e.ID()]; ok {
-		ed.tree.SetReference(inner.ID(), reference)
-		delete(ed.tree.ReferenceMap(), e.ID())
-	}
-	e.SetKindCase(factory.NewCall(e.ID(), function, append([]ast.Expr{inner}, others...)...))
-}
-
-// unwrap undoes [editor.wrap] in a tree that has been checked since.
-func (ed *editor) unwrap(e ast.Expr) {
-	inner := e.AsCall().Args()[0]
-	ed.tree.SetType(e.ID(), ed.tree.GetType(inner.ID()))
-	delete(ed.tree.ReferenceMap(), e.ID())
-	if reference, ok := ed.tree.ReferenceMap()[inner.ID()]; ok {
-		ed.tree.SetReference(e.ID(), reference)
-	}
-	e.SetKindCase(inner)
+	name := e.AsCall().FunctionName()
+	name = name[strings.LastIndexByte(name, '.')+1:] // The parser may or may not have joined it to its namespace.
+	return name == overloads.TypeConvertType || name == "of" || name == "ofNonZeroValue"
 }
 
 // hideLargeTypes keeps every variable and every key to a small type, and returns the calls of dyn that do so.
@@ -199,8 +120,8 @@ func hideLargeTypes(edit *editor) (hidden []ast.Expr) {
 		}
 	}
 	eachPart(edit.tree.Expr(), func(e ast.Expr) {
-		for _, entry := range e.AsMap().Entries() {
-			hide(entry.AsMapEntry().Key())
+		for _, pair := range e.AsMap().Entries() {
+			hide(pair.AsMapEntry().Key())
 		}
 		if e.Kind() == ast.ComprehensionKind {
 			loop := e.AsComprehension()

@@ -19,7 +19,7 @@ import (
 //
 // To charge for all of its instructions would be safe, but ^.{0,280}$ has 560 with only three alive, and would then
 // fail on long texts. So a small pattern goes to package regexp, which has many shortcuts, and pays beforehand. A
-// large one is run here, from the same instructions, and pays for those that it really visits.
+// large one is run by a [machine], from the same instructions, and pays for those that it really visits.
 
 const (
 	// smallPattern is the most instructions for which the worst case is close enough to the usual one.
@@ -44,7 +44,10 @@ type pattern struct {
 
 // compilePattern pays for each stage before it starts.
 func compilePattern(m *meter, source string) (*pattern, error) {
-	if !m.afford(len(source)*patternByteSteps) || !m.afford(classSteps(source)) {
+	if !m.afford(len(source) * patternByteSteps) {
+		return nil, errPatternTooLarge
+	}
+	if !m.afford(classSteps(source)) {
 		return nil, errPatternTooLarge
 	}
 	tree, err := syntax.Parse(source, syntax.Perl)
@@ -126,7 +129,10 @@ func (p *pattern) match(m *meter, text string) bool {
 func (p *pattern) run(m *meter, text string) bool {
 	instructions := len(p.program.Inst)
 	if p.small != nil {
-		return m.afford(len(text)*(4+instructions/4)) && p.small.MatchString(text)
+		if !m.afford(len(text) * (4 + instructions/4)) {
+			return false
+		}
+		return p.small.MatchString(text)
 	}
 	if m.machine == nil || m.machine.program != p.program {
 		if !m.afford(instructions / copyBytes) {
@@ -135,112 +141,6 @@ func (p *pattern) run(m *meter, text string) bool {
 		m.machine = newMachine(p.program)
 	}
 	return m.machine.run(m, text)
-}
-
-// A machine follows all the ways through a program at once, at one place in a text after another.
-type machine struct {
-	program *syntax.Prog
-	// Every match starts with prefix and, if the program is anchored, at the start of the text.
-	prefix   string
-	anchored bool
-	// place counts the places reached so far, and entered has the one at which each instruction was last entered.
-	place   int
-	entered []int
-	// visits counts the instructions entered at this place, of which waiting want a character.
-	visits  int
-	waiting []*syntax.Inst
-	matched bool
-	// arrived are the instructions to which the last character has led.
-	arrived []uint32
-}
-
-func newMachine(program *syntax.Prog) *machine {
-	prefix, _ := program.Prefix()
-	return &machine{
-		program:  program,
-		prefix:   prefix[:min(len(prefix), stepBytes)],
-		anchored: program.StartCond()&syntax.EmptyBeginText != 0,
-		entered:  make([]int, len(program.Inst)),
-	}
-}
-
-// run pays after each character, which takes no more steps than the program has instructions.
-func (m *machine) run(payer *meter, text string) bool {
-	m.matched = false
-	m.arrived = m.arrived[:0]
-	const none = rune(-1)
-	previous := none
-	for {
-		if len(m.arrived) == 0 && m.prefix != "" {
-			_, rest, found := strings.Cut(text, m.prefix)
-			if !payer.afford((len(text)-len(rest))/stepBytes) || !found {
-				return false
-			}
-			text = text[len(text)-len(rest)-len(m.prefix):]
-		}
-		next := none
-		width := 0
-		if text != "" {
-			next, width = utf8.DecodeRuneInString(text)
-		}
-		m.enterAll(syntax.EmptyOpContext(previous, next))
-		if !payer.afford(m.visits) || m.matched || text == "" {
-			return m.matched
-		}
-		m.consume(next)
-		if m.anchored && len(m.arrived) == 0 {
-			return false
-		}
-		previous = next
-		text = text[width:]
-	}
-}
-
-// enterAll moves on to a new place, where the ways that have arrived go on and a new one starts.
-func (m *machine) enterAll(around syntax.EmptyOp) {
-	m.place++
-	m.visits = 0
-	m.waiting = m.waiting[:0]
-	m.enter(uint32(m.program.Start), around)
-	for _, at := range m.arrived {
-		m.enter(at, around)
-	}
-}
-
-// enter follows an instruction as far as it leads without a character. around has the assertions that hold here.
-func (m *machine) enter(at uint32, around syntax.EmptyOp) {
-	for m.entered[at] != m.place {
-		m.entered[at] = m.place
-		m.visits++
-		instruction := &m.program.Inst[at]
-		switch instruction.Op {
-		case syntax.InstAlt, syntax.InstAltMatch:
-			m.enter(instruction.Arg, around)
-		case syntax.InstCapture, syntax.InstNop:
-		case syntax.InstEmptyWidth:
-			if syntax.EmptyOp(instruction.Arg)&^around != 0 {
-				return
-			}
-		case syntax.InstMatch:
-			m.matched = true
-			return
-		case syntax.InstFail:
-			return
-		default:
-			m.waiting = append(m.waiting, instruction)
-			return
-		}
-		at = instruction.Out
-	}
-}
-
-func (m *machine) consume(character rune) {
-	m.arrived = m.arrived[:0]
-	for _, instruction := range m.waiting {
-		if instruction.MatchRune(character) {
-			m.arrived = append(m.arrived, instruction.Out)
-		}
-	}
 }
 
 // matchOperation is the function matches for cel-go. A pattern that is not written out is compiled when it is met.
@@ -252,21 +152,29 @@ func matchOperation(written map[string]*pattern) operation {
 			return decls.MaybeNoSuchOverload(overloads.Matches, args...)
 		}
 		m.pay(len(source) / stepBytes)
-		p := written[string(source)]
-		if p == nil && m.recent != nil && m.recent.source == string(source) {
-			p = m.recent
-		}
-		if p == nil {
-			var err error
-			p, err = compilePattern(m, string(source))
-			m.pay(0) // This ends the evaluation if the meter is exceeded.
-			if err != nil {
-				return types.WrapErr(err)
-			}
-			m.recent = p
+		p, err := m.pattern(written, string(source))
+		m.endIfExceeded()
+		if err != nil {
+			return types.WrapErr(err)
 		}
 		matched := p.match(m, string(text))
-		m.pay(0)
+		m.endIfExceeded()
 		return types.Bool(matched)
 	}
+}
+
+// pattern compiles a source, unless it is written out or is the last that was compiled.
+func (m *meter) pattern(written map[string]*pattern, source string) (*pattern, error) {
+	if p := written[source]; p != nil {
+		return p, nil
+	}
+	if m.recent != nil && m.recent.source == source {
+		return m.recent, nil
+	}
+	p, err := compilePattern(m, source)
+	if err != nil {
+		return nil, err
+	}
+	m.recent = p
+	return p, nil
 }

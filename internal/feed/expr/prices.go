@@ -151,8 +151,11 @@ func rangePrice(_ *meter, args []ref.Val) int {
 	return 0
 }
 
+// comparisonPrice is for what the two have in common at most. Lists and maps of different sizes differ at once.
 func comparisonPrice(m *meter, args []ref.Val) int {
-	switch a, b := args[0], args[1]; {
+	a := args[0]
+	b := args[1]
+	switch {
 	case length(a) > 0:
 		return min(length(a), length(b)) / stepBytes
 	case count(a) != count(b):
@@ -162,6 +165,7 @@ func comparisonPrice(m *meter, args []ref.Val) int {
 	}
 }
 
+// membershipPrice is for a comparison with each item of a list, or for one look-up in a map.
 func membershipPrice(m *meter, args []ref.Val) int {
 	needle := m.measure(args[0])
 	steps := needle.items*itemSteps + needle.bytes/stepBytes
@@ -171,6 +175,7 @@ func membershipPrice(m *meter, args []ref.Val) int {
 	return steps
 }
 
+// setsPrice is for comparing every item of one list with every item of the other.
 func setsPrice(m *meter, args []ref.Val) int {
 	a := m.measure(args[0])
 	return (a.items*nodeSteps + a.bytes/stepBytes) * count(args[1])
@@ -210,7 +215,8 @@ func indexPrice(_ *meter, args []ref.Val) int {
 	return haystack + needle + max(haystack-needle, 0)*needle/(2*copyBytes)
 }
 
-// occurrences pays for counting the second argument in the first. An argument at the index limit caps the count.
+// occurrences pays for counting the second argument in the first. If the call has an argument at the index
+// limit, that caps the count.
 func (m *meter) occurrences(args []ref.Val, limit int) int {
 	haystack, _ := args[0].(types.String)
 	needle, _ := args[1].(types.String)

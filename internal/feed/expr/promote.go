@@ -15,17 +15,12 @@ import (
 // is not what somebody means who compares it with a number from the data.
 func promote(edit *editor) { promoteWithin(edit, edit.tree.Expr(), nil) }
 
-// promoteWithin takes the variables of the loops around e that range over data.
+// promoteWithin promotes the parts of e, and then e. items are the variables of the loops around e that range over
+// data.
 func promoteWithin(edit *editor, e ast.Expr, items []string) {
 	inner := items
-	if loop := e.AsComprehension(); e.Kind() == ast.ComprehensionKind {
-		inner = slices.DeleteFunc(slices.Clone(items), func(name string) bool { return name == loop.IterVar() })
-		if rangesOverData(loop, items) {
-			inner = append(inner, loop.IterVar())
-		}
-		if isDouble(loop.AccuInit(), items) {
-			inner = append(inner, loop.AccuVar())
-		}
+	if e.Kind() == ast.ComprehensionKind {
+		inner = itemsWithin(e.AsComprehension(), items)
 	}
 	for _, child := range children(e) {
 		if child == e.AsComprehension().IterRange() {
@@ -34,14 +29,29 @@ func promoteWithin(edit *editor, e ast.Expr, items []string) {
 			promoteWithin(edit, child, inner)
 		}
 	}
+	promoteOperands(edit, e, items)
+}
 
+// itemsWithin returns the variables that hold data inside a loop, given those that do outside it.
+func itemsWithin(loop ast.ComprehensionExpr, outer []string) []string {
+	inner := slices.DeleteFunc(slices.Clone(outer), func(name string) bool { return name == loop.IterVar() })
+	if rangesOverData(loop, outer) {
+		inner = append(inner, loop.IterVar())
+	}
+	if isDouble(loop.AccuInit(), outer) {
+		inner = append(inner, loop.AccuVar())
+	}
+	return inner
+}
+
+// promoteOperands promotes the operands of e, if it is a call in which they meet a double.
+func promoteOperands(edit *editor, e ast.Expr, items []string) {
 	name := e.AsCall().FunctionName()
 	args := operands(e)
-	_, ours := functions[name]
 	calculates := arithmetic[name] != nil
 	passesOn := slices.Contains(choices, name)
 	switch {
-	case ours || name == bucketsName || calculates && anyDouble(args, nil):
+	case isOurs(name), calculates && anyDouble(args, nil):
 		for _, arg := range args {
 			makeDouble(arg)
 		}
@@ -72,18 +82,6 @@ var (
 	orderings = []string{operators.Less, operators.LessEquals, operators.Greater, operators.GreaterEquals}
 )
 
-// operands returns a call's target, if it has one, and its arguments. Of a conditional it leaves out the condition.
-func operands(e ast.Expr) []ast.Expr {
-	switch call := e.AsCall(); {
-	case call.IsMemberFunction():
-		return append([]ast.Expr{call.Target()}, call.Args()...)
-	case call.FunctionName() == operators.Conditional:
-		return call.Args()[1:]
-	default:
-		return call.Args()
-	}
-}
-
 // passesNumbers reports whether a call gives a number of the type that its operands have.
 func passesNumbers(name string) bool {
 	return arithmetic[name] != nil || name == operators.Negate || name == operators.Conditional
@@ -96,19 +94,21 @@ func isDouble(e ast.Expr, items []string) bool {
 		return e.AsLiteral().Type() == types.DoubleType
 	case ast.IdentKind:
 		declared := variables[e.AsIdent()].declared
-		holdsDoubles := declared == types.DoubleType || declared == numbers || declared == object
+		holdsDoubles := declared == types.DoubleType || declared == featuresType || declared == objectType
 		return holdsDoubles || slices.Contains(items, e.AsIdent())
 	case ast.SelectKind:
 		return isDouble(e.AsSelect().Operand(), items)
 	case ast.CallKind:
 		name := e.AsCall().FunctionName()
-		if _, ours := functions[name]; ours || name == bucketsName || name == "double" {
+		if isOurs(name) || name == "double" {
 			return true
 		}
 		if slices.Contains(selections, name) {
 			return isDouble(operands(e)[0], items)
 		}
 		return passesNumbers(name) && anyDouble(operands(e), items)
+	case ast.ListKind, ast.MapKind, ast.StructKind, ast.ComprehensionKind, ast.UnspecifiedExprKind:
+		return false
 	default:
 		return false
 	}
@@ -137,16 +137,22 @@ func makeFractionDouble(edit *editor, e ast.Expr) {
 	for _, item := range e.AsList().Elements() {
 		makeFractionDouble(edit, item)
 	}
-	var divides bool
-	if isWhole(e) {
-		eachPart(e, func(part ast.Expr) { divides = divides || part.AsCall().FunctionName() == operators.Divide })
+	if !isWhole(e) {
+		return
 	}
+	divides := false
+	eachPart(e, func(part ast.Expr) {
+		if part.AsCall().FunctionName() == operators.Divide {
+			divides = true
+		}
+	})
 	if divides {
 		makeDouble(e)
 		edit.wrap(e, overloads.TypeConvertDyn)
 	}
 }
 
+// makeDouble turns the literals of e into doubles, if it is whole or is a list of what is.
 func makeDouble(e ast.Expr) {
 	switch {
 	case e.Kind() == ast.ListKind:
@@ -168,5 +174,8 @@ func isWhole(e ast.Expr) bool {
 	if e.Kind() == ast.LiteralKind {
 		return e.AsLiteral().Type() == types.IntType
 	}
-	return passesNumbers(e.AsCall().FunctionName()) && !slices.ContainsFunc(operands(e), func(e ast.Expr) bool { return !isWhole(e) })
+	if !passesNumbers(e.AsCall().FunctionName()) {
+		return false
+	}
+	return !slices.ContainsFunc(operands(e), func(e ast.Expr) bool { return !isWhole(e) })
 }

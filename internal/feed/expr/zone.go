@@ -12,7 +12,7 @@ import (
 const (
 	// zoneSteps is for reading the file of a time zone.
 	zoneSteps = 2000
-	// maxZones is how many a meter keeps.
+	// maxZones is how many a meter caches.
 	maxZones = 32
 )
 
@@ -23,9 +23,9 @@ var zonedFunctions = []string{
 	overloads.TimeGetSeconds, overloads.TimeGetMilliseconds,
 }
 
-// keepingZones spares such a function from reading its zone's file at every call, as cel-go would. It moves the time
+// cachingZones spares such a function from reading its zone's file at every call, as cel-go would. It moves the time
 // by the zone's offset, and asks for the part in UTC.
-func keepingZones(standard operation) operation {
+func cachingZones(standard operation) operation {
 	return func(m *meter, args []ref.Val) ref.Val {
 		t, isTime := args[0].(types.Timestamp)
 		name, isName := args[len(args)-1].(types.String)

@@ -2,7 +2,7 @@ package expr
 
 import "math"
 
-// These two are most of what a typical model computes. They take a third of the time of package math's.
+// log1p and halve are most of what a typical model computes. They take a third of the time of package math's.
 
 // smallLogs has log1p of the counts that most features are.
 var smallLogs = func() (table [1024]float64) {
@@ -12,6 +12,7 @@ var smallLogs = func() (table [1024]float64) {
 	return table
 }()
 
+// log1p looks up a small whole number, and leaves any other to package math.
 func log1p(column []float64) {
 	for i, x := range column {
 		// NaN takes the way of the counts, so that a feature which is often missing misleads no branch predictor.
@@ -32,11 +33,11 @@ var halvings = func() (table [256]float64) {
 	return table
 }()
 
-// halve raises 2 to the power of each number's negative, to 15 digits. None is negative itself.
+// halve replaces each x with 2 to the power of -x, to 15 digits. No x may be negative.
 func halve(column []float64) {
 	const steps = len(halvings)
 	for i, x := range column {
-		if !(x < 1000) {
+		if !(x < 1000) { // NaN comes here too.
 			column[i] = math.Exp2(-x)
 			continue
 		}
