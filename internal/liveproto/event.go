@@ -1,13 +1,18 @@
-// Package liveproto is the contract between dispatchers and frontends.
+// Package liveproto is the contract between dispatchers and frontends: the items of their keyed topic, and the calls by
+// which a frontend gets events. Nodes of different releases speak it to each other, so its bytes are fixed.
 //
-// Events and subscriptions share one keyed topic, sorted by live topic. So each
-// has a position, and whether an event came before or after a subscription has
-// the same answer on every node and after every restart.
+// Events and subscriptions share one keyed topic, in which the name of a live topic decides the partition. So each has
+// a position, and whether an event came before or after a subscription has the same answer on every node and after
+// every restart.
+//
+// An item is one byte for its kind, and then its fields in Avro's binary encoding:
+//
+//	'e' | topic | data | ephemeral | time | flow | key
+//	'l' | frontend | action | topic…
 package liveproto
 
 import (
 	"strings"
-	"time"
 
 	"github.com/tideline-feed/tideline/internal/codec/avrobin"
 )
@@ -15,16 +20,13 @@ import (
 // Group is the consumer group whose members own the partitions.
 const Group = "dispatcher"
 
-// RenewEvery is how often a frontend lists all its topics again.
-const RenewEvery = 30 * time.Second
-
 // The first byte of an item.
 const (
 	eventItem = 'e'
 	leaseItem = 'l'
 )
 
-// Topics that start with a control character are out of clients' reach.
+// Tideline's own topics start with a control character, which puts them out of clients' reach.
 const (
 	// EntityPrefix and an entity's name carry its new activities, as entries with no attributes.
 	EntityPrefix = "\x00e"
@@ -34,63 +36,43 @@ const (
 	ConnectionPrefix = "\x00c"
 )
 
-// An Event is one on its way to subscribers.
+// An Event is something that was published, on its way to subscribers.
 type Event struct {
 	Topic string
 	// Data is JSON on one line, except on Tideline's own topics.
-	Data      string
+	Data string
+	// Ephemeral is set if it is not for clients that reconnect.
 	Ephemeral bool
 	// Time is when it was published, in Unix nanoseconds.
 	Time int64
-	// If it is sampled, it is tracked under this flow and key.
+	// Unless Key is zero, the event is sampled, and is tracked under this flow and key.
 	Flow string
 	Key  uint64
 }
 
 // Append appends the event as an item.
 func (e *Event) Append(b []byte) []byte {
-	b = avrobin.AppendString(avrobin.AppendString(append(b, eventItem), e.Topic), e.Data)
-	return avrobin.AppendLong(avrobin.AppendString(avrobin.AppendLong(avrobin.AppendBool(b, e.Ephemeral), e.Time), e.Flow), int64(e.Key))
+	b = append(b, eventItem)
+	b = avrobin.AppendString(b, e.Topic)
+	b = avrobin.AppendString(b, e.Data)
+	b = avrobin.AppendBool(b, e.Ephemeral)
+	b = avrobin.AppendLong(b, e.Time)
+	b = avrobin.AppendString(b, e.Flow)
+	return avrobin.AppendLong(b, int64(e.Key))
 }
 
-// ReadEvent reads an item, if it is an event.
-func ReadEvent(item string) (_ Event, ok bool) {
-	item, ok = strings.CutPrefix(item, string(eventItem))
-	r := avrobin.NewReader(item)
-	e := Event{Topic: r.Text(), Data: r.Text(), Ephemeral: r.Bool(), Time: r.Long(), Flow: r.Text(), Key: uint64(r.Long())}
-	return e, ok && r.End() == nil
-}
-
-// A Lease changes the topics that a frontend has subscribers for, and shows that it is alive.
-type Lease struct {
-	// Frontend names one run of one process.
-	Frontend string
-	Action   Action
-	Topics   []string
-}
-
-// An Action says what a lease does.
-type Action int
-
-// A renewal is a Begin, an Add for every topic, and an End, which removes all others.
-const (
-	Add Action = iota
-	Remove
-	Begin
-	End
-	actions
-)
-
-// Append appends the lease as an item.
-func (l *Lease) Append(b []byte) []byte {
-	b = avrobin.AppendLong(avrobin.AppendString(append(b, leaseItem), l.Frontend), int64(l.Action))
-	return avrobin.AppendArray(b, l.Topics, avrobin.AppendString)
-}
-
-// ReadLease reads an item, if it is a lease.
-func ReadLease(item string) (_ Lease, ok bool) {
-	item, ok = strings.CutPrefix(item, string(leaseItem))
-	r := avrobin.NewReader(item)
-	l := Lease{Frontend: r.Text(), Action: Action(r.Index(int(actions))), Topics: avrobin.ReadArray(&r, (*avrobin.Reader).Text)}
-	return l, ok && r.End() == nil
+// ReadEvent reads an item, if it is an event. The event's strings share the item's memory.
+func ReadEvent(item string) (event Event, ok bool) {
+	fields, isEvent := strings.CutPrefix(item, string(eventItem))
+	if !isEvent {
+		return Event{}, false
+	}
+	in := avrobin.NewReader(fields)
+	event.Topic = in.Text()
+	event.Data = in.Text()
+	event.Ephemeral = in.Bool()
+	event.Time = in.Long()
+	event.Flow = in.Text()
+	event.Key = uint64(in.Long())
+	return event, in.End() == nil
 }
