@@ -3,12 +3,18 @@
 //	events ────┐
 //	presence ──┼─ shuffle ─ events.by-topic ─ table ─ frontends
 //	timelines ─┘                 ▲                        │
-//	                             └──── subscriptions ─────┘
+//	                             └──────── leases ────────┘
+//
+// Shuffles turn what is published, each change in presence and each new activity into events in one keyed topic.
+// Frontends write their subscriptions there too, as leases. A table processes each partition of that topic. It knows
+// which frontend wants which topic, and holds the last minutes of events as a history.
+//
+// A dispatcher stores nothing, and does not track what it has sent. Its tables are restored from the keyed topic, and a
+// frontend asks for events from a position. So a crash or a move of a partition neither loses nor repeats an event.
 package dispatch
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"log/slog"
 	"net/http"
@@ -24,10 +30,8 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/liveproto"
-	"github.com/tideline-feed/tideline/internal/records/validate"
 	"github.com/tideline-feed/tideline/internal/tracking"
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
-	"github.com/tideline-feed/tideline/schemas"
 )
 
 // Config is what a dispatcher needs.
@@ -51,50 +55,76 @@ type Config struct {
 	Metrics prometheus.Registerer
 }
 
-// A Dispatcher is one node's part in the pipeline.
+// A Dispatcher is one node's part in the pipeline. It has no lock: the runner guards each table, and the rest is atomic
+// or never changes.
 type Dispatcher struct {
-	config  Config
-	site    processor.Site
+	config Config
+	env    processor.Site
+	// shuffle copies what is published, and the changes in presence.
 	shuffle *processor.Shuffle
 	runner  *processor.Runner[*table]
-	sent    *atomic.Int64
-	// watched is when a table last saw a subscription to a live feed, in Unix nanoseconds.
-	watched atomic.Int64
+	// sent counts the events that have been sent, once for each frontend.
+	sent *atomic.Int64
+	// lastFeedLease is when a table last saw a lease for a live feed, in Unix nanoseconds.
+	lastFeedLease atomic.Int64
 }
 
 // New returns a dispatcher.
 func New(config Config) *Dispatcher {
-	d := &Dispatcher{config: config, site: processor.Site{Kafka: config.Kafka, Roster: config.Roster, Decoder: config.Decoder, Now: config.Now, Log: config.Log, Metrics: config.Metrics}}
-	d.sent = config.Roster.Counter("dispatched")
-	promauto.With(config.Metrics).NewCounterFunc(prometheus.CounterOpts{Name: "tideline_dispatched_events_total", Help: "Events sent to frontends, once for each."},
-		func() float64 { return float64(d.sent.Load()) })
-	d.shuffle = &processor.Shuffle{Site: d.site, Group: "events", Sink: config.Events, Translate: d.translate}
-	d.runner = &processor.Runner[*table]{Site: d.site, Group: liveproto.Group, Input: kafka.EventsByTopic, Tick: time.Second, New: d.newTable}
-	config.Roster.Describe(func(self *membership.Node) { self.LiveFeeds = d.watching() })
+	env := processor.Site{
+		Kafka:   config.Kafka,
+		Roster:  config.Roster,
+		Decoder: config.Decoder,
+		Now:     config.Now,
+		Log:     config.Log,
+		Metrics: config.Metrics,
+	}
+	d := &Dispatcher{config: config, env: env, sent: config.Roster.Counter("dispatched")}
+	d.shuffle = &processor.Shuffle{Site: env, Group: "events", Sink: config.Events, Translate: d.translate}
+	d.runner = &processor.Runner[*table]{
+		Site:  env,
+		Group: liveproto.Group,
+		Input: kafka.EventsByTopic,
+		Tick:  time.Second,
+		New:   d.newTable,
+	}
+	promauto.With(config.Metrics).NewCounterFunc(prometheus.CounterOpts{
+		Name: "tideline_dispatched_events_total",
+		Help: "Events sent to frontends, once for each.",
+	}, func() float64 { return float64(d.sent.Load()) })
+	config.Roster.Describe(func(self *membership.Node) { self.LiveFeeds = d.hasLiveFeeds() })
 	return d
 }
 
-// retention is longer than the history that we promise, by the age that a client's last id and its list of topics can have.
+// retention is how long the history holds an event. That is longer than a client may be away, since its last id and the
+// saved changes to its topics were up to one renewal old when it left.
 func (d *Dispatcher) retention() time.Duration { return d.config.History + liveproto.RenewEvery }
 
 func (d *Dispatcher) newTable(start processor.Start) *table {
-	t := newTable(start, d.retention(), d.config.HistoryBytes/d.config.Events.Partitions)
-	t.dispatched = func(e *liveproto.Event) {
-		if e.Key != 0 { // An event that nobody listens to is not missing.
-			d.config.Tracker.Start(e.Flow, e.Key, time.Unix(0, e.Time))
-		}
+	return newTable(start, tableConfig{
+		retention:    d.retention(),
+		historyBytes: d.config.HistoryBytes / d.config.Events.Partitions,
+		onDispatch:   d.trackStart,
+		onFeedLease:  d.noteFeedLease,
+	})
+}
+
+// trackStart starts the measurement of a sampled event. That waits until the event is known to have a subscriber, since
+// one that has none would be counted as missing.
+func (d *Dispatcher) trackStart(event *liveproto.Event) {
+	if event.Key != 0 {
+		d.config.Tracker.Start(event.Flow, event.Key, time.Unix(0, event.Time))
 	}
-	t.watched = d.watch
-	return t
 }
 
 // Run works until the context ends.
 func (d *Dispatcher) Run(ctx context.Context) error {
+	events := d.config.Kafka.Name(kafka.Events)
+	presence := d.config.Kafka.Name(kafka.Presence)
 	group, ctx := errgroup.WithContext(ctx)
-	name := d.config.Kafka.Name
 	group.Go(func() error { return d.runner.Run(ctx) })
-	group.Go(func() error { return d.shuffle.Run(ctx, name(kafka.Events), name(kafka.Presence)) })
-	group.Go(func() error { return d.notify(ctx) })
+	group.Go(func() error { return d.shuffle.Run(ctx, events, presence) })
+	group.Go(func() error { return d.shuffleTimelines(ctx) })
 	for _, url := range d.config.Peers {
 		group.Go(func() error { return d.forward(ctx, url) })
 	}
@@ -107,54 +137,4 @@ func (d *Dispatcher) Ready() error {
 		return errors.New("Kafka is not taking events") //nolint:staticcheck // It is a name.
 	}
 	return d.runner.Ready()
-}
-
-func (d *Dispatcher) translate(in *processor.Input) error {
-	if in.Topic == d.config.Kafka.Name(kafka.Presence) {
-		return d.translatePresence(in)
-	}
-	data, err := in.JSON()
-	if err != nil {
-		return err
-	}
-	published, err := validate.Event(data)
-	if err == nil {
-		d.emit(in, liveproto.Event{
-			Topic:     published.Topic,
-			Data:      string(published.Data),
-			Ephemeral: published.Ephemeral,
-			Time:      in.Time.UnixNano(),
-		}, tracking.Realtime)
-	}
-	return err
-}
-
-// translatePresence makes the event from the stored change, so that no crash can leave one without the other.
-func (d *Dispatcher) translatePresence(in *processor.Input) error {
-	var change struct {
-		schemas.Presence
-		Quiet bool `json:"quiet"`
-	}
-	if in.Value == nil {
-		return nil
-	} else if err := json.Unmarshal(in.Value, &change); err != nil || change.Quiet {
-		return err
-	}
-	data, err := validate.Marshal(change.Presence)
-	e := liveproto.Event{Topic: "presence:" + string(in.Key), Data: string(data)}
-	flow := ""
-	if change.Online && change.LastSeen != nil {
-		e.Time = change.LastSeen.UnixNano()
-		flow = tracking.Presence
-	}
-	d.emit(in, e, flow)
-	return err
-}
-
-func (d *Dispatcher) emit(in *processor.Input, e liveproto.Event, flow string) {
-	if key := d.config.Tracker.Sample(flow, int64(in.Origin.Source), in.Origin.Sequence); key != 0 && flow != "" {
-		e.Flow = flow
-		e.Key = key
-	}
-	in.Emit(e.Topic, e.Append(make([]byte, 0, 256)))
 }

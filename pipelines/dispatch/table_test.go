@@ -11,64 +11,89 @@ import (
 	"github.com/tideline-feed/tideline/pipelines/internal/processor"
 )
 
-// A log is a partition and its table, with the clock in the test's hands.
-type log struct {
-	*table
-	now   time.Time
-	items []keyed.Item
-	keep  int64
-	// reused is where the log ended before it last lost its tail.
+// A testPartition is the items of a partition, one at each offset, and their table. Each write takes a second.
+type testPartition struct {
+	t          *testing.T
+	table      *table
+	now        time.Time
+	items      []keyed.Item
+	resumeFrom int64
+	// reused is the offset at which the partition ended before it last lost its tail.
 	reused int64
 }
 
-func newLog() *log {
-	l := &log{now: time.Unix(1e9, 0)}
-	l.restart()
-	return l
+func newTestPartition(t *testing.T) *testPartition {
+	p := &testPartition{t: t, now: time.Unix(1e9, 0)}
+	p.restart()
+	return p
 }
 
-func (l *log) restart() {
-	l.table = newTable(processor.Start{From: l.keep, End: int64(len(l.items)), Reused: l.reused}, time.Minute, 1<<20)
-	for _, item := range l.items[l.keep:] {
-		l.step(item)
+// restart replaces the table with one that is restored as after a crash.
+func (p *testPartition) restart() {
+	start := processor.Start{From: p.resumeFrom, End: int64(len(p.items)), Reused: p.reused}
+	p.table = newTable(start, tableConfig{
+		retention:    time.Minute,
+		historyBytes: 1 << 20,
+		onDispatch:   func(*liveproto.Event) {},
+		onFeedLease:  func() {},
+	})
+	for _, item := range p.items[p.resumeFrom:] {
+		p.process(item)
 	}
-	l.advance(0)
+	p.advance(0)
 }
 
-func (l *log) step(item keyed.Item) {
-	if err := l.Step(item, l.now); err != nil {
-		panic(err)
-	}
-}
-
-func (l *log) advance(d time.Duration) {
-	l.now = l.now.Add(d)
-	l.keep = max(l.keep, l.Settle(processor.Moment{Now: l.now, Offset: int64(len(l.items))}).Keep)
-}
-
-func (l *log) write(origin keyed.Origin, data []byte) {
-	l.items = append(l.items, keyed.Item{Position: keyed.PositionOf(int64(len(l.items))), Origin: origin, Data: string(data)})
-	l.step(l.items[len(l.items)-1])
-	l.advance(time.Second)
-}
-
-func (l *log) renew(frontend string, topics ...string) {
-	for _, lease := range []liveproto.Lease{{Action: liveproto.Begin}, {Topics: topics}, {Action: liveproto.End}} {
-		lease.Frontend = frontend
-		l.write(keyed.Origin{}, lease.Append(nil))
+func (p *testPartition) process(item keyed.Item) {
+	if err := p.table.Step(item, p.now); err != nil {
+		p.t.Fatal(err)
 	}
 }
 
-func (l *log) publish(sequence int64, topic, data string) {
-	l.write(keyed.Origin{Source: 1, Sequence: sequence}, (&liveproto.Event{Topic: topic, Data: data}).Append(nil))
+func (p *testPartition) advance(by time.Duration) {
+	p.now = p.now.Add(by)
+	output := p.table.Settle(processor.Moment{Now: p.now, Offset: int64(len(p.items))})
+	p.resumeFrom = max(p.resumeFrom, output.Keep)
 }
 
-func expect(t *testing.T, events []liveproto.Placed, want ...string) {
+func (p *testPartition) write(origin keyed.Origin, data []byte) {
+	item := keyed.Item{Position: keyed.PositionOf(int64(len(p.items))), Origin: origin, Data: string(data)}
+	p.items = append(p.items, item)
+	p.process(item)
+	p.advance(time.Second)
+}
+
+func (p *testPartition) renew(frontend string, topics ...string) {
+	for _, lease := range []liveproto.Lease{
+		{Frontend: frontend, Action: liveproto.Begin},
+		{Frontend: frontend, Action: liveproto.Add, Topics: topics},
+		{Frontend: frontend, Action: liveproto.End},
+	} {
+		p.write(keyed.Origin{}, lease.Append(nil))
+	}
+}
+
+func (p *testPartition) publish(sequence int64, topic, data string) {
+	event := liveproto.Event{Topic: topic, Data: data}
+	p.write(keyed.Origin{Source: 1, Sequence: sequence}, event.Append(nil))
+}
+
+// firstFrame attaches a frontend, and returns the events that it is sent first.
+func (p *testPartition) firstFrame(frontend string, from int64) []liveproto.Placed {
+	p.t.Helper()
+	s, err := p.table.attach(frontend, from)
+	if err != nil {
+		p.t.Fatal(err)
+	}
+	frame, _ := p.table.take(frontend, s)
+	return frame.Events
+}
+
+func expectData(t *testing.T, events []liveproto.Placed, want ...string) {
 	t.Helper()
 	var got []string
 	for _, placed := range events {
-		e, _ := liveproto.ReadEvent(placed.Item)
-		got = append(got, e.Data)
+		event, _ := liveproto.ReadEvent(placed.Item)
+		got = append(got, event.Data)
 	}
 	if !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
@@ -76,79 +101,73 @@ func expect(t *testing.T, events []liveproto.Placed, want ...string) {
 }
 
 func TestTheTableSurvivesItsDispatcherAndDropsRepeats(t *testing.T) {
-	l := newLog()
-	l.renew("f", "old", "a")
-	l.renew("f", "a")
-	if _, err := l.attach("f", l.position); err != nil {
-		t.Fatal(err)
-	}
-	l.advance(time.Hour) // Kafka takes no renewals, but the frontend is listening.
-	from := l.position
-	l.publish(1, "a", "first")
-	l.publish(2, "old", "unwanted")
-	l.restart()
-	l.publish(1, "a", "first")
-	l.publish(3, "a", "second")
-	s, err := l.attach("f", from)
-	if err != nil {
-		t.Fatal(err)
-	}
-	frame, _ := l.take("f", s)
-	expect(t, frame.Events, "first", "second")
+	p := newTestPartition(t)
+	p.renew("f", "old", "a")
+	p.renew("f", "a")
+	expectData(t, p.firstFrame("f", p.table.position))
+	p.advance(time.Hour) // Kafka takes no renewals, but the frontend is listening.
+	from := p.table.position
+	p.publish(1, "a", "first")
+	p.publish(2, "old", "unwanted")
+	p.restart()
+	p.publish(1, "a", "first")
+	p.publish(3, "a", "second")
+	expectData(t, p.firstFrame("f", from), "first", "second")
 }
 
 func TestADeadFrontendIsForgottenAndOldEventsAreGone(t *testing.T) {
-	l := newLog()
-	l.renew("dead", "a")
-	from := l.position
-	l.publish(1, "a", "old")
-	l.advance(leaseTerm - 10*time.Second)
-	if len(l.topics) != 1 {
+	p := newTestPartition(t)
+	p.renew("dead", "a")
+	from := p.table.position
+	p.publish(1, "a", "old")
+	p.advance(leaseTerm - 10*time.Second)
+	if len(p.table.subscriptions.byTopic) != 1 {
 		t.Error("the lease ended early")
 	}
-	later := l.position
-	l.publish(2, "a", "new")
-	l.advance(10 * time.Second)
-	if _, err := l.attach("dead", later); len(l.topics) != 0 || !errors.Is(err, liveproto.ErrGone) {
-		t.Errorf("got %v, with %d topics", err, len(l.topics))
+
+	later := p.table.position
+	p.publish(2, "a", "new")
+	p.advance(10 * time.Second)
+	if topics := len(p.table.subscriptions.byTopic); topics != 0 {
+		t.Errorf("%d topics are left", topics)
 	}
-	if _, err := l.replay(&liveproto.Request{Topics: []string{"a"}, From: from}); !errors.Is(err, liveproto.ErrGone) {
-		t.Errorf("got %v", err)
+	if _, err := p.table.attach("dead", later); !errors.Is(err, liveproto.ErrGone) {
+		t.Errorf("the frontend got %v", err)
+	}
+	_, err := p.table.missed(&liveproto.Request{Topics: []string{"a"}, From: from})
+	if !errors.Is(err, liveproto.ErrGone) {
+		t.Errorf("a client got %v", err)
 	}
 	for range 2 {
-		events, _ := l.replay(&liveproto.Request{Topics: []string{"a"}, From: later})
-		expect(t, events, "new")
-		l.restart()
+		events, _ := p.table.missed(&liveproto.Request{Topics: []string{"a"}, From: later})
+		expectData(t, events, "new")
+		p.restart()
 	}
 }
 
 func TestPositionsFromBeforeALossAreNotBelieved(t *testing.T) {
-	l := newLog()
-	l.renew("f", "a")
-	l.publish(1, "a", "lost")
-	stale := l.position
-	l.reused = int64(len(l.items))
-	l.items = l.items[:len(l.items)-1]
-	l.restart()
-	if _, err := l.attach("f", stale); !errors.Is(err, liveproto.ErrGone) {
+	p := newTestPartition(t)
+	p.renew("f", "a")
+	p.publish(1, "a", "lost")
+	stale := p.table.position
+	p.reused = int64(len(p.items))
+	p.items = p.items[:len(p.items)-1]
+	p.restart()
+	if _, err := p.table.attach("f", stale); !errors.Is(err, liveproto.ErrGone) {
 		t.Errorf("beyond the end: got %v", err)
 	}
-	l.publish(2, "a", "in its place")
-	l.publish(3, "a", "after it")
-	if _, err := l.attach("f", stale); !errors.Is(err, liveproto.ErrGone) {
+	p.publish(2, "a", "in its place")
+	p.publish(3, "a", "after it")
+	if _, err := p.table.attach("f", stale); !errors.Is(err, liveproto.ErrGone) {
 		t.Errorf("once the log has grown back: got %v", err)
 	}
-	if _, err := l.missed(&liveproto.Request{Topics: []string{"a"}, From: stale}); !errors.Is(err, liveproto.ErrGone) {
+	_, err := p.table.missed(&liveproto.Request{Topics: []string{"a"}, From: stale})
+	if !errors.Is(err, liveproto.ErrGone) {
 		t.Errorf("a client's id: got %v", err)
 	}
 
-	l.renew("f", "a")
-	afresh := l.position
-	l.publish(4, "a", "new")
-	s, err := l.attach("f", afresh)
-	if err != nil {
-		t.Fatal(err)
-	}
-	frame, _ := l.take("f", s)
-	expect(t, frame.Events, "new")
+	p.renew("f", "a")
+	afresh := p.table.position
+	p.publish(4, "a", "new")
+	expectData(t, p.firstFrame("f", afresh), "new")
 }
