@@ -1,158 +1,123 @@
 package realtime
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"maps"
-	"net/http"
 	"slices"
-	"strings"
+	"time"
 
-	"github.com/tideline-feed/tideline/internal/api"
 	"github.com/tideline-feed/tideline/internal/api/auth"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/liveproto"
 	"github.com/tideline-feed/tideline/internal/records/validate"
 )
 
-// An EventSource reconnects to its first URL, which lacks the topics that were
-// added since. So a connection's changes are published on a topic of its own,
-// where the next frontend finds them by the token in the last event's id.
+// Changes to a stream's topics.
+//
+// A client can add and remove topics while its stream is open. But an EventSource reconnects to its first URL, which
+// knows nothing of that, and may reach another frontend. A list of 1,000 topics does not fit in an event id.
+//
+// So the frontend publishes all of a connection's changes as one event, on a topic that is named after the connection's
+// token and has no subscribers. From then on the connection's ids end with the token. The next frontend finds the
+// latest such event in the dispatchers' history, applies it to the topics of the URL, and publishes it again under the
+// token of the new connection.
+//
+// The events go out with the leases, and again with each renewal, so that they stay in the history for as long as the
+// connection is open. Neither a change nor a reconnect is acknowledged before Kafka has the event.
 
-// save needs the lock.
-func (f *Frontend) save(c *connection) {
-	c.suffix = "." + c.token + plainSuffix
-	f.unsaved, f.saves = append(f.unsaved, c), f.saves+1
-	f.hurryLeases()
+// A changeLog tracks which connections' changes have yet to reach Kafka. The frontend's lock guards it.
+type changeLog struct {
+	leasesDue trigger
+	now       func() time.Time
+
+	// unsaved are the connections whose changes go into the next write. One may be there several times.
+	unsaved []*connection
+	// version counts the saves that have been asked for, and savedVersion is the last of them that Kafka has.
+	version      int64
+	savedVersion int64
 }
 
-// saveChanges needs the lock. It returns how many saves are done once the batch is written.
-func (f *Frontend) saveChanges(batch *keyed.Batch) int64 {
-	done := make(map[*connection]bool)
-	for _, c := range f.unsaved {
-		if !done[c] {
-			data, _ := validate.Marshal(c.changes) // Strings and booleans always marshal.
-			e := liveproto.Event{Topic: liveproto.ConnectionPrefix + c.token, Data: string(data), Time: f.config.Now().UnixNano()}
-			batch.Add(e.Topic, keyed.Origin{}, e.Append(nil))
-			done[c] = true
+// saveLocked has a connection's changes written soon.
+func (l *changeLog) saveLocked(c *connection) {
+	l.unsaved = append(l.unsaved, c)
+	l.version++
+	l.leasesDue.fire()
+}
+
+// renewLocked has a connection's changes written again, if it has any. Nobody waits for that.
+func (l *changeLog) renewLocked(c *connection) {
+	if c.changes != nil {
+		l.unsaved = append(l.unsaved, c)
+	}
+}
+
+// versionOfLocked returns a version that includes all of a connection's changes so far.
+func (l *changeLog) versionOfLocked(c *connection) int64 {
+	if c.changes == nil {
+		return 0
+	}
+	return l.version
+}
+
+func (l *changeLog) isSavedLocked(version int64) bool { return l.savedVersion >= version }
+
+// takeLocked adds the unsaved changes to a batch, and returns the version that is saved once the batch is written.
+func (l *changeLog) takeLocked(items *keyed.Batch) (version int64) {
+	taken := make(map[*connection]bool)
+	for _, c := range l.unsaved {
+		if taken[c] {
+			continue
 		}
+		taken[c] = true
+		data, _ := validate.Marshal(c.changes) // Strings and booleans always marshal.
+		event := liveproto.Event{Topic: changesTopic(c.token), Data: string(data), Time: l.now().UnixNano()}
+		items.Add(event.Topic, keyed.Origin{}, event.Append(nil))
 	}
-	f.unsaved = nil
-	return f.saves
+	l.unsaved = nil
+	return l.version
 }
 
-// recall reads a client's last id, and applies the changes that it had made.
-func (f *Frontend) recall(ctx context.Context, o *opening) error {
-	if o.lastID == "" {
-		return nil
-	}
-	from, token, ok := place{f.epoch, make([]int64, len(f.partitions))}.parse(o.lastID)
-	o.lost = !ok
-	if ok {
-		o.from = from
-	}
-	if token == "" || !ok {
-		return nil
-	}
-	topic := liveproto.ConnectionPrefix + token
-	partition := keyed.Partition(topic, len(f.partitions))
-	saved, err := f.history(ctx, []string{topic}, func(r *liveproto.Request) bool {
-		r.Since = 1
+func (l *changeLog) markSavedLocked(version int64) { l.savedVersion = version }
+
+func changesTopic(token string) string { return liveproto.ConnectionPrefix + token }
+
+// loadChanges returns the changes of an earlier connection, or [liveproto.ErrGone] if the history no longer has them.
+//
+// The token may be another member's, or from a time when the viewer was allowed more. So it leaves out the topics that
+// the viewer may not hear. A nil viewer may hear all.
+func loadChanges(
+	ctx context.Context, dispatchers *dispatcherClient, token string, viewer *auth.Viewer,
+) (changes map[string]bool, _ error) {
+	saved, err := dispatchers.history(ctx, []string{changesTopic(token)}, func(request *liveproto.Request) bool {
+		request.Since = liveproto.SinceEver
 		return true
 	})
-	if versions := saved[partition]; len(versions) > 0 {
-		e, _ := liveproto.ReadEvent(versions[len(versions)-1].Item)
-		err = json.Unmarshal([]byte(e.Data), &o.changes)
-	} else if err == nil || errors.Is(err, liveproto.ErrGone) {
-		o.from = place{}
-		o.lost = true
-		err = nil
+	if err != nil {
+		return nil, err
 	}
-	// The id may be another member's, or from the time of a token that allowed more.
-	maps.DeleteFunc(o.changes, func(topic string, _ bool) bool { return o.viewer.CheckHears("", topic) != nil })
-	o.topics = slices.DeleteFunc(o.topics, func(topic string) bool {
-		_, changed := o.changes[topic]
+	versions := slices.Concat(saved...)
+	if len(versions) == 0 {
+		return nil, liveproto.ErrGone
+	}
+	latest, _ := liveproto.ReadEvent(versions[len(versions)-1].Item) // Nothing else gets into a history.
+	if err := json.Unmarshal([]byte(latest.Data), &changes); err != nil {
+		return nil, err
+	}
+	maps.DeleteFunc(changes, func(name string, _ bool) bool { return viewer.CheckHears("", name) != nil })
+	return changes, nil
+}
+
+// withChanges applies changes to a list of topics, in place, as far as the limit on topics allows.
+func withChanges(topics []string, changes map[string]bool) []string {
+	topics = slices.DeleteFunc(topics, func(name string) bool {
+		_, changed := changes[name]
 		return changed
 	})
-	for topic, added := range o.changes {
-		if added && len(o.topics) < maxTopics {
-			o.topics = append(o.topics, topic)
+	for name, added := range changes {
+		if added && len(topics) < maxTopics {
+			topics = append(topics, name)
 		}
 	}
-	return err
-}
-
-// maxChangedBytes keeps a connection's changes within a record.
-const maxChangedBytes = 128 << 10
-
-// change adds or removes a topic of a connection that is on this node.
-func (f *Frontend) change(w http.ResponseWriter, r *http.Request, token string) (err error) {
-	topic := strings.Clone(r.PathValue("topic"))
-	add := r.Method == http.MethodPut
-	if err := validate.CheckTopic("topic", topic); err != nil {
-		return err
-	}
-	var c *connection
-	f.locked(func() {
-		c = f.connections[token]
-		if c == nil || c.state <= replaying {
-			err = errNoConnection
-		} else if err = c.checkChange(auth.ViewerOf(r.Context()), topic); err == nil {
-			err = f.applyChange(c, topic, add)
-		}
-	})
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(r.Context(), joinTimeout)
-	defer cancel()
-	if err := f.awaitLive(ctx, c); err != nil {
-		f.locked(func() { f.close(c, "failed") })
-		problem, _ := errors.AsType[*api.Problem](err)
-		return cmp.Or(problem, api.NewProblem(http.StatusServiceUnavailable, "no dispatcher confirmed the change, so the connection was closed: %v", err))
-	}
-	f.locked(func() { f.send(c, newMessage([]byte(": changed\n"), f.place)) }) // This gives the client an id with the token.
-	w.WriteHeader(http.StatusNoContent)
-	return nil
-}
-
-var errNoConnection = api.NewProblem(http.StatusNotFound, "there is no such connection; each reconnect has a new id, in its event connected")
-
-// checkChange holds a connection to the token that opened it, whoever asks.
-func (c *connection) checkChange(asking *auth.Viewer, topic string) error {
-	if asking != nil && (c.viewer == nil || c.member != asking.Member) {
-		return auth.Forbid("id", "id: the connection is not the viewer's own")
-	}
-	return c.viewer.CheckHears("topic", topic)
-}
-
-func (f *Frontend) applyChange(c *connection, topic string, add bool) error {
-	i := c.find(topic)
-	size := len(topic)
-	if add == (i >= 0) {
-		return nil
-	}
-	for changed := range c.changes {
-		size += len(changed)
-	}
-	if add && (len(c.subscriptions) >= maxTopics || size > maxChangedBytes) {
-		return api.NewProblem(http.StatusUnprocessableEntity, "a connection takes up to %d topics, and %d bytes of names added later", maxTopics, maxChangedBytes)
-	}
-	if c.changes == nil {
-		c.changes = make(map[string]bool)
-	}
-	if _, undone := c.changes[topic]; undone {
-		delete(c.changes, topic)
-	} else {
-		c.changes[topic] = add
-	}
-	if add {
-		f.enter(c, topic)
-	} else {
-		f.leave(c, i)
-	}
-	f.save(c)
-	return nil
+	return topics
 }

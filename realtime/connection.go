@@ -1,114 +1,79 @@
 package realtime
 
 import (
-	"net"
 	"slices"
-	"syscall"
-	"time"
 
 	"github.com/tideline-feed/tideline/internal/api/auth"
+	"github.com/tideline-feed/tideline/realtime/internal/transport"
 )
 
-// A connection is one client's stream. The hub's lock guards it.
+// A connection is one client's stream. A frontend may hold 200,000, so each field counts. Those that a delivery
+// touches come first, to share cache lines.
 //
-// On plain HTTP/1.1 it is a socket and nothing more: no goroutine, no buffer.
-// Under TLS or HTTP/2 its handler stays, and a sweeper wakes it to write.
+// Its fields are grouped by the part that owns them, and the frontend's lock guards all that change.
 type connection struct {
-	state  state
-	queue  []*message
-	queued int // Bytes.
+	// The registry moves state up to idle, and to closed. The write queue moves it between idle and busy.
+	state state
 
-	socket net.Conn
-	raw    syscall.RawConn
-	fd     int32
-	wake   chan errand // Nil with a socket.
-	hangUp func()
+	// The write queue owns these. queuedBytes leaves out the greeting, so a long replay does not make a client slow.
+	queued      []*transport.Encoded
+	queuedBytes int
+	// lastWrite is when a writer last took its messages, in Unix nanoseconds.
+	lastWrite int64
 
-	token string
-	// viewer is nil unless a viewer opened it with their own token.
-	viewer *auth.Viewer
-	// suffix ends each of its messages.
-	suffix        string
-	member        string
-	country       string
-	subscriptions []*subscription
-	feeds         []feedSeat
-	// changes has the topics that it has added (true) and removed since it was first made.
+	// The topic changer owns changes. It has the topics that have been added (true) or removed (false) since the
+	// client's first request, and is nil until the first change.
 	changes map[string]bool
 
-	// written is when it last had something, and swollen since when it has been over its cap. Both are Unix nanoseconds.
-	written, swollen int64
+	// These are set by the time that it opens, and never change after that.
+	encoder *encoder
+	conn    transport.Conn
+	// handoffs takes batches to the request's handler. It is nil if conn is a socket.
+	handoffs chan handoff
+
+	// token names the connection. It and the next three fields never change.
+	token string
+	// viewer is nil unless a viewer has opened the stream with credentials of their own.
+	viewer  *auth.Viewer
+	member  string
+	country string
+
+	// The registry owns these.
+	subscriptions []*subscription
+	feeds         []joinedFeed
+
+	// The watchdog owns overLimitSince. It is when too much began to wait for the client, in Unix nanoseconds, or 0.
+	overLimitSince int64
 }
 
+// A state is a stage in the life of a connection. It can be closed from any of the others.
+//
+//	joining ─▶ replaying ─▶ idle ◀─▶ busy
 type state uint8
 
 const (
-	joining   state = iota // Its subscriptions are not live yet.
-	replaying              // Events queue up behind those that it has missed.
+	// joining: its subscriptions are not all live yet, and events pass it by.
+	joining state = iota
+	// replaying: it has its place in the order. Events are queued, and wait for those that it has missed.
+	replaying
+	// idle: it is open, and nothing is queued.
 	idle
-	busy // It is waiting for a writer, or has one.
+	// busy: it is open, and either waits for a writer or has one.
+	busy
 	closed
 )
 
-const plainSuffix = "\n\n"
+func (c *connection) isOpenLocked() bool { return c.state == idle || c.state == busy }
 
-func (c *connection) find(topic string) int {
-	return slices.IndexFunc(c.subscriptions, func(s *subscription) bool { return s.name == topic })
+// idTokenLocked returns the token that ends the connection's event ids, or "" while it has no changes to find by it.
+func (c *connection) idTokenLocked() string {
+	if c.changes == nil {
+		return ""
+	}
+	return c.token
 }
 
-// take moves the queue to the end of a writer's list.
-func (c *connection) take(list []*message, now time.Time) []*message {
-	list = append(list, c.queue...)
-	clear(c.queue)
-	if cap(c.queue) > 32 {
-		c.queue = nil
-	}
-	c.queue = c.queue[:0]
-	c.queued = 0
-	c.written = now.UnixNano()
-	return list
-}
-
-// wrote lets a connection have its next writer.
-func (h *hub) wrote(c *connection) {
-	if c.state == busy {
-		c.state = idle
-		h.schedule(c)
-	}
-}
-
-// close ends a connection, for a reason that is a label of a metric. It needs the lock.
-func (f *Frontend) close(c *connection, reason string) {
-	if c.state == closed {
-		return
-	}
-	opened := c.state > replaying
-	c.state = closed
-	c.queue = nil
-	for len(c.subscriptions) > 0 {
-		f.leave(c, len(c.subscriptions)-1)
-	}
-	if f.connections[c.token] != nil && c.viewer != nil {
-		f.held[c.member]--
-		if f.held[c.member] == 0 {
-			delete(f.held, c.member)
-		}
-	}
-	delete(f.connections, c.token)
-	if opened {
-		f.metrics.closed.WithLabelValues(reason).Inc()
-		f.members.leave(c.member)
-		go c.hangUp() // It may wait for a write.
-	}
-}
-
-// leave ends one of a connection's subscriptions, and its part in the live feed that goes with it.
-func (f *Frontend) leave(c *connection, i int) {
-	name := c.subscriptions[i].name
-	f.unsubscribe(c.subscriptions[i])
-	c.subscriptions = slices.Delete(c.subscriptions, i, i+1)
-	if j := slices.IndexFunc(c.feeds, func(m feedSeat) bool { return m.name == name }); j >= 0 {
-		c.feeds[j].leave(c)
-		c.feeds = slices.Delete(c.feeds, j, j+1)
-	}
+// findSubscriptionLocked returns the index of the subscription to a topic, or -1.
+func (c *connection) findSubscriptionLocked(name string) int {
+	return slices.IndexFunc(c.subscriptions, func(s *subscription) bool { return s.topic.name == name })
 }

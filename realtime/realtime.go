@@ -1,24 +1,16 @@
-// Package realtime is the frontend: it holds Server-sent events connections and their subscriptions.
-//
-// It tells the dispatchers which topics it has subscribers for, merges what they
-// send into one order, and encodes each event once. It keeps nothing that a
-// client needs: one that reconnects anywhere gets what it missed from the dispatchers.
 package realtime
 
 import (
 	"context"
 	"crypto/rand"
-	"fmt"
 	"log/slog"
 	"net/http"
 	"runtime"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/internal/api"
@@ -27,6 +19,8 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/tracking"
+	"github.com/tideline-feed/tideline/realtime/internal/eventid"
+	"github.com/tideline-feed/tideline/realtime/internal/sse"
 )
 
 // Config is what a frontend needs.
@@ -51,112 +45,181 @@ type Config struct {
 	Metrics prometheus.Registerer
 }
 
-// A Frontend holds one node's connections.
+// A Frontend holds one node's connections. Its fields never change, and the package's comment describes their parts.
 type Frontend struct {
-	hub
-	config Config
-	// name is new for each run, so that nothing is sent for the subscriptions of the last.
-	name     string
-	members  members
-	metrics  metrics
+	// lifetime ends when the frontend stops. It is older than the context of Run, since a stream can come before that.
 	lifetime context.Context
-	end      func()
-	draining atomic.Bool
+	stop     context.CancelFunc
 
-	// The hub's lock guards these: the connections whose changes are to be saved, and how many saves were asked for and done.
-	unsaved      []*connection
-	saves, saved int64
-}
-
-type metrics struct {
-	messages *atomic.Int64
-	replayed prometheus.Counter
-	closed   *prometheus.CounterVec
+	registry   *registry
+	queue      *writeQueue
+	writers    *writers
+	leases     *leaseWriter
+	listeners  *listeners
+	watchdog   *watchdog
+	heartbeats *heartbeats
+	opener     *opener
+	changer    *topicChanger
 }
 
 // New returns a frontend, which the caller closes.
 func New(config Config) (f *Frontend, err error) {
 	config.MaxConnections = connectionLimit(config.MaxConnections, config.Log)
-	f = &Frontend{config: config, name: config.Roster.Name() + "~" + rand.Text()[:8]}
-	f.init([3]byte(config.Events.TopicID[:]), config.Events.Partitions)
-	f.lifetime, f.end = context.WithCancel(context.Background())
-	factory := promauto.With(config.Metrics)
-	f.metrics = metrics{
-		messages: config.Roster.Counter("messages"),
-		replayed: factory.NewCounter(prometheus.CounterOpts{Name: "tideline_stream_replayed_total", Help: "Events that clients had missed and were sent on reconnecting."}),
-		closed:   factory.NewCounterVec(prometheus.CounterOpts{Name: "tideline_stream_closed_total", Help: "Streams that have ended, by reason."}, []string{"reason"}),
+	topic := kgo.DefaultProduceTopic(config.Kafka.Name(kafka.Heartbeats))
+	producer, err := config.Kafka.Producer("heartbeats", topic, kgo.ProducerLinger(0))
+	if err != nil {
+		return nil, err
 	}
-	factory.NewCounterFunc(prometheus.CounterOpts{Name: "tideline_stream_messages_total", Help: "Events and keep-alives written to clients."},
-		func() float64 { return float64(f.metrics.messages.Load()) })
-	factory.NewGaugeFunc(prometheus.GaugeOpts{Name: "tideline_stream_connections", Help: "Open streams."}, func() (n float64) {
-		f.locked(func() { n = float64(len(f.connections)) })
-		return n
-	})
-	f.members.producer, err = config.Kafka.Producer("heartbeats", kgo.DefaultProduceTopic(config.Kafka.Name(kafka.Heartbeats)), kgo.ProducerLinger(0))
-	return f, err
+	return assemble(config, config.Roster.Name(), producer, config.Roster.Counter("messages")), nil
+}
+
+// assemble makes the parts, each after those that it uses. It starts nothing, and does no I/O.
+func assemble(config Config, node string, heartbeatProducer *kgo.Client, messages *atomic.Int64) *Frontend {
+	lifetime, stop := context.WithCancel(context.Background())
+	mu := new(sync.Mutex)
+	partitions := config.Events.Partitions
+	// The name is new for each run, so that no dispatcher sends events for the subscriptions of the last.
+	name := node + "~" + rand.Text()[:8]
+	leasesDue := newTrigger()
+
+	metrics := newMetrics(config.Metrics, messages)
+	heartbeats := &heartbeats{producer: heartbeatProducer, interval: config.Heartbeat}
+	dispatchers := &dispatcherClient{roster: config.Roster, client: config.Peers, partitions: partitions}
+	order := newOrder(mu, eventid.Epoch(config.Events.TopicID[:]), partitions)
+	topics := newTopicTable(partitions, leasesDue)
+	changes := &changeLog{leasesDue: leasesDue, now: config.Now}
+	queue := newWriteQueue(mu)
+	merger := &merger{order: order, topics: topics, queue: queue}
+	feeds := &liveFeeds{
+		mu:          mu,
+		lifetime:    lifetime,
+		order:       order,
+		topics:      topics,
+		queue:       queue,
+		dispatchers: dispatchers,
+		index:       config.Index,
+		now:         config.Now,
+		byTopic:     make(map[string]*liveFeed),
+	}
+	registry := &registry{
+		mu:             mu,
+		maxConnections: config.MaxConnections,
+		order:          order,
+		topics:         topics,
+		feeds:          feeds,
+		changes:        changes,
+		queue:          queue,
+		heartbeats:     heartbeats,
+		closed:         metrics.closed,
+		byToken:        make(map[string]*connection),
+		perViewer:      make(map[string]int),
+	}
+	feeds.closeLocked = registry.closeLocked // This is the only cycle among the parts.
+	registerConnectionsGauge(config.Metrics, registry.count)
+	leases := &leaseWriter{
+		mu:         mu,
+		frontend:   name,
+		cluster:    config.Kafka,
+		events:     config.Events,
+		due:        leasesDue,
+		order:      order,
+		topics:     topics,
+		merger:     merger,
+		registry:   registry,
+		changes:    changes,
+		now:        config.Now,
+		log:        config.Log,
+		partitions: newLeaseStates(partitions),
+	}
+
+	return &Frontend{
+		lifetime:   lifetime,
+		stop:       stop,
+		registry:   registry,
+		queue:      queue,
+		leases:     leases,
+		heartbeats: heartbeats,
+		writers: &writers{
+			queue:    queue,
+			registry: registry,
+			tracker:  config.Tracker,
+			now:      config.Now,
+			messages: metrics.messages,
+		},
+		listeners: &listeners{
+			mu:          mu,
+			frontend:    name,
+			dispatchers: dispatchers,
+			order:       order,
+			merger:      merger,
+			leases:      leases,
+			log:         config.Log,
+		},
+		watchdog: &watchdog{
+			mu:          mu,
+			clientBytes: config.ClientBytes,
+			order:       order,
+			registry:    registry,
+			queue:       queue,
+			now:         config.Now,
+		},
+		opener: &opener{
+			mu:          mu,
+			node:        node,
+			order:       order,
+			registry:    registry,
+			leases:      leases,
+			dispatchers: dispatchers,
+			now:         config.Now,
+			replayed:    metrics.replayed,
+		},
+		changer: &topicChanger{mu: mu, order: order, registry: registry, changes: changes, queue: queue},
+	}
 }
 
 // Close gives Kafka a moment to take the last heartbeats.
-func (f *Frontend) Close() { kafka.FlushAndClose(f.members.producer) }
+func (f *Frontend) Close() { f.heartbeats.close() }
 
 // Run delivers until the context ends, and then closes all connections.
 func (f *Frontend) Run(ctx context.Context) error {
-	defer context.AfterFunc(ctx, f.end)()
+	unlink := context.AfterFunc(ctx, f.stop)
+	defer unlink()
+
 	var running sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
-		running.Go(f.sweep)
+		running.Go(f.writers.run)
 	}
-	for p := range f.partitions {
-		running.Go(func() { f.listen(f.lifetime, int32(p)) })
-	}
-	running.Go(func() { f.tend(f.lifetime) })
-	running.Go(func() { f.members.run(f.lifetime, f.config.Heartbeat) })
-	err := f.keepLeases(f.lifetime)
+	running.Go(func() { f.listeners.run(f.lifetime) })
+	running.Go(func() { f.watchdog.run(f.lifetime) })
+	running.Go(func() { f.heartbeats.run(f.lifetime) })
+	err := f.leases.run(f.lifetime)
 
-	f.end()
-	f.draining.Store(true)
-	f.locked(func() {
-		for _, c := range f.connections {
-			f.close(c, "drained")
-		}
-		f.stopped = true
-		f.sweeping.Broadcast()
-	})
+	f.stop()
+	f.registry.closeAll()
+	f.queue.stop()
 	running.Wait()
 	return err
 }
 
+// Drain is for a frontend that is about to stop. It takes no more streams, and closes those that it has at a steady
+// pace, so that the other frontends don't get them all back at once.
+func (f *Frontend) Drain(ctx context.Context) { f.registry.drain(ctx) }
+
 // Ready returns nil while what this frontend writes to each partition comes back through its dispatcher.
 func (f *Frontend) Ready() (err error) {
-	if f.draining.Load() {
+	if f.registry.draining.Load() {
 		return errDraining
 	}
-	f.locked(func() {
-		for i := range f.partitions {
-			if f.config.Now().Sub(f.partitions[i].confirmed) > stuckAfter {
-				err = fmt.Errorf("no dispatcher delivers partition %d of the events", i)
-			}
-		}
-	})
-	return err
+	return f.leases.checkDelivery()
 }
 
 // Register adds the routes. A node with no frontend passes nil, and then only sends changes on to the right one.
 func Register(mux *api.Mux, f *Frontend, nodes *membership.Roster, peers *http.Client) {
+	router := &changeRouter{roster: nodes, peers: peers}
 	if f != nil {
-		mux.Handle("GET /v1/stream", f.stream)
+		router.local = f.changer
+		mux.Handle("GET /v1/stream", streamHandler(sse.Protocol{}, f.opener, f.writers))
 	}
-	change := func(w http.ResponseWriter, r *http.Request) error {
-		name, token, _ := strings.Cut(r.PathValue("id"), "~")
-		switch node := nodes.Find(name); {
-		case name == nodes.Name() && f != nil:
-			return f.change(w, r, token)
-		case node == nil || node.Silent || name == nodes.Name():
-			return errNoConnection
-		default:
-			return api.Forward(w, r, peers, node.URL)
-		}
-	}
-	mux.Handle("PUT /v1/connections/{id}/topics/{topic}", change)
-	mux.Handle("DELETE /v1/connections/{id}/topics/{topic}", change)
+	mux.Handle("PUT /v1/connections/{id}/topics/{topic}", router.serve)
+	mux.Handle("DELETE /v1/connections/{id}/topics/{topic}", router.serve)
 }

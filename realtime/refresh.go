@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"runtime"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/tideline-feed/tideline/internal/api"
@@ -12,18 +13,42 @@ import (
 	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/liveproto"
+	"github.com/tideline-feed/tideline/realtime/internal/eventid"
 )
 
-// To bring a feed up to date takes time in proportion to its viewer's follows. The viewer decides how often that is
-// needed, by following and by opening streams, and every event of the frontend waits for the lock that guards it.
+// Refreshing a live feed.
 //
-// So each feed has one worker, whatever the number of its streams. It reads the relations and compares them with the
-// last ones outside the lock, and takes the lock for a bounded step at a time, only for what differs. Then it rests,
-// in proportion to the follows. All that is asked of it meanwhile becomes one refresh. A viewer with a few hundred
-// follows never notices the rest, and one with the most gets five refreshes a second.
+// A feed's subscriptions have to follow its viewer's relations. A refresh brings them up to date. One is asked for when
+// a stream joins, when an event says that the relations have changed, and when such an event may have been skipped.
+// It has these steps:
 //
-// The worker also takes the feed apart once its last stream has left. To do that at once in the stream's own close is
-// tempting, but it would hold the lock for all the subscriptions, and a viewer could reconnect to escape the rest.
+//  1. Wait until the subscription to changes in relations is live. A change after step 2 then asks for another refresh.
+//  2. Read the relations from the index.
+//  3. Unsubscribe from the entities that are no longer followed, and subscribe to the new ones. The new subscriptions
+//     are marked as catching up, so their events are ignored.
+//  4. Wait until they are live. Then, in one step under the lock, clear the marks and note the frontend's place.
+//  5. Fetch from the history what the new entities have done from the time of the change up to that place, and send the
+//     notices. A feed's first refresh has no change to catch up from, and skips this.
+//
+// Without step 5, a viewer would miss what somebody posts just after being followed. Step 4 is the same seam as in a
+// resume: an event before the place comes from the history, one after it comes live, and none comes both ways.
+//
+// If a refresh fails, the feed may lack a follow, and its streams would miss notices without knowing. So they are
+// closed, and start from the present follows when they reconnect. The exception is a failure in step 1 or 2 when no
+// change is known of. That fails only the streams that were waiting to join.
+//
+// The cost. A refresh takes time in proportion to the viewer's follows. The viewer decides how often one is needed, by
+// following and by opening streams, and every event of the frontend waits for the lock that guards the feed.
+//
+// So a feed has at most one worker, whatever the number of its streams, and none while it is up to date. The worker
+// reads the relations and compares them with the last ones outside the lock. It takes the lock for a bounded step at a
+// time, and only for what differs. Then it rests, in proportion to the follows. All that is asked of it meanwhile
+// becomes one refresh. A viewer with a few hundred follows never notices the rest, and one with the most gets five
+// refreshes a second.
+//
+// The worker also takes the feed apart once its last stream has left. To do that at once, as the stream is closed, is
+// tempting. But it would hold the lock for all the subscriptions, and a viewer could reconnect to escape the rest.
+
 const (
 	// maxLiveFollows bounds the subscriptions that one live feed makes.
 	maxLiveFollows = 20_000
@@ -38,19 +63,19 @@ const (
 	changeDelay = 30 * time.Second
 )
 
-// A refresh is one reading of a viewer's relations.
+// A refresh is one reading of a viewer's relations, and all that follows from it.
 type refresh struct {
-	// since is the time of the earliest change that it was asked for, in Unix nanoseconds, or 0.
+	// since is the time of the earliest change that it was asked for, in Unix nanoseconds, or 0. The frontend's lock
+	// guards it until the refresh begins, and it does not change after that.
 	since int64
-	// done closes once it is over, and err is set.
+	// done is closed once it is over. Only then may err be read.
 	done chan struct{}
 	err  error
 }
 
-// include needs the lock.
-func (r *refresh) include(change int64) {
-	if r.since == 0 || change < r.since {
-		r.since = max(change, 1)
+func (r *refresh) includeChangeLocked(changedAt int64) {
+	if r.since == 0 || changedAt < r.since {
+		r.since = max(changedAt, liveproto.SinceEver)
 	}
 }
 
@@ -63,204 +88,223 @@ func (r *refresh) await(ctx context.Context) error {
 	}
 }
 
-// ask returns a refresh that has yet to begin. It needs the lock.
-func (fd *feed) ask() *refresh {
-	if fd.due == nil {
-		fd.due = &refresh{done: make(chan struct{})}
+// requestRefreshLocked returns a refresh that has yet to begin.
+func (f *liveFeed) requestRefreshLocked() *refresh {
+	if f.nextRefresh == nil {
+		f.nextRefresh = &refresh{done: make(chan struct{})}
 	}
-	fd.wake()
-	return fd.due
+	f.startWorkerLocked()
+	return f.nextRefresh
 }
 
-// wake needs the lock.
-func (fd *feed) wake() {
-	if !fd.working {
-		fd.working = true
-		go fd.work()
+func (f *liveFeed) startWorkerLocked() {
+	if !f.hasWorker {
+		f.hasWorker = true
+		go f.work()
 	}
 }
 
-// work runs until the feed is up to date, or gone.
-func (fd *feed) work() {
-	f := fd.frontend
-	for {
-		var task func()
-		f.locked(func() { task = fd.nextTask() })
-		if task == nil {
-			return
-		}
+// work is the feed's worker. It returns when the feed is up to date, or gone.
+func (f *liveFeed) work() {
+	for task := f.nextTask(); task != nil; task = f.nextTask() {
 		task()
 	}
 }
 
-// nextTask needs the lock, and what it returns does not. With nil, the worker has ended.
-func (fd *feed) nextTask() func() {
-	f := fd.frontend
-	due := fd.due
-	fd.due = nil
-	switch {
-	case len(fd.streams) > 0 && due != nil:
-		return func() { fd.refresh(due) }
-	case len(fd.streams) > 0:
-		fd.working = false
-		return nil
+// nextTask returns what the worker has to do, without the lock. If that is nil, the worker must end.
+func (f *liveFeed) nextTask() func() {
+	f.parent.mu.Lock()
+	defer f.parent.mu.Unlock()
+	requested := f.nextRefresh
+	f.nextRefresh = nil
+	if len(f.streams) > 0 {
+		if requested == nil {
+			f.hasWorker = false
+			return nil
+		}
+		return func() { f.refreshAndRest(requested) }
 	}
 
-	if due != nil {
-		close(due.done) // The streams that waited for it have left.
+	if requested != nil {
+		close(requested.done) // The streams that waited for it have left.
 	}
-	if len(fd.followed) > 0 {
-		fd.read = false
-		return func() { fd.follow(query.Relations{}) }
+	if len(f.followed) > 0 {
+		// A stream may join while the entities are being dropped, so the worker comes back here to check.
+		f.loaded = false
+		return f.unfollowAll
 	}
-	f.unsubscribe(fd.watch)
-	delete(f.feeds, fd.name)
+	f.parent.removeLocked(f)
 	return nil
 }
 
-// refresh brings the feed up to date, and rests.
-func (fd *feed) refresh(r *refresh) {
-	f := fd.frontend
-	ctx, cancel := context.WithTimeout(f.lifetime, joinTimeout)
-	defer cancel()
-
-	relations, err := fd.readRelations(ctx)
-	// Streams that are open lose nothing by a failure to read that only a new stream has asked for.
-	outdated := r.since != 0 || err == nil
-	if err == nil {
-		err = fd.update(ctx, relations, r.since)
-	}
-	if err != nil && outdated {
-		fd.dropStreams(r)
-	}
+// refreshAndRest carries out a refresh, tells those who wait for it, and rests.
+func (f *liveFeed) refreshAndRest(r *refresh) {
+	relations, err := f.runRefresh(r)
 	r.err = err
 	close(r.done)
 
+	rest := time.Duration(len(relations.Follows)+len(relations.Hidden)) * restPerRelation
 	select {
-	case <-time.After(time.Duration(len(relations.Follows)+len(relations.Hidden)) * restPerRelation):
-	case <-f.lifetime.Done():
+	case <-time.After(rest):
+	case <-f.parent.lifetime.Done():
 	}
 }
 
-func (fd *feed) readRelations(ctx context.Context) (relations query.Relations, _ error) {
-	f := fd.frontend
-	// A change after the reading must be heard of.
-	if err := f.await(ctx, func() bool { return f.isLive(fd.watch) }); err != nil {
+// runRefresh brings the feed up to date, or closes the streams for which it is not. It returns whatever it has read.
+func (f *liveFeed) runRefresh(r *refresh) (query.Relations, error) {
+	ctx, cancel := context.WithTimeout(f.parent.lifetime, joinTimeout)
+	defer cancel()
+	relations, err := f.readRelations(ctx)
+	if err != nil {
+		// Open streams lose nothing by this failure unless the relations are known to have changed.
+		if r.since != 0 {
+			f.closeStreams(r)
+		}
 		return relations, err
 	}
-	err := kafka.Retry(ctx, func() (err error) {
-		relations, err = f.config.Index.Relations(ctx, entity.Named(fd.viewer))
+	if err := f.update(ctx, relations, r.since); err != nil {
+		f.closeStreams(r)
+		return relations, err
+	}
+	return relations, nil
+}
+
+// readRelations is steps 1 and 2. If the relations are too many, it returns them along with the error, so that the
+// worker rests for having read them.
+func (f *liveFeed) readRelations(ctx context.Context) (relations query.Relations, _ error) {
+	order := f.parent.order
+	err := order.await(ctx, func() bool { return order.isLiveLocked(f.relationChanges.topic) })
+	if err != nil {
+		return relations, err
+	}
+	err = kafka.Retry(ctx, func() (err error) {
+		relations, err = f.parent.index.Relations(ctx, entity.Named(f.viewer))
 		return err
 	})
-	if err == nil && len(relations.Follows) > maxLiveFollows {
-		err = api.NewProblem(http.StatusUnprocessableEntity,
+	if err != nil {
+		return relations, err
+	}
+	if len(relations.Follows) > maxLiveFollows {
+		return relations, api.NewProblem(http.StatusUnprocessableEntity,
 			"the viewer follows %d entities, and the limit for a live feed is %d",
 			len(relations.Follows), maxLiveFollows)
 	}
-	return relations, err
+	return relations, nil
 }
 
-// dropStreams ends the feed's streams after a refresh has failed. They reconnect, and so start from the present
-// follows. It spares those that still wait for their first refresh, which will tell them its own outcome.
-func (fd *feed) dropStreams(failed *refresh) {
-	f := fd.frontend
-	f.locked(func() {
-		for _, c := range slices.Clone(fd.streams) {
-			waits := slices.Contains(c.feeds, feedSeat{fd, failed}) ||
-				slices.Contains(c.feeds, feedSeat{fd, fd.due})
-			if !waits {
-				f.close(c, "failed")
-			}
+// closeStreams ends the feed's streams after a refresh has failed. It spares those that still wait for their first
+// refresh, which will tell them its own outcome.
+func (f *liveFeed) closeStreams(failed *refresh) {
+	f.parent.mu.Lock()
+	defer f.parent.mu.Unlock()
+	for _, c := range slices.Clone(f.streams) {
+		awaitsFailed := slices.Contains(c.feeds, joinedFeed{feed: f, firstRefresh: failed})
+		awaitsNext := slices.Contains(c.feeds, joinedFeed{feed: f, firstRefresh: f.nextRefresh})
+		if !awaitsFailed && !awaitsNext {
+			f.parent.closeLocked(c, reasonFailed)
 		}
-	})
+	}
 }
 
-// update subscribes to whom the viewer follows now. It then gives notice of what the new entities have done since the
-// time of the change, while the feed did not hear them.
-func (fd *feed) update(ctx context.Context, relations query.Relations, since int64) error {
-	f := fd.frontend
-	added := fd.follow(relations)
-	pending := added
-	err := f.await(ctx, func() bool {
-		for len(pending) > 0 && f.isLive(pending[0]) {
-			pending = pending[1:]
-		}
-		return len(pending) == 0
-	})
-	if err != nil {
-		fd.follow(query.Relations{}) // Or the next refresh would take these subscriptions for live.
+// update is steps 3 to 5. since is the time of the earliest change in the relations that is known of, or 0.
+func (f *liveFeed) update(ctx context.Context, relations query.Relations, since int64) error {
+	added := f.follow(relations)
+	if err := f.awaitLive(ctx, added); err != nil {
+		f.unfollowAll() // Or the next refresh would take these subscriptions for live.
 		return err
 	}
-	var until place
-	f.locked(func() {
-		for _, s := range added {
-			s.waiting = false
-		}
-		until = f.now()
-	})
+	until := f.startNotifying(added)
 
-	if since == 0 && fd.read {
+	if since == 0 && f.loaded {
 		// A refresh for a new stream can find a follow before its event has told the time of it.
-		since = f.config.Now().Add(-changeDelay).UnixNano()
+		since = f.parent.now().Add(-changeDelay).UnixNano()
 	}
-	fd.read = true
+	f.loaded = true
 	if since == 0 {
 		return nil
 	}
-	return fd.catchUp(ctx, added, since, until)
+	return f.catchUp(ctx, added, since, until)
 }
 
 // follow makes the feed's subscriptions those of some relations, and returns the ones that are new.
-func (fd *feed) follow(relations query.Relations) (added []*subscription) {
-	f := fd.frontend
-	before := fd.followed
+func (f *liveFeed) follow(relations query.Relations) (added []*subscription) {
+	mu := f.parent.mu
+	topics := f.parent.topics
+	before := f.followed
 	after := relations.Follows.Without(relations.Hidden)
-	f.locked(func() {
-		fd.relations = relations
-		fd.followed = after
+	mu.Lock()
+	f.relations = relations
+	f.followed = after
+	mu.Unlock()
+
+	inSteps(mu, before.Without(after), func(ref entity.Ref) {
+		topics.unsubscribeLocked(f.entities[ref.Name])
+		delete(f.entities, ref.Name)
 	})
-	inSteps(f, before.Without(after), func(e entity.Ref) {
-		f.unsubscribe(fd.entities[e.Name])
-		delete(fd.entities, e.Name)
-	})
-	inSteps(f, after.Without(before), func(e entity.Ref) {
-		s := f.subscribe(liveproto.EntityPrefix+e.Name, nil, fd)
-		s.waiting = true
-		// The key shares the topic's bytes. The entity's own name would keep all the names of its reading alive.
-		fd.entities[s.name[len(liveproto.EntityPrefix):]] = s
+	inSteps(mu, after.Without(before), func(ref entity.Ref) {
+		s := &subscription{feed: f, catchingUp: true}
+		topics.subscribeLocked(liveproto.EntityPrefix+ref.Name, s)
+		// The key shares the topic's bytes. The entity's own name would keep all the names of its reading in memory.
+		name := s.topic.name[len(liveproto.EntityPrefix):]
+		f.entities[name] = s
 		added = append(added, s)
 	})
 	return added
 }
 
-func (fd *feed) catchUp(ctx context.Context, added []*subscription, since int64, until place) error {
+func (f *liveFeed) unfollowAll() { f.follow(query.Relations{}) }
+
+// awaitLive returns once some subscriptions are all live. Each check goes on from where the last one stopped.
+func (f *liveFeed) awaitLive(ctx context.Context, pending []*subscription) error {
+	order := f.parent.order
+	return order.await(ctx, func() bool {
+		for len(pending) > 0 && order.isLiveLocked(pending[0].topic) {
+			pending = pending[1:]
+		}
+		return len(pending) == 0
+	})
+}
+
+// startNotifying lets the events of new subscriptions count, and returns the place from which they do.
+func (f *liveFeed) startNotifying(added []*subscription) eventid.Place {
+	f.parent.mu.Lock()
+	defer f.parent.mu.Unlock()
+	for _, s := range added {
+		s.catchingUp = false
+	}
+	return f.parent.order.place.Clone()
+}
+
+// catchUp is step 5.
+func (f *liveFeed) catchUp(ctx context.Context, added []*subscription, since int64, until eventid.Place) error {
 	topics := make([]string, len(added))
 	for i, s := range added {
-		topics[i] = s.name
+		topics[i] = s.topic.name
 	}
-	missed, err := fd.frontend.history(ctx, topics, func(r *liveproto.Request) bool {
-		r.Since = since
-		r.To = until.positions[r.Partition]
+	missed, err := f.parent.dispatchers.history(ctx, topics, func(request *liveproto.Request) bool {
+		request.Since = since
+		request.To = until.Positions[request.Partition]
 		return true
 	})
+	// What some partitions have answered is of use even if another has failed.
 	for _, events := range missed {
-		inSteps(fd.frontend, events, func(placed liveproto.Placed) {
-			if e, ok := liveproto.ReadEvent(placed.Item); ok {
-				fd.announce(&e)
+		inSteps(f.parent.mu, events, func(placed liveproto.Placed) {
+			if event, ok := liveproto.ReadEvent(placed.Item); ok {
+				f.notifyLocked(&event)
 			}
 		})
 	}
 	return err
 }
 
-// inSteps visits each item under the lock, which it lets go of between steps.
-func inSteps[T any](f *Frontend, items []T, visit func(T)) {
-	for some := range slices.Chunk(items, stepSize) {
-		f.locked(func() {
-			for _, item := range some {
-				visit(item)
-			}
-		})
+// inSteps visits each item under the lock, which it releases between steps.
+func inSteps[T any](mu *sync.Mutex, items []T, visitLocked func(T)) {
+	for step := range slices.Chunk(items, stepSize) {
+		mu.Lock()
+		for _, item := range step {
+			visitLocked(item)
+		}
+		mu.Unlock()
 		runtime.Gosched() // A mutex favours whoever is running, so those who wait would not get their turn.
 	}
 }

@@ -1,161 +1,164 @@
 package realtime
 
 import (
-	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-
 	"github.com/tideline-feed/tideline/internal/api"
-	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/liveproto"
+	"github.com/tideline-feed/tideline/realtime/internal/eventid"
+	"github.com/tideline-feed/tideline/realtime/internal/transport"
 )
 
-// A rig is a frontend with no Kafka, whose subscriptions go live at once, and the index that it reads.
-type rig struct {
-	*Frontend
-	query.Index
-	follows  atomic.Pointer[entity.Set] // Nil while the index is away.
-	readings atomic.Int32
+// newDetachedFrontend returns a frontend that has no Kafka and is not running, for a test that drives its parts.
+func newDetachedFrontend(config Config) *Frontend {
+	if config.Events == nil {
+		config.Events = &keyed.Writer{Partitions: 1}
+	}
+	if config.Now == nil {
+		config.Now = time.Now
+	}
+	return assemble(config, "node", nil, new(atomic.Int64))
 }
 
-func newRig(t *testing.T, follows int) *rig {
-	r := new(rig)
+// A refreshTest is a detached frontend whose subscriptions go live at once, so that it can have thousands.
+type refreshTest struct {
+	t        *testing.T
+	frontend *Frontend
+	index    *testIndex
+}
+
+func newRefreshTest(t *testing.T, follows int) *refreshTest {
+	r := &refreshTest{t: t, index: newTestIndex()}
 	r.setFollows(follows)
-	r.Frontend = &Frontend{config: Config{Index: r, Now: time.Now}, lifetime: t.Context()}
-	r.metrics.closed = prometheus.NewCounterVec(prometheus.CounterOpts{Name: "closed"}, []string{"reason"})
-	r.init([3]byte{}, 1)
-	r.positions[0] = 1
-	go func() {
-		for {
-			select {
-			case <-t.Context().Done():
-				return
-			case <-r.leasing:
-			}
-			r.locked(func() {
-				for _, topic := range r.partitions[0].added {
-					topic.liveAt = 1
-				}
-				r.partitions[0].added = nil
-			})
-			r.progress.Announce()
-		}
-	}()
+	r.frontend = newDetachedFrontend(Config{Index: r.index, MaxConnections: 10})
+	r.frontend.listeners.receive(0, liveproto.Frame{Position: 1})
+	t.Cleanup(r.frontend.stop)
+	t.Cleanup(r.frontend.registry.closeAll)
+	go r.confirmLeases()
 	return r
 }
 
-func (r *rig) setFollows(n int) {
+func (r *refreshTest) confirmLeases() {
+	leases := r.frontend.leases
+	for {
+		select {
+		case <-r.t.Context().Done():
+			return
+		case <-leases.due:
+		}
+		leases.mu.Lock()
+		added, _ := leases.topics.takeChangesLocked(0)
+		leases.topics.markLiveLocked(added, 1)
+		leases.mu.Unlock()
+		leases.order.progress.Announce()
+	}
+}
+
+func (r *refreshTest) setFollows(n int) {
 	names := make([]string, n)
 	for i := range names {
 		names[i] = fmt.Sprint("member:", i)
 	}
-	r.follows.Store(new(entity.NewSet(names...)))
+	r.index.follow(names...)
 }
 
-func (r *rig) Relations(context.Context, entity.Ref) (query.Relations, error) {
-	r.readings.Add(1)
-	follows := r.follows.Load()
-	if follows == nil {
-		return query.Relations{}, query.ErrUnavailable
+// connect opens a stream of the viewer's feed, once that is live.
+func (r *refreshTest) connect() (*connection, error) {
+	registry := r.frontend.registry
+	c := &connection{token: eventid.NewToken()}
+	must(r.t, registry.admit(c, []string{viewerFeed}))
+	if err := registry.awaitLive(r.t.Context(), c); err != nil {
+		registry.close(c, reasonFailed)
+		return nil, err
 	}
-	return query.Relations{Follows: *follows}, nil
-}
-
-// connect returns a stream of the viewer's feed, once that is live.
-func (r *rig) connect() (*connection, error) {
-	c := &connection{hangUp: func() {}}
-	r.locked(func() { r.enter(c, "feed:viewer") })
-	err := r.awaitLive(r.lifetime, c)
-	if err != nil {
-		r.locked(func() { r.close(c, "") })
-		return c, err
-	}
-	r.open(c, nil)
+	conn, _ := net.Pipe()
+	socket, err := transport.Hijack(hijackable{conn: conn})
+	must(r.t, err)
+	registry.open(c, transport.Conn{Socket: socket}, nil)
 	return c, nil
 }
 
-func (r *rig) mustConnect(t *testing.T) *connection {
+func (r *refreshTest) mustConnect() *connection {
+	r.t.Helper()
 	c, err := r.connect()
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(r.t, err)
 	return c
 }
 
-func (r *rig) announceChange() {
-	e := liveproto.Event{Topic: liveproto.RelationsPrefix + "viewer", Time: time.Now().UnixNano()}
-	r.locked(func() { r.fanOut(r.partitions[0].topics[e.Topic], &e) })
+func (r *refreshTest) announceChange() {
+	event := relationsChanged()
+	placed := liveproto.Placed{Item: string(event.Append(nil))}
+	r.frontend.listeners.receive(0, liveproto.Frame{Position: 1, Events: []liveproto.Placed{placed}})
 }
 
-// settled returns how many subscriptions and open streams there are once the worker is done.
-func (r *rig) settled(streams ...*connection) (subscriptions, open int) {
-	time.Sleep(time.Minute)
-	r.locked(func() {
-		for _, topic := range r.partitions[0].topics {
-			subscriptions += len(topic.subscribers)
-		}
-		for _, c := range streams {
-			if c.state != closed {
-				open++
-			}
-		}
-	})
-	return subscriptions, open
+// A tableSize counts what a frontend holds.
+type tableSize struct {
+	streams       int
+	feeds         int
+	subscriptions int
+}
+
+// expectAtRest checks what the frontend holds once the feed's worker is done.
+func (r *refreshTest) expectAtRest(when string, want tableSize) {
+	r.t.Helper()
+	pass(time.Minute)
+	registry := r.frontend.registry
+	registry.mu.Lock()
+	defer registry.mu.Unlock()
+	got := tableSize{streams: len(registry.byToken), feeds: len(registry.feeds.byTopic)}
+	for _, topic := range registry.topics.inPartitionLocked(0) {
+		got.subscriptions += len(topic.subscribers)
+	}
+	if got != want {
+		r.t.Errorf("%s: got %+v, want %+v", when, got, want)
+	}
 }
 
 func TestALiveFeedsWorkIsBoundedWhateverItsStreamsAndChanges(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const follows = 5000
-		r := newRig(t, follows)
-		streams := []*connection{r.mustConnect(t), r.mustConnect(t), r.mustConnect(t)}
-		if n, _ := r.settled(); n != follows+1+len(streams) {
-			t.Errorf("there are %d subscriptions", n)
-		}
+		r := newRefreshTest(t, follows)
+		streams := []*connection{r.mustConnect(), r.mustConnect(), r.mustConnect()}
+		// Besides the follows, each stream subscribes to the feed's topic, and the feed to the viewer's relations.
+		const others = 4
+		r.expectAtRest("with three streams", tableSize{streams: 3, feeds: 1, subscriptions: follows + others})
 
 		r.setFollows(follows - 1)
-		r.readings.Store(0)
+		r.index.readings.Store(0)
 		for range 500 {
 			r.announceChange()
-			time.Sleep(time.Millisecond)
+			pass(time.Millisecond)
 		}
-		if n, _ := r.settled(); n != follows+len(streams) || r.readings.Load() > 12 {
-			t.Errorf("500 changes in half a second made %d readings, and left %d subscriptions", r.readings.Load(), n)
+		r.expectAtRest("after an unfollow", tableSize{streams: 3, feeds: 1, subscriptions: follows - 1 + others})
+		if readings := r.index.readings.Load(); readings > 12 {
+			t.Errorf("500 changes in half a second made %d readings", readings)
 		}
 
-		r.locked(func() {
-			for _, c := range streams {
-				r.close(c, "left")
-			}
-		})
-		if n, _ := r.settled(); n != 0 || len(r.feeds) != 0 {
-			t.Errorf("%d subscriptions and %d feeds are left", n, len(r.feeds))
-		}
+		r.frontend.registry.closeEach(streams, reasonLeft)
+		r.expectAtRest("once all have left", tableSize{})
 	})
 }
 
 func TestAFailedRefreshEndsOnlyTheStreamsThatItLeavesOutOfDate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t, 10)
-		first := r.mustConnect(t)
-		r.follows.Store(nil)
+		r := newRefreshTest(t, 10)
+		r.mustConnect()
+		r.index.follows.Store(nil)
 		if _, err := r.connect(); !errors.Is(err, query.ErrUnavailable) {
 			t.Errorf("a new stream got %v", err)
 		}
-		if _, open := r.settled(first); open != 1 {
-			t.Error("a new stream's failure ended an open one")
-		}
+		r.expectAtRest("after a new stream's failure", tableSize{streams: 1, feeds: 1, subscriptions: 12})
 		r.announceChange()
-		if n, open := r.settled(first); open != 0 || n != 0 {
-			t.Errorf("after a change that could not be read, %d streams and %d subscriptions are left", open, n)
-		}
+		r.expectAtRest("after a change that could not be read", tableSize{})
 
 		r.setFollows(maxLiveFollows + 1)
 		_, err := r.connect()
