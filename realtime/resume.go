@@ -216,6 +216,9 @@ func (o *opener) replay(
 		request.To = until.Positions[request.Partition]
 		return request.From < request.To
 	})
+	if err != nil {
+		return nil, err
+	}
 
 	var messages []*transport.Encoded
 	at := from.Clone()
@@ -232,7 +235,7 @@ func (o *opener) replay(
 		}
 	}
 	o.replayed.Add(float64(len(messages)))
-	return messages, err
+	return messages, nil
 }
 
 // appendNotices appends what a connection's live feeds would have made of an activity that it has missed.

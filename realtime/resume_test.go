@@ -121,6 +121,28 @@ func TestAnIDThatCannotBeResumedGetsAReset(t *testing.T) {
 	})
 }
 
+func TestOnlyEventsThatAreSentCountAsReplayed(t *testing.T) {
+	withCluster(t, func(t *testing.T, cluster *testCluster) {
+		frontend := cluster.startFrontend()
+		topics := []string{topicIn(0, "a"), topicIn(1, "b")}
+		expired := frontend.connect(topics...).lastID
+		cluster.publish(topics[0], "gone")
+		pass(testRetention + 2*time.Second)
+		recent := frontend.connect(topics...).lastID
+		cluster.publish(topics[1], "still there")
+		frontend.resume(recent, topics...).expect("still there")
+
+		// One partition answers with its event before the other says that its own is gone.
+		frontend.history[0].shut()
+		client := frontend.dial(overSocket, url.Values{"topic": topics, "last_event_id": {expired}})
+		frontend.history[0].open()
+		client.expectConnected().expectKind(transport.Reset)
+		if replayed := frontend.counter("tideline_stream_replayed_total", ""); replayed != 1 {
+			t.Errorf("%d events count as replayed, and one was sent", replayed)
+		}
+	})
+}
+
 func TestAQuietStreamIsKeptAliveWithAnIDThatStaysRecent(t *testing.T) {
 	withCluster(t, func(t *testing.T, cluster *testCluster) {
 		frontend := cluster.startFrontend()
