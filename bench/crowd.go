@@ -17,62 +17,81 @@ import (
 // crowdFrontends is how many hold 100,000 connections with 20,000 open files each. Each has a process of clients too.
 const crowdFrontends = 6
 
-// A count is what one process of clients has had.
-type count struct {
+// A crowdReport is what one process of clients has had.
+type crowdReport struct {
 	Deliveries int64
 	P90        time.Duration
 }
 
-// listenAsCrowd is such a process. Once its input says how many deliveries are due, it prints its count.
+// listenAsCrowd is such a process. Once its input says how many deliveries are due, it prints its report.
 func (r *run) listenAsCrowd(url string, connections int) {
-	a := r.gather(connections, func(int) string { return url })
+	subscribers := r.subscribe(connections, func(int) string { return url })
 	fmt.Println("connected")
 	var due int
 	must(fmt.Fscan(bufio.NewReader(os.Stdin), &due))
-	a.settle(due, time.Minute)
-	check(json.NewEncoder(os.Stdout).Encode(count{a.deliveries.Load(), a.percentile(90)}))
+	subscribers.awaitDeliveries(due, time.Minute)
+	report := crowdReport{Deliveries: subscribers.deliveries.Load(), P90: subscribers.percentile(90)}
+	check(json.NewEncoder(os.Stdout).Encode(report))
+}
+
+// A crowd is a process that runs [run.listenAsCrowd], as its parent sees it.
+type crowd struct {
+	process *testbed.Process
+	input   io.Writer
+}
+
+// startCrowd returns once the frontend has all the connections.
+func (r *run) startCrowd(frontend *node, connections int) crowd {
+	url := frontend.URL + "/v1/stream?topic=all"
+	cmd := exec.Command(must(os.Executable()), "-crowd", url, "-connections", fmt.Sprint(connections))
+	input := must(cmd.StdinPipe())
+	process := must(testbed.Start(cmd))
+	r.later(process.Kill)
+	check(process.Await(func() error {
+		if process.Output() == "" {
+			return errors.New("the clients are connecting")
+		}
+		return nil
+	}))
+	frontend.awaitMetric(connections, "tideline_stream_connections")
+	return crowd{process: process, input: input}
+}
+
+// finish tells the process how many deliveries are due, and returns its report.
+func (c crowd) finish(due int) (report crowdReport) {
+	must(fmt.Fprintln(c.input, due))
+	check(c.process.Wait())
+	check(json.Unmarshal([]byte(strings.TrimPrefix(c.process.Output(), "connected")), &report))
+	return report
 }
 
 func measureCrowd(r *run) {
 	each := (r.scaled(100_000) + crowdFrontends - 1) / crowdFrontends
-	hub := r.serve("", "--roles=kafka,dispatcher")
+	dispatcher := r.serve("", "--roles=kafka,dispatcher")
 	var (
-		frontends pusher
-		clients   []*testbed.Process
-		inputs    []io.Writer
-		empty     int64
+		pids   []int
+		crowds []crowd
+		empty  int64
 	)
 	for range crowdFrontends {
-		n := r.serve("", "--roles=frontend", "--kafka="+hub.Kafka)
-		frontends.pids = append(frontends.pids, n.PID())
-		empty = empty + memory(n.PID(), "VmRSS")
-		cmd := exec.Command(must(os.Executable()), "-crowd", n.URL+"/v1/stream?topic=all", "-connections", fmt.Sprint(each))
-		inputs = append(inputs, must(cmd.StdinPipe()))
-		p := must(testbed.Start(cmd))
-		r.later(p.Kill)
-		check(p.Await(func() error {
-			if p.Output() == "" {
-				return errors.New("the clients are connecting")
-			}
-			return nil
-		}))
-		n.awaitMetric(each, "tideline_stream_connections")
-		clients = append(clients, p)
+		frontend := r.serve("", "--roles=frontend", "--kafka="+dispatcher.Kafka)
+		pids = append(pids, frontend.PID())
+		empty += resident(frontend.PID())
+		crowds = append(crowds, r.startCrowd(frontend, each))
 	}
 	total := each * crowdFrontends
-	perConnection := frontends.settledMemory(empty, total)
-	events := r.onSchedule(1, 1, func() func(int, time.Time) error {
-		c := r.dial(hub.URL)
+	perConnection := idleMemory(pids, empty, total)
+	events := r.onSchedule(1, 1, func() publisher {
+		c := r.dial(dispatcher.URL)
 		return func(_ int, due time.Time) error { return publishToTideline(c, "all", payload(due)) }
 	})
-	var all count
-	for i, p := range clients {
-		must(fmt.Fprintln(inputs[i], each*events))
-		check(p.Wait())
-		var one count
-		check(json.Unmarshal([]byte(strings.TrimPrefix(p.Output(), "connected")), &one))
-		all = count{all.Deliveries + one.Deliveries, max(all.P90, one.P90)}
+	var all crowdReport
+	for _, c := range crowds {
+		report := c.finish(each * events)
+		all.Deliveries += report.Deliveries
+		all.P90 = max(all.P90, report.P90)
 	}
-	table(fmt.Sprintf("%d connections on %d frontends, at one event a second", total, crowdFrontends), "delivered in all", "the worst frontend's p90", "memory for an idle connection")
+	table(fmt.Sprintf("%d connections on %d frontends, at one event a second", total, crowdFrontends),
+		"delivered in all", "the worst frontend's p90", "memory for an idle connection")
 	row(percent(all.Deliveries, total*events), millis(all.P90), perConnection)
 }

@@ -17,10 +17,15 @@ import (
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
-// A feedQuery is one kind of request, for both servers, by viewers from first on.
+// A feedQuery is one kind of request, for both servers.
 type feedQuery struct {
-	name, sql, model string
-	first, viewers   int
+	name string
+	// sql is for PostgreSQL, and model for Tideline.
+	sql   string
+	model string
+	// So many viewers take turns to ask, from the one numbered first.
+	first   int
+	viewers int
 }
 
 func (q feedQuery) viewer(n int) int { return q.first + n%q.viewers }
@@ -34,10 +39,16 @@ func (q feedQuery) path(viewer int) string {
 
 func (n *network) queries() []feedQuery {
 	return []feedQuery{
-		{"newest 20", newestSQL, "newest", 0, n.viewers},
-		{"best 20 of 10,000", bestSQL, "bench", 0, n.viewers},
-		{"newest 20, 5,000 follows", newestSQL, "newest", n.viewers, heavyViewers},
-		{"best 20 of 100,000, 5,000 follows", bestSQL, "bench", n.viewers, heavyViewers},
+		{name: "newest 20", sql: newestSQL, model: "newest", viewers: n.viewers},
+		{name: "best 20 of 10,000", sql: bestSQL, model: "bench", viewers: n.viewers},
+		{name: "newest 20, 5,000 follows", sql: newestSQL, model: "newest", first: n.viewers, viewers: heavyViewers},
+		{
+			name:    "best 20 of 100,000, 5,000 follows",
+			sql:     bestSQL,
+			model:   "bench",
+			first:   n.viewers,
+			viewers: heavyViewers,
+		},
 	}
 }
 
@@ -50,16 +61,19 @@ type feedServer struct {
 // ample is a budget whose cache holds all the data.
 const ample = 4 << 30
 
+// start starts the node with a budget of memory, or restarts it on the same data.
 func (f *feedServer) start(budget int64) {
 	var data string
 	if f.node != nil {
 		check(f.Stop())
 		data = f.data
 	}
-	f.node = f.kafka.serve(data, "--kafka="+f.kafka.Kafka, "--roles=partitioner,indexer,broker", fmt.Sprint("--memory=", budget))
+	const roles = "--roles=partitioner,indexer,broker"
+	f.node = f.kafka.serve(data, "--kafka="+f.kafka.Kafka, roles, fmt.Sprint("--memory=", budget))
 }
 
-// loadFeedServer also returns how long the activities took from Kafka to being readable, the start of the process included.
+// loadFeedServer returns a server that has the network's data. It also returns how long the activities took from Kafka
+// to being readable, the start of the process included.
 func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 	f := &feedServer{kafka: r.serve("", "--roles=kafka")}
 	f.kafka.produce("activities", func(write func([]byte)) {
@@ -69,10 +83,10 @@ func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 	})
 	start := time.Now()
 	f.start(ample)
-	profiled := f.profiling("ingestion", time.Duration(n.activities)*12*time.Microsecond)
+	awaitProfile := f.startProfile("ingestion", time.Duration(n.activities)*12*time.Microsecond)
 	check(f.Client().Sync(r.ctx))
 	took := time.Since(start)
-	profiled()
+	awaitProfile()
 
 	f.kafka.produce("follows", func(write func([]byte)) {
 		for viewer, actor := range n.follows() {
@@ -82,22 +96,28 @@ func (r *run) loadFeedServer(n *network) (*feedServer, time.Duration) {
 	f.kafka.produce("features", func(write func([]byte)) {
 		for a := range n.all() {
 			if a.likes > 0 {
-				write(fmt.Appendf(nil, `{"entity":"member:%d","id":"%d","values":{"likes":%d,"comments":%d}}`, a.actor, a.id, a.likes, a.comments))
+				const layout = `{"entity":"member:%d","id":"%d","values":{"likes":%d,"comments":%d}}`
+				write(fmt.Appendf(nil, layout, a.actor, a.id, a.likes, a.comments))
 			}
 		}
 	})
 	check(f.Client().Sync(r.ctx))
 
-	check(f.Client().Do(r.ctx, http.MethodPost, "/v1/admin/nodes/"+f.Node+"/compact", nil, nil)) // As PostgreSQL's indexes are rebuilt.
+	// PostgreSQL's indexes are rebuilt after the load too.
+	check(f.Client().Do(r.ctx, http.MethodPost, "/v1/admin/nodes/"+f.Node+"/compact", nil, nil))
+	f.publishModel()
+	return f, took
+}
 
-	// The model is relevance, made to rank exactly the activities that the SQL does.
+// publishModel publishes "bench", which is relevance made to rank exactly the activities that the SQL does.
+func (f *feedServer) publishModel() {
+	relevance := must(ranking.Relevance())
 	var document map[string]any
-	check(json.Unmarshal([]byte(must(ranking.Relevance()).Document()), &document))
+	check(json.Unmarshal([]byte(relevance.Document()), &document))
 	document["name"] = "bench"
 	document["window"] = window.String()
 	document["candidates"] = 200_000
-	check(f.Client().Do(r.ctx, http.MethodPut, "/v1/models/bench", must(json.Marshal(document)), nil))
-	return f, took
+	check(f.Client().Do(f.ctx, http.MethodPut, "/v1/models/bench", must(json.Marshal(document)), nil))
 }
 
 func (n *node) reader(q feedQuery) func() caller {
@@ -111,9 +131,10 @@ func (n *node) reader(q feedQuery) func() caller {
 }
 
 // read measures a query, after each of its viewers has asked once or some time has passed.
-func (n *node) read(name string, q feedQuery) tally {
+func (n *node) read(name string, q feedQuery) loadResult {
 	n.drive(n.duration, q.viewers, n.reader(q))
-	defer n.profiling(name, n.duration)()
+	awaitProfile := n.startProfile(name, n.duration)
+	defer awaitProfile()
 	return n.drive(n.duration, math.MaxInt, n.reader(q))
 }
 
@@ -175,11 +196,13 @@ func measureFeed(r *run) {
 
 	table("The feed under strain", "condition", newest.name, best.name)
 	const arrivals = 10_000
-	stop := f.keepProducing(n, arrivals)
-	row(fmt.Sprintf("while ingesting %d activities a second", arrivals), f.read("newest, ingesting", newest), f.read("best, ingesting", best))
+	stop := f.startProducing(n, arrivals)
+	newestIngesting := f.read("newest, ingesting", newest)
+	bestIngesting := f.read("best, ingesting", best)
+	row(fmt.Sprintf("while ingesting %d activities a second", arrivals), newestIngesting, bestIngesting)
 	stop()
 
-	var cold []any
+	var cold []loadResult
 	for _, q := range []feedQuery{newest, best} {
 		f.start(ample)
 		cold = append(cold, r.drive(r.duration, 40, f.reader(q)))
@@ -190,16 +213,17 @@ func measureFeed(r *run) {
 	f.start(budget)
 	slowNewest := f.read("newest, small cache", newest)
 	slowBest := f.read("best, small cache", best)
-	row(fmt.Sprintf("with %s of %s cached, and at most %s resident of %s", megabytes(f.cached()), megabytes(decoded), megabytes(memory(f.PID(), "VmHWM")), megabytes(budget)),
-		slowNewest, slowBest)
+	condition := fmt.Sprintf("with %s of %s cached, and at most %s resident of %s",
+		megabytes(f.cached()), megabytes(decoded), megabytes(memory(f.PID(), "VmHWM")), megabytes(budget))
+	row(condition, slowNewest, slowBest)
 	f.watchMemory(newest, best)
 }
 
 // budgetForCache undoes the division of --memory, down to the least that it takes.
 func budgetForCache(bytes int64) int64 { return max(96<<20+bytes*100/45, 256<<20) }
 
-// keepProducing writes new activities at a steady rate.
-func (f *feedServer) keepProducing(n *network, rate int) (stop func()) {
+// startProducing writes new activities at a steady rate, a hundredth of it every 10 ms.
+func (f *feedServer) startProducing(n *network, rate int) (stop func()) {
 	stopping := make(chan struct{})
 	done := make(chan any, 1)
 	go func() {
@@ -215,7 +239,8 @@ func (f *feedServer) keepProducing(n *network, rate int) (stop func()) {
 						return
 					}
 				}
-				a.id, a.time = a.id+n.activities, end.Add(time.Duration(a.id)*time.Millisecond)
+				a.time = end.Add(time.Duration(a.id) * time.Millisecond)
+				a.id += n.activities
 				write(a.json())
 			}
 		})
@@ -236,19 +261,22 @@ func (f *feedServer) watchMemory(newest, best feedQuery) {
 	}
 	const budget, steps = 1 << 30, 5
 	f.start(budget)
-	table("Resident memory under reads, with a budget of "+megabytes(budget), "after", "now", "most so far", "requests")
+	table("Resident memory under reads, with a budget of "+megabytes(budget),
+		"after", "now", "most so far", "requests")
 	mixed := func() caller {
 		callers := []caller{f.reader(newest)(), f.reader(best)()}
 		return func(n int) error { return callers[n%2](n / 2) }
 	}
 	for step := range time.Duration(steps) {
-		t := f.drive(f.soak/steps, math.MaxInt, mixed)
-		row(f.soak/steps*(step+1), megabytes(memory(f.PID(), "VmRSS")), megabytes(memory(f.PID(), "VmHWM")), perSecond(t.rate))
+		result := f.drive(f.soak/steps, math.MaxInt, mixed)
+		elapsed := f.soak / steps * (step + 1)
+		row(elapsed, megabytes(memory(f.PID(), "VmRSS")), megabytes(memory(f.PID(), "VmHWM")), perSecond(result.rate))
 	}
 }
 
 func measureScoring(r *run) {
-	cmd := exec.CommandContext(r.ctx, "go", "test", "-run=^$", "-bench=Score", "-benchtime=2s", "./internal/feed/ranking")
+	args := []string{"test", "-run=^$", "-bench=Score", "-benchtime=2s", "./internal/feed/ranking"}
+	cmd := exec.CommandContext(r.ctx, "go", args...)
 	cmd.Dir = testbed.Root()
 	out := must(cmd.Output())
 	nanos := func(name string) float64 {

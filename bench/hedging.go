@@ -21,7 +21,9 @@ func measureHedging(r *run) {
 	var delays [2]atomic.Int64
 	for i := range delays {
 		address := must(testbed.FreeAddress())
-		r.serve("", kafka, "--roles=indexer", fmt.Sprint("--replica-set=", i), "--listen="+address, "--advertise=http://"+r.link(address, &delays[i]))
+		link := r.link(address, &delays[i])
+		r.serve("", kafka, "--roles=indexer", fmt.Sprint("--replica-set=", i),
+			"--listen="+address, "--advertise=http://"+link)
 	}
 	broker := r.serve("", kafka, "--roles=broker")
 	check(broker.Await(func() error {
@@ -36,19 +38,22 @@ func measureHedging(r *run) {
 		return nil
 	}))
 
-	table("Newest 20 through a broker, from two replicas in processes of their own", "condition", "requests", "p99 against healthy", "hedges for each request")
+	table("Newest 20 through a broker, from two replicas in processes of their own",
+		"condition", "requests", "p99 against healthy", "hedges for each request")
+	hedgesSent := func() float64 { return must(broker.Metric("tideline_hedges_total", `outcome="sent"`)) }
 	var healthy time.Duration
 	for _, delay := range []time.Duration{0, 200 * time.Millisecond} {
 		delays[0].Store(int64(delay))
-		hedges := must(broker.Metric("tideline_hedges_total", `outcome="sent"`))
-		t := broker.read(fmt.Sprint("hedging ", delay), n.queries()[0])
-		hedges = must(broker.Metric("tideline_hedges_total", `outcome="sent"`)) - hedges
+		before := hedgesSent()
+		result := broker.read(fmt.Sprint("hedging ", delay), n.queries()[0])
+		hedgesEach := (hedgesSent() - before) / float64(len(result.latencies))
+		p99 := result.percentile(99)
 		condition := fmt.Sprint("one slowed by ", delay)
 		if delay == 0 {
 			condition = "healthy"
-			healthy = t.percentile(99)
+			healthy = p99
 		}
-		row(condition, t, ratio(float64(t.percentile(99)), float64(healthy)), fmt.Sprintf("%.3f", hedges/float64(len(t.latencies))))
+		row(condition, result, ratio(float64(p99), float64(healthy)), fmt.Sprintf("%.3f", hedgesEach))
 	}
 	if partial := must(broker.Metric("tideline_feed_partial_total")); partial > 0 {
 		check(fmt.Errorf("%v pages were partial", partial))
@@ -88,12 +93,13 @@ func relay(near net.Conn, target string, delay *atomic.Int64) {
 	}()
 	go func() {
 		defer close(chunks)
-		for buffer := make([]byte, 64<<10); ; {
+		buffer := make([]byte, 64<<10)
+		for {
 			n, err := far.Read(buffer)
 			if err != nil {
 				return
 			}
-			chunks <- chunk{string(buffer[:n]), time.Now().Add(time.Duration(delay.Load()))}
+			chunks <- chunk{data: string(buffer[:n]), due: time.Now().Add(time.Duration(delay.Load()))}
 		}
 	}()
 	for c := range chunks {

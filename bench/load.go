@@ -19,30 +19,30 @@ import (
 // clients is how many requests are in flight. It keeps two cores busy, and is the same for every server.
 const clients = 4
 
-// A tally is the outcome of a load.
-type tally struct {
+// A loadResult is what a load has measured.
+type loadResult struct {
 	rate      float64
 	latencies []time.Duration // Sorted.
 }
 
-func newTally(latencies []time.Duration, took time.Duration) tally {
+func newLoadResult(latencies []time.Duration, took time.Duration) loadResult {
 	slices.Sort(latencies)
-	return tally{float64(len(latencies)) / took.Seconds(), latencies}
+	return loadResult{rate: float64(len(latencies)) / took.Seconds(), latencies: latencies}
 }
 
-func (t tally) percentile(p float64) time.Duration {
-	return t.latencies[int(float64(len(t.latencies)-1)*p/100)]
+func (l loadResult) percentile(p float64) time.Duration {
+	return l.latencies[int(float64(len(l.latencies)-1)*p/100)]
 }
 
-func (t tally) String() string {
-	return fmt.Sprintf("%s, p50 %s, p99 %s", perSecond(t.rate), millis(t.percentile(50)), millis(t.percentile(99)))
+func (l loadResult) String() string {
+	return fmt.Sprintf("%s, p50 %s, p99 %s", perSecond(l.rate), millis(l.percentile(50)), millis(l.percentile(99)))
 }
 
 // A caller makes request number n and reads all of its answer.
 type caller func(n int) error
 
 // drive has each client call again as soon as it has its answer, until the time is up or most calls are made.
-func (r *run) drive(duration time.Duration, most int, connect func() caller) tally {
+func (r *run) drive(duration time.Duration, most int, connect func() caller) loadResult {
 	var (
 		group     errgroup.Group
 		next      atomic.Int64
@@ -57,7 +57,11 @@ func (r *run) drive(duration time.Duration, most int, connect func() caller) tal
 	for _, call := range callers {
 		group.Go(func() error {
 			var own []time.Duration
-			for n := int(next.Add(1)); n <= most && time.Since(start) < duration && r.ctx.Err() == nil; n = int(next.Add(1)) {
+			for {
+				n := int(next.Add(1))
+				if n > most || time.Since(start) >= duration || r.ctx.Err() != nil {
+					break
+				}
 				began := time.Now()
 				if err := call(n - 1); err != nil {
 					return err
@@ -71,10 +75,11 @@ func (r *run) drive(duration time.Duration, most int, connect func() caller) tal
 		})
 	}
 	check(group.Wait())
-	return newTally(latencies, time.Since(start))
+	return newLoadResult(latencies, time.Since(start))
 }
 
-// A connection is an HTTP/1.1 client with no goroutines. net/http's would take as much of the two cores as the server does.
+// A connection is an HTTP/1.1 client with no goroutines. That of net/http would take as much of the two cores as the
+// server does.
 type connection struct {
 	net.Conn
 	dial func() (net.Conn, error)
@@ -97,17 +102,19 @@ func (r *run) dial(url string) *connection {
 
 func (c *connection) reopen() error {
 	conn, err := c.dial()
-	if err == nil {
-		_ = c.Close()
-		c.Conn = conn
-		c.in.Reset(conn)
+	if err != nil {
+		return err
 	}
-	return err
+	_ = c.Close()
+	c.Conn = conn
+	c.in.Reset(conn)
+	return nil
 }
 
 // call returns the body of the answer, which holds until the next call.
 func (c *connection) call(method, path, body string) ([]byte, error) {
-	if _, err := fmt.Fprintf(c, "%s %s HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n%s", method, path, len(body), body); err != nil {
+	const layout = "%s %s HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n%s"
+	if _, err := fmt.Fprintf(c, layout, method, path, len(body), body); err != nil {
 		return nil, err
 	}
 	response, err := http.ReadResponse(c.in, nil)
@@ -116,9 +123,11 @@ func (c *connection) call(method, path, body string) ([]byte, error) {
 	}
 	defer response.Body.Close()
 	c.body.Reset()
-	_, err = c.body.ReadFrom(response.Body)
-	if err == nil && response.StatusCode >= http.StatusMultipleChoices {
-		err = fmt.Errorf("%s %s: %s: %s", method, path, response.Status, &c.body)
+	if _, err := c.body.ReadFrom(response.Body); err != nil {
+		return nil, err
 	}
-	return c.body.Bytes(), err
+	if response.StatusCode >= http.StatusMultipleChoices {
+		return nil, fmt.Errorf("%s %s: %s: %s", method, path, response.Status, &c.body)
+	}
+	return c.body.Bytes(), nil
 }

@@ -7,6 +7,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"log"
 	"os"
 	"os/signal"
 	"runtime"
@@ -72,14 +73,17 @@ func main() {
 	flag.DurationVar(&r.duration, "duration", 10*time.Second, "how long each load lasts")
 	flag.DurationVar(&r.soak, "soak", 10*time.Minute, "how long to read while watching memory")
 	flag.StringVar(&r.profiles, "profiles", "", "a `folder` for a CPU profile of Tideline under each load")
-	bare := flag.String("bare", "", "only serve the bare loop at this `address`, as the suite broadcast does in a process of its own")
-	crowd := flag.String("crowd", "", "only hold -connections streams from this `URL`, as the suite crowd does in processes of their own")
+	bare := flag.String("bare", "",
+		"only serve the bare loop at this `address`, as the suite broadcast does in a process of its own")
+	crowdURL := flag.String("crowd", "",
+		"only hold -connections streams from this `URL`, as the suite crowd does in processes of their own")
 	connections := flag.Int("connections", 1, "see -crowd")
 	flag.Parse()
 	if *bare != "" {
-		serveBareLoop(*bare)
-	} else if *crowd != "" {
-		r.listenAsCrowd(*crowd, *connections)
+		log.Fatal(serveBareLoop(*bare))
+	}
+	if *crowdURL != "" {
+		r.listenAsCrowd(*crowdURL, *connections)
 		return
 	}
 	for name := range strings.SplitSeq(*chosen, ",") {
@@ -124,6 +128,7 @@ func (r *run) all(chosen []string) (err error) {
 	return nil
 }
 
+// later has something done when the suite, or the row that it measures, ends.
 func (r *run) later(cleanup func()) { r.cleanups = append(r.cleanups, cleanup) }
 
 func (r *run) cleanUp() {
@@ -141,22 +146,3 @@ func (r *run) folder() string {
 }
 
 func (r *run) scaled(n int) int { return max(int(float64(n)*r.scale), 1) }
-
-// table starts a table, whose rows follow as they are measured.
-func table(title string, columns ...any) {
-	fmt.Printf("\n### %s\n\n", title)
-	row(columns...)
-	fmt.Println("|" + strings.Repeat("---|", len(columns)))
-}
-
-func row(cells ...any) {
-	for _, cell := range cells {
-		fmt.Printf("| %v ", cell)
-	}
-	fmt.Println("|")
-}
-
-func ratio(a, b float64) string     { return fmt.Sprintf("%.2f×", a/b) }
-func perSecond(rate float64) string { return fmt.Sprintf("%.0f/s", rate) }
-func megabytes(bytes int64) string  { return fmt.Sprintf("%.0f MB", float64(bytes)/1e6) }
-func millis(d time.Duration) string { return fmt.Sprintf("%.2f ms", d.Seconds()*1000) }

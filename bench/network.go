@@ -10,8 +10,10 @@ import (
 
 // A network is the generated data that both servers get. It is the same in every run.
 type network struct {
-	actors, activities, viewers int
-	vocabulary                  []string
+	actors     int
+	activities int
+	viewers    int
+	vocabulary []string
 }
 
 const (
@@ -42,9 +44,12 @@ func newNetwork(actors, viewers int) *network {
 }
 
 type activity struct {
-	id, actor, likes, comments int
-	time                       time.Time
-	text                       []byte // It lasts until the next activity.
+	id       int
+	actor    int
+	likes    int
+	comments int
+	time     time.Time
+	text     []byte // It lasts until the next activity.
 }
 
 // all yields the activities oldest first, each by a random actor. Words follow
@@ -55,11 +60,14 @@ func (n *network) all() iter.Seq[activity] {
 		step := (history / time.Duration(n.activities)).Truncate(time.Millisecond)
 		var text []byte
 		for id := range n.activities {
-			for text = text[:0]; len(text) < textBytes; {
+			text = text[:0]
+			for len(text) < textBytes {
 				rank := int(math.Pow(float64(len(n.vocabulary)), random.Float64())) - 1
-				text = append(append(text, n.vocabulary[rank]...), ' ')
+				text = append(text, n.vocabulary[rank]...)
+				text = append(text, ' ')
 			}
-			a := activity{id: id, actor: random.IntN(n.actors), time: end.Add(-step * time.Duration(n.activities-id)), text: text[:textBytes]}
+			age := step * time.Duration(n.activities-id)
+			a := activity{id: id, actor: random.IntN(n.actors), time: end.Add(-age), text: text[:textBytes]}
 			if random.IntN(5) == 0 {
 				a.likes = int(math.Exp(random.ExpFloat64() * 1.2))
 				a.comments = random.IntN(a.likes/4 + 1)
@@ -80,12 +88,15 @@ func (n *network) follows() iter.Seq2[int, int] {
 			if viewer >= n.viewers {
 				count *= 10
 			}
-			for taken := make(map[int]bool); len(taken) < min(count, n.actors); {
-				if actor := random.IntN(n.actors); !taken[actor] {
-					taken[actor] = true
-					if !yield(viewer, actor) {
-						return
-					}
+			taken := make(map[int]bool)
+			for len(taken) < min(count, n.actors) {
+				actor := random.IntN(n.actors)
+				if taken[actor] {
+					continue
+				}
+				taken[actor] = true
+				if !yield(viewer, actor) {
+					return
 				}
 			}
 		}
@@ -93,5 +104,6 @@ func (n *network) follows() iter.Seq2[int, int] {
 }
 
 func (a activity) json() []byte {
-	return fmt.Appendf(nil, `{"id":"%d","actor":"member:%d","time":%d,"attrs":{"text":"%s"}}`, a.id, a.actor, a.time.UnixMilli(), a.text)
+	const layout = `{"id":"%d","actor":"member:%d","time":%d,"attrs":{"text":"%s"}}`
+	return fmt.Appendf(nil, layout, a.id, a.actor, a.time.UnixMilli(), a.text)
 }

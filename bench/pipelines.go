@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -18,7 +19,9 @@ func (n *node) liveHeap() int64 {
 	response, err := http.Get(n.URL + "/debug/pprof/heap?gc=1&debug=1")
 	check(err)
 	defer response.Body.Close()
-	return must(strconv.ParseInt(string(regexp.MustCompile(`# HeapAlloc = (\d+)`).FindSubmatch(must(io.ReadAll(response.Body)))[1]), 10, 64))
+	profile := must(io.ReadAll(response.Body))
+	match := regexp.MustCompile(`# HeapAlloc = (\d+)`).FindSubmatch(profile)
+	return must(strconv.ParseInt(string(match[1]), 10, 64))
 }
 
 func (n *node) awaitMetric(want int, name string, labels ...string) {
@@ -34,7 +37,11 @@ func measurePresence(r *run) {
 	const interval, slack = 40 * time.Second, time.Second
 	members := r.scaled(1_000_000)
 	kafka := r.serve("", "--roles=kafka")
-	flags := []string{"--kafka=" + kafka.Kafka, fmt.Sprint("--presence-interval=", interval), fmt.Sprint("--presence-slack=", slack)}
+	flags := []string{
+		"--kafka=" + kafka.Kafka,
+		fmt.Sprint("--presence-interval=", interval),
+		fmt.Sprint("--presence-slack=", slack),
+	}
 	processor := r.serve("", append(flags, "--roles=presence")...)
 	table(fmt.Sprintf("Presence, with %d members", members), "what", "measured")
 
@@ -44,27 +51,9 @@ func measurePresence(r *run) {
 	check(front.Stop())
 
 	empty := processor.liveHeap()
-	beat := func(round int) time.Duration {
-		start := time.Now()
-		kafka.produce("heartbeats", func(write func([]byte)) {
-			for i := range members {
-				write(fmt.Appendf(nil, `{"member":"member:%d"}`, i))
-			}
-			write(fmt.Appendf(nil, `{"member":"round:%d"}`, round))
-		})
-		check(testbed.Eventually(func() error {
-			if read := must(processor.Metric("tideline_pipeline_records_total")); read < float64(round*members) {
-				return fmt.Errorf("%v heartbeats have been read", read)
-			}
-			if !must(processor.Client().Presence(r.ctx, fmt.Sprint("round:", round)))[fmt.Sprint("round:", round)].Online {
-				return fmt.Errorf("the last heartbeat has not counted")
-			}
-			return nil
-		}))
-		return time.Since(start)
-	}
-	row("first heartbeats, each published as online", perSecond(float64(members)/beat(1).Seconds()))
-	took := beat(2)
+	took := timeHeartbeats(kafka, processor, members, 1)
+	row("first heartbeats, each published as online", perSecond(float64(members)/took.Seconds()))
+	took = timeHeartbeats(kafka, processor, members, 2)
 	last := time.Now()
 	row("further heartbeats", perSecond(float64(members)/took.Seconds()))
 	row("heap for each member online", fmt.Sprint((processor.liveHeap()-empty)/int64(members), " bytes"))
@@ -77,9 +66,33 @@ func measurePresence(r *run) {
 		}
 		return nil
 	}))
-	row("all going offline, each published once", fmt.Sprintf("done %.1f s after the last was due", (time.Since(last)-interval-2*slack).Seconds()))
+	late := time.Since(last) - interval - 2*slack
+	row("all going offline, each published once", fmt.Sprintf("done %.1f s after the last was due", late.Seconds()))
 }
 
+// timeHeartbeats sends one for each member, and returns how long it takes until all have counted. Rounds count from 1.
+func timeHeartbeats(kafka, processor *node, members, round int) time.Duration {
+	lastMember := fmt.Sprint("round:", round)
+	start := time.Now()
+	kafka.produce("heartbeats", func(write func([]byte)) {
+		for i := range members {
+			write(fmt.Appendf(nil, `{"member":"member:%d"}`, i))
+		}
+		write(fmt.Appendf(nil, `{"member":%q}`, lastMember))
+	})
+	check(testbed.Eventually(func() error {
+		if read := must(processor.Metric("tideline_pipeline_records_total")); read < float64(round*members) {
+			return fmt.Errorf("%v heartbeats have been read", read)
+		}
+		if states := must(processor.Client().Presence(processor.ctx, lastMember)); !states[lastMember].Online {
+			return errors.New("the last heartbeat has not counted")
+		}
+		return nil
+	}))
+	return time.Since(start)
+}
+
+// timeOnline connects one member after another, and measures how long each takes to be seen online.
 func (r *run) timeOnline(c *client.Client, probes int) string {
 	ctx, cancel := context.WithTimeout(r.ctx, testbed.Patience)
 	defer cancel()
@@ -107,8 +120,8 @@ func (r *run) timeOnline(c *client.Client, probes int) string {
 			}
 		}(fmt.Sprint("probe:", len(latencies)))
 	}
-	t := newTally(latencies, time.Second)
-	return fmt.Sprintf("p50 %s, p99 %s", millis(t.percentile(50)), millis(t.percentile(99)))
+	result := newLoadResult(latencies, time.Second)
+	return fmt.Sprintf("p50 %s, p99 %s", millis(result.percentile(50)), millis(result.percentile(99)))
 }
 
 func measureLatency(r *run) {
@@ -125,15 +138,16 @@ func measureLatency(r *run) {
 	start := time.Now()
 	n := r.serve("", "--kafka="+kafka.Kafka, "--roles=latency", "--flow-timeout=10s")
 	n.awaitMetric(pairs, "tideline_latency_events", `outcome="measured"`)
-	row(fmt.Sprintf("%d tracking events, from Kafka to the figures", 2*pairs), perSecond(2*float64(pairs)/time.Since(start).Seconds()))
+	eventsPerSecond := 2 * float64(pairs) / time.Since(start).Seconds()
+	row(fmt.Sprintf("%d tracking events, from Kafka to the figures", 2*pairs), perSecond(eventsPerSecond))
 
 	check(n.Stop())
 	n = r.serve("", "--kafka="+kafka.Kafka, "--roles=latency", "--flow-timeout=2s")
 	rate := r.scaled(50_000)
 	sent := 0
-	for step := 1; step <= 4; step++ {
+	for range 4 {
 		kafka.produce("tracking", func(write func([]byte)) {
-			r.onSchedule(rate, 1, func() func(int, time.Time) error {
+			r.onSchedule(rate, 1, func() publisher {
 				return func(int, time.Time) error {
 					sent++
 					write(fmt.Appendf(nil, `{"flow":"lost","key":"k%d","stage":"start"}`, sent))
@@ -141,8 +155,9 @@ func measureLatency(r *run) {
 				}
 			})
 		})
+		waiting := must(n.Metric("tideline_latency_waiting_keys"))
 		row(fmt.Sprintf("after %d starts with no end, at %d a second with a timeout of 2 s", sent, rate),
-			fmt.Sprintf("%.0f keys waiting, %s of heap", must(n.Metric("tideline_latency_waiting_keys")), megabytes(n.liveHeap())))
+			fmt.Sprintf("%.0f keys waiting, %s of heap", waiting, megabytes(n.liveHeap())))
 	}
 	n.awaitMetric(sent, "tideline_latency_events", `outcome="missing"`)
 }

@@ -10,7 +10,8 @@ import (
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
-// measureSecure gives each stream a connection of its own, as each browser has. These clients are net/http's, and take their share of the cores.
+// measureSecure gives each stream a connection of its own, as each browser has. These clients are those of net/http,
+// and take their share of the cores.
 func measureSecure(r *run) {
 	r.authority = must(testbed.NewAuthority(r.dir))
 	defer func() { r.authority = nil }()
@@ -19,28 +20,34 @@ func measureSecure(r *run) {
 	broadcastTable(fmt.Sprintf("%d connections on one topic, over TLS", connections))
 	for _, protocol := range []string{"HTTP/1.1", "HTTP/2"} {
 		for _, rate := range []int{5, 100} {
-			p := r.startTideline("--tls-cert="+file, "--tls-key="+file, "--memory=4GiB")
-			r.broadcast(fmt.Sprintf("%s, %d events a second", protocol, rate), p, connections, rate, func() *audience {
-				return r.gatherSecure(connections, p.stream("all"), protocol == "HTTP/2")
+			server := r.startTideline("--tls-cert="+file, "--tls-key="+file, "--memory=4GiB")
+			name := fmt.Sprintf("%s, %d events a second", protocol, rate)
+			r.broadcast(name, server, connections, rate, func() *audience {
+				return r.subscribeOverTLS(connections, server.stream("all"), protocol == "HTTP/2")
 			})
 		}
 	}
 }
 
-func (r *run) gatherSecure(n int, url string, http2 bool) *audience {
+func (r *run) subscribeOverTLS(n int, url string, http2 bool) *audience {
 	a := newAudience()
 	bodies := make([]io.ReadCloser, n)
 	var connecting errgroup.Group
 	connecting.SetLimit(50)
 	for i := range n {
 		connecting.Go(func() error {
-			transport := &http.Transport{TLSClientConfig: r.authority.Trust(), ForceAttemptHTTP2: http2, DisableKeepAlives: true}
-			response, err := (&http.Client{Transport: transport}).Get(url) //nolint:bodyclose // It is closed when the suite ends.
-			if err == nil {
-				bodies[i] = response.Body
-				go a.read(response.Body)
+			client := http.Client{Transport: &http.Transport{
+				TLSClientConfig:   r.authority.Trust(),
+				ForceAttemptHTTP2: http2,
+				DisableKeepAlives: true,
+			}}
+			response, err := client.Get(url) //nolint:bodyclose // It is closed when the suite ends.
+			if err != nil {
+				return err
 			}
-			return err
+			bodies[i] = response.Body
+			go a.read(response.Body)
+			return nil
 		})
 	}
 	check(connecting.Wait())
@@ -53,9 +60,12 @@ func (r *run) gatherSecure(n int, url string, http2 bool) *audience {
 }
 
 func (a *audience) read(in io.Reader) {
-	for buffer, kept := make([]byte, 8<<10), 0; ; {
-		n, err := in.Read(buffer[kept:])
-		kept = copy(buffer, a.count(buffer[:kept+n], 0))
+	buffer := make([]byte, 8<<10)
+	carried := 0
+	for {
+		n, err := in.Read(buffer[carried:])
+		tail := a.count(buffer[:carried+n], 0)
+		carried = copy(buffer, tail)
 		if err != nil {
 			return
 		}

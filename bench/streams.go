@@ -7,9 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/url"
-	"os"
 	"strconv"
-	"strings"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -19,29 +17,36 @@ import (
 	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
-// An audience is many Server-sent events clients, read by one goroutine through epoll, so that it leaves the server most of the machine.
-// It counts every delivery, by the mark that each event's data has in it.
+// An audience is many clients of Server-sent events. One goroutine reads them all through epoll, which leaves the
+// server most of the machine. It parses no events, and counts deliveries by the mark that each event's data has in it.
 type audience struct {
+	// Only the goroutine that polls uses these.
 	poller  int
-	sockets map[int32]*listener
-	greeted atomic.Int64
+	sockets map[int32]*socket
 	events  [512]syscall.EpollEvent
 	buffer  [64 << 10]byte
+	control [64]byte
 
+	// greeted counts the clients that have had an answer.
+	greeted    atomic.Int64
 	deliveries atomic.Int64
 	// delays go up to when a delivery was read, and arrivals to when the kernel had it in the socket.
-	delays, arrivals histogram
-	control          [64]byte
+	delays   histogram
+	arrivals histogram
 }
 
 // A histogram counts deliveries by their latency in tenths of a millisecond.
 type histogram []atomic.Int64
 
+func newHistogram() histogram { return make(histogram, 2*time.Minute/delayUnit) }
+
 func (h histogram) add(microseconds int64) {
-	h[min(max(microseconds/delayUnit.Microseconds(), 0), int64(len(h)-1))].Add(1)
+	bucket := max(microseconds/delayUnit.Microseconds(), 0)
+	h[min(bucket, int64(len(h)-1))].Add(1)
 }
 
-type listener struct {
+// A socket is what is known of one client between two reads.
+type socket struct {
 	greeted bool
 	tail    []byte // A mark may be cut in two by a read.
 }
@@ -56,23 +61,20 @@ func payload(at time.Time) string {
 	return fmt.Sprintf(`{"sent":"%s%d","text":"A typical small update"}`, mark, at.UnixMicro())
 }
 
-func newAudience() *audience {
-	return &audience{delays: make(histogram, 2*time.Minute/delayUnit), arrivals: make(histogram, 2*time.Minute/delayUnit)}
-}
+func newAudience() *audience { return &audience{delays: newHistogram(), arrivals: newHistogram()} }
 
-// gather opens n streams, and returns once each has had an answer.
-func (r *run) gather(n int, address func(i int) string) *audience {
+// subscribe opens n streams, and returns once each has had an answer.
+func (r *run) subscribe(n int, address func(i int) string) *audience {
 	a := newAudience()
 	a.poller = must(syscall.EpollCreate1(0))
-	a.sockets = make(map[int32]*listener)
+	a.sockets = make(map[int32]*socket)
 	for i := range n {
 		fd := connect(must(url.Parse(address(i))))
-		a.sockets[int32(fd)] = new(listener)
-		check(syscall.EpollCtl(a.poller, syscall.EPOLL_CTL_ADD, fd, &syscall.EpollEvent{Events: syscall.EPOLLIN, Fd: int32(fd)}))
-		if i%200 == 199 { // Clients come over time, not all in the same instant.
-			for deadline := time.Now().Add(testbed.Patience); a.greeted.Load() <= int64(i) && time.Now().Before(deadline); {
-				a.poll()
-			}
+		a.sockets[int32(fd)] = new(socket)
+		readable := syscall.EpollEvent{Events: syscall.EPOLLIN, Fd: int32(fd)}
+		check(syscall.EpollCtl(a.poller, syscall.EPOLL_CTL_ADD, fd, &readable))
+		if opened := i + 1; opened%200 == 0 { // Clients come over time, not all in the same instant.
+			a.pollUntilGreeted(opened)
 		}
 	}
 	var stopping atomic.Bool
@@ -100,46 +102,63 @@ func (r *run) gather(n int, address func(i int) string) *audience {
 	return a
 }
 
+func (a *audience) pollUntilGreeted(n int) {
+	deadline := time.Now().Add(testbed.Patience)
+	for a.greeted.Load() < int64(n) && time.Now().Before(deadline) {
+		a.poll()
+	}
+}
+
+// connect sends a stream's request, and returns a socket that doesn't block and stamps the packets that it receives.
 func connect(target *url.URL) int {
 	fd := must(syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM, 0))
-	check(syscall.Connect(fd, &syscall.SockaddrInet4{Port: must(strconv.Atoi(target.Port())), Addr: [4]byte(net.ParseIP(target.Hostname()).To4())}))
-	must(syscall.Write(fd, fmt.Appendf(nil, "GET %s HTTP/1.1\r\nHost: %s\r\nAccept: text/event-stream\r\n\r\n", target.RequestURI(), target.Host)))
+	port := must(strconv.Atoi(target.Port()))
+	ip := net.ParseIP(target.Hostname()).To4()
+	check(syscall.Connect(fd, &syscall.SockaddrInet4{Port: port, Addr: [4]byte(ip)}))
+	const request = "GET %s HTTP/1.1\r\nHost: %s\r\nAccept: text/event-stream\r\n\r\n"
+	must(syscall.Write(fd, fmt.Appendf(nil, request, target.RequestURI(), target.Host)))
 	check(syscall.SetNonblock(fd, true))
 	check(syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_TIMESTAMP, 1))
 	return fd
 }
 
 func (a *audience) poll() {
-	events := &a.events
-	buffer := &a.buffer
-	ready, _ := syscall.EpollWait(a.poller, events[:], 50) // A signal only cuts the wait short.
-	for _, event := range events[:max(ready, 0)] {
-		l := a.sockets[event.Fd]
-		kept := copy(buffer[:], l.tail)
-		n, _, _, _, err := syscall.Recvmsg(int(event.Fd), buffer[kept:], a.control[:], 0)
-		if n <= 0 {
-			if !errors.Is(err, syscall.EAGAIN) {
-				_ = syscall.EpollCtl(a.poller, syscall.EPOLL_CTL_DEL, int(event.Fd), nil) // What it misses shows in the count.
-			}
-			continue
-		}
-		if !l.greeted {
-			l.greeted = true
-			a.greeted.Add(1)
-		}
-		stamp := a.control[syscall.SizeofCmsghdr:] // Seconds and microseconds, of the last packet that was read.
-		arrived := int64(binary.NativeEndian.Uint64(stamp)*1e6 + binary.NativeEndian.Uint64(stamp[8:]))
-		l.tail = append(l.tail[:0], a.count(buffer[:kept+n], arrived)...)
+	ready, _ := syscall.EpollWait(a.poller, a.events[:], 50) // A signal only cuts the wait short.
+	for _, event := range a.events[:max(ready, 0)] {
+		a.receive(event.Fd)
 	}
 }
 
-// count returns what may be the start of a mark.
+func (a *audience) receive(fd int32) {
+	client := a.sockets[fd]
+	carried := copy(a.buffer[:], client.tail)
+	n, _, _, _, err := syscall.Recvmsg(int(fd), a.buffer[carried:], a.control[:], 0)
+	if n <= 0 {
+		if !errors.Is(err, syscall.EAGAIN) {
+			_ = syscall.EpollCtl(a.poller, syscall.EPOLL_CTL_DEL, int(fd), nil) // What it misses shows in the count.
+		}
+		return
+	}
+	if !client.greeted {
+		client.greeted = true
+		a.greeted.Add(1)
+	}
+	stamp := a.control[syscall.SizeofCmsghdr:] // Seconds and microseconds, of the last packet that was read.
+	arrived := int64(binary.NativeEndian.Uint64(stamp)*1e6 + binary.NativeEndian.Uint64(stamp[8:]))
+	tail := a.count(a.buffer[:carried+n], arrived)
+	client.tail = append(client.tail[:0], tail...)
+}
+
+// count counts the marks in some data, and returns its end if that may be the start of another.
 func (a *audience) count(data []byte, arrived int64) (tail []byte) {
-	for now := time.Now().UnixMicro(); ; data = data[markLength:] {
+	now := time.Now().UnixMicro()
+	for {
 		i := bytes.IndexByte(data, mark[0])
 		if i < 0 {
 			return nil
-		} else if data = data[i:]; len(data) < markLength {
+		}
+		data = data[i:]
+		if len(data) < markLength {
 			return data
 		}
 		var sent int64
@@ -149,6 +168,7 @@ func (a *audience) count(data []byte, arrived int64) (tail []byte) {
 		a.delays.add(now - sent)
 		a.arrivals.add(arrived - sent)
 		a.deliveries.Add(1)
+		data = data[markLength:]
 	}
 }
 
@@ -165,11 +185,14 @@ func (a *audience) percentileOf(h histogram, p float64) time.Duration {
 	return 0
 }
 
-// onSchedule calls publish rate times a second for the run's duration. Each call
-// has the time at which it was due, so a server that holds one up pays for it.
-func (r *run) onSchedule(rate, publishers int, connect func() func(n int, due time.Time) error) (published int) {
+// A publisher publishes event number n.
+type publisher func(n int, due time.Time) error
+
+// onSchedule has some publishers take turns to publish, rate times a second for the run's duration. Each event has the
+// time at which it was due, so a server that holds one up pays for it.
+func (r *run) onSchedule(rate, publishers int, connect func() publisher) (published int) {
 	var group errgroup.Group
-	connected := make([]func(int, time.Time) error, publishers)
+	connected := make([]publisher, publishers)
 	for p := range connected {
 		connected[p] = connect()
 	}
@@ -191,19 +214,10 @@ func (r *run) onSchedule(rate, publishers int, connect func() func(n int, due ti
 	return total
 }
 
-// settle waits for the deliveries that are on their way, for as long again as the load took.
-func (a *audience) settle(want int, longest time.Duration) {
-	for deadline := time.Now().Add(longest); a.deliveries.Load() < int64(want) && time.Now().Before(deadline); {
+// awaitDeliveries waits for those that are on their way, but no longer than longest.
+func (a *audience) awaitDeliveries(want int, longest time.Duration) {
+	deadline := time.Now().Add(longest)
+	for a.deliveries.Load() < int64(want) && time.Now().Before(deadline) {
 		time.Sleep(5 * time.Millisecond)
 	}
-}
-
-// cpu returns the processor time that some processes have used.
-func cpu(pids ...int) (used time.Duration) {
-	for _, pid := range pids {
-		stat := string(must(os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))))
-		fields := strings.Fields(stat[strings.LastIndexByte(stat, ')'):])
-		used += time.Duration(must(strconv.Atoi(fields[12]))+must(strconv.Atoi(fields[13]))) * 10 * time.Millisecond
-	}
-	return used
 }

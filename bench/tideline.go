@@ -8,8 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
@@ -41,7 +39,8 @@ func (r *run) serve(data string, flags ...string) *node {
 
 // produce returns once Kafka has all that fill has written.
 func (n *node) produce(topic string, fill func(write func(value []byte))) {
-	producer := must(kgo.NewClient(kgo.SeedBrokers(n.Kafka), kgo.DefaultProduceTopic("tideline."+topic), kgo.MaxBufferedRecords(100_000)))
+	producer := must(kgo.NewClient(
+		kgo.SeedBrokers(n.Kafka), kgo.DefaultProduceTopic("tideline."+topic), kgo.MaxBufferedRecords(100_000)))
 	defer producer.Close()
 	var results kgo.FirstErrPromise
 	fill(func(value []byte) { producer.Produce(n.ctx, &kgo.Record{Value: value}, results.Promise()) })
@@ -49,8 +48,8 @@ func (n *node) produce(topic string, fill func(write func(value []byte))) {
 	check(results.Err())
 }
 
-// profiling takes a CPU profile during a load, if the run keeps them.
-func (n *node) profiling(name string, duration time.Duration) (wait func()) {
+// startProfile takes a CPU profile during a load, if the run asks for them.
+func (n *node) startProfile(name string, duration time.Duration) (wait func()) {
 	done := make(chan error, 1)
 	go func() { done <- n.profile(name, duration) }()
 	return func() { check(<-done) }
@@ -61,17 +60,12 @@ func (n *node) profile(name string, duration time.Duration) error {
 		return nil
 	}
 	var profile bytes.Buffer
-	if err := n.Client().Do(n.ctx, http.MethodGet, fmt.Sprintf("/debug/pprof/profile?seconds=%.0f", duration.Seconds()), nil, &profile); err != nil {
+	path := fmt.Sprintf("/debug/pprof/profile?seconds=%.0f", duration.Seconds())
+	if err := n.Client().Do(n.ctx, http.MethodGet, path, nil, &profile); err != nil {
 		return err
 	}
-	return os.WriteFile(filepath.Join(n.profiles, regexp.MustCompile(`\W+`).ReplaceAllString(name, "-")+".prof"), profile.Bytes(), 0o600)
-}
-
-// memory returns a line of a process's status in bytes: VmRSS is what is resident, and VmHWM the most that has been.
-func memory(pid int, line string) int64 {
-	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)))
-	_, rest, _ := strings.Cut(string(status), line+":")
-	return must(strconv.ParseInt(strings.Fields(rest)[0], 10, 64)) << 10
+	file := regexp.MustCompile(`\W+`).ReplaceAllString(name, "-") + ".prof"
+	return os.WriteFile(filepath.Join(n.profiles, file), profile.Bytes(), 0o600)
 }
 
 func diskUse(dir string) (bytes int64) {
@@ -88,6 +82,7 @@ func diskUse(dir string) (bytes int64) {
 func (n *node) records(topic string) (count int64) {
 	c := must(kgo.NewClient(kgo.SeedBrokers(n.Kafka)))
 	defer c.Close()
-	must(kadm.NewClient(c).ListEndOffsets(n.ctx, "tideline."+topic)).Each(func(end kadm.ListedOffset) { count += end.Offset })
+	ends := must(kadm.NewClient(c).ListEndOffsets(n.ctx, "tideline."+topic))
+	ends.Each(func(end kadm.ListedOffset) { count += end.Offset })
 	return count
 }
