@@ -14,7 +14,8 @@ const line = (textContent) => Object.assign(document.createElement("li"), { text
 async function show() {
   unseen.clear();
   news.hidden = true;
-  const response = await fetch(`${server}/v1/feeds/${encodeURIComponent(member)}`, { headers: { Authorization: `Bearer ${token}` } });
+  const headers = { Authorization: `Bearer ${token}` };
+  const response = await fetch(`${server}/v1/feeds/${encodeURIComponent(member)}`, { headers });
   /** @type {{items?: {actor: string, verb: string, attrs?: {text?: string}}[], detail?: string}} */
   const { items = [], detail = "Nothing yet" } = await response.json();
   list.replaceChildren(...items.map((item) => line(`${item.actor}: ${item.attrs?.text ?? item.verb}`)));
@@ -22,12 +23,14 @@ async function show() {
 }
 
 // The browser reconnects by itself, and then gets what it has missed.
-const stream = new EventSource(`${server}/v1/stream?${new URLSearchParams({ topic: `feed:${member}`, member, token })}`);
+const subscription = new URLSearchParams({ topic: `feed:${member}`, member, token });
+const stream = new EventSource(`${server}/v1/stream?${subscription}`);
 stream.addEventListener("connected", show, { once: true });
 stream.addEventListener("reset", show);
 stream.onmessage = (message) => {
   const { data } = JSON.parse(message.data);
   unseen.add(JSON.stringify([data.actor, data.id]));
-  Object.assign(news, { hidden: false, textContent: `${unseen.size} new` });
+  news.textContent = `${unseen.size} new`;
+  news.hidden = false;
 };
 news.onclick = show;

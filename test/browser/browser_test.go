@@ -27,10 +27,11 @@ var (
 
 func TestMain(m *testing.M) {
 	dir, err := os.MkdirTemp("", "tideline-browser-")
-	if err == nil {
-		defer os.RemoveAll(dir)
-		binary, err = testbed.Build(dir)
+	if err != nil {
+		panic(err)
 	}
+	defer os.RemoveAll(dir)
+	binary, err = testbed.Build(dir)
 	if err != nil {
 		panic(err)
 	}
@@ -60,19 +61,26 @@ type tab struct {
 
 func open(t *testing.T, url string) *tab {
 	// chromedp turns the sandbox off for root alone, for whom Chromium won't start with it.
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.StartTimeout(testbed.Patience), chromedp.DisableGPU,
-		chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true), chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
+	options := append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.StartTimeout(testbed.Patience),
+		chromedp.DisableGPU,
+		chromedp.Flag("disable-quic", true),
+		chromedp.Flag("disable-component-update", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
 	ctx, stop := chromedp.NewExecAllocator(context.Background(), options...)
 	t.Cleanup(stop)
 	ctx, closeTab := chromedp.NewContext(ctx, chromedp.WithListener(func(event any) {
-		if thrown, ok := event.(*runtime.EventExceptionThrown); ok {
-			t.Error(thrown.ExceptionDetails)
-		} else if logged, ok := event.(*cdplog.EventEntryAdded); ok && logged.Entry.Source == cdplog.EntrySourceSecurity {
-			t.Error(logged.Entry.Text)
+		switch event := event.(type) {
+		case *runtime.EventExceptionThrown:
+			t.Error(event.ExceptionDetails)
+		case *cdplog.EventEntryAdded:
+			if event.Entry.Source == cdplog.EntrySourceSecurity {
+				t.Error(event.Entry.Text)
+			}
 		}
 	}))
 	t.Cleanup(closeTab)
-	b := &tab{t, ctx}
+	b := &tab{T: t, ctx: ctx}
 	must(t, chromedp.Do(ctx))
 	b.view(1280, 800, "light")
 	run(b, chromedp.Navigate(url))
@@ -90,7 +98,10 @@ func run[T any](b *tab, action chromedp.Action[T]) T {
 
 func (b *tab) view(width, height int64, scheme string) {
 	run(b, chromedp.EmulateViewport(width, height))
-	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}})
+	media := emulation.SetEmulatedMediaParams{
+		Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+	}
+	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, media)
 	must(b.T, err)
 }
 
@@ -103,10 +114,11 @@ func eval[T any](b *tab, format string, args ...any) T {
 func (b *tab) until(format string, args ...any) {
 	b.Helper()
 	must(b.T, testbed.Eventually(func() error {
-		if !eval[bool](b, "Boolean("+format+")", args...) {
-			return fmt.Errorf("%s is false on a page that says:\n%.1500s", fmt.Sprintf(format, args...), eval[string](b, "document.body.innerText"))
+		if eval[bool](b, "Boolean("+format+")", args...) {
+			return nil
 		}
-		return nil
+		text := eval[string](b, "document.body.innerText")
+		return fmt.Errorf("%s is false on a page that says:\n%.1500s", fmt.Sprintf(format, args...), text)
 	}))
 }
 
@@ -119,28 +131,34 @@ func (b *tab) sees(selector, text string) {
 // press focuses an element and types into it. All that the tests do is done by keyboard.
 func (b *tab) press(selector, keys string) {
 	b.Helper()
-	b.until("((e) => e && (e.focus(), e.select?.(), document.activeElement === e))(document.querySelector(%q))", selector)
+	const focus = "(e) => e && (e.focus(), e.select?.(), document.activeElement === e)"
+	b.until("(%s)(document.querySelector(%q))", focus, selector)
 	run(b, chromedp.KeyEvent(keys))
 }
 
-// look checks that the page fits a narrow screen and is dark when asked to be, and keeps pictures.
-func (b *tab) look(name string) {
+// checkLayout checks that the page fits a narrow screen and is dark when asked to be, and takes pictures.
+func (b *tab) checkLayout(name string) {
 	b.Helper()
-	shoot := func(suffix string) {
-		if *screenshots != "" {
-			b.until("[...document.querySelectorAll('figure img')].every((i) => !i.checkVisibility() || i.complete && +i.getAttribute('width') === i.clientWidth)")
-			b.until("document.getAnimations().length === 0")
-			picture := run(b, chromedp.FullScreenshot(100))
-			must(b.T, os.WriteFile(filepath.Join(*screenshots, name+suffix+".png"), picture, 0o600))
-		}
-	}
-	shoot("")
+	b.screenshot(name)
 	b.view(380, 800, "dark")
-	shoot("-narrow")
-	if got := eval[string](b, "document.documentElement.scrollWidth + ' ' + getComputedStyle(document.body).backgroundColor"); !strings.HasPrefix(got, "380 rgb(15,") {
+	b.screenshot(name + "-narrow")
+	const measure = "document.documentElement.scrollWidth + ' ' + getComputedStyle(document.body).backgroundColor"
+	if got := eval[string](b, measure); !strings.HasPrefix(got, "380 rgb(15,") {
 		b.Errorf("%s on a narrow, dark screen has the width and the colour %s", name, got)
 	}
 	b.view(1280, 800, "light")
+}
+
+// screenshot saves a picture under -screenshots, once the charts fit the page and nothing moves.
+func (b *tab) screenshot(name string) {
+	if *screenshots == "" {
+		return
+	}
+	b.until(`[...document.querySelectorAll('figure img')].every((i) =>
+		!i.checkVisibility() || i.complete && +i.getAttribute('width') === i.clientWidth)`)
+	b.until("document.getAnimations().length === 0")
+	picture := run(b, chromedp.FullScreenshot(100))
+	must(b.T, os.WriteFile(filepath.Join(*screenshots, name+".png"), picture, 0o600))
 }
 
 // markup would show as an image, and throw, if it were not kept as text.

@@ -26,7 +26,11 @@ func TestTheConsoleShowsAClusterToWhoeverHasTheKey(t *testing.T) {
 	b.sees("#trouble", "refused")
 	b.press("#key", key+kb.Enter)
 	b.sees("#view", "first: 720")
-	for view, empty := range map[string]string{"latency": "Nothing has been measured", "letters": "No record has been refused", "models": "No experiment is running"} {
+	for view, empty := range map[string]string{
+		"latency": "Nothing has been measured",
+		"letters": "No record has been refused",
+		"models":  "No experiment is running",
+	} {
 		show(view)
 		b.sees("#view", empty)
 	}
@@ -37,36 +41,40 @@ func TestTheConsoleShowsAClusterToWhoeverHasTheKey(t *testing.T) {
 	b.sees("#view", "second: 360")
 	b.sees(".lane", "2 nodes")
 	b.until("document.querySelectorAll('.grid > div').length === 720 && document.querySelector('.arrow.flowing')")
-	b.look("cluster")
+	b.checkLayout("cluster")
 	b.press("select:has([value=replicas])", kb.End)
 	b.sees("#view", "1 replica: 720")
 
 	for i := range 400 {
-		at := time.Now().Add(-time.Duration(i%20) * time.Minute).UnixMilli()
-		send(http.MethodPost, "/v1/tracking", fmt.Sprintf(`[{"flow":"push","key":%d,"stage":"start","time":%d},{"flow":"push","key":%[1]d,"stage":"end","time":%[3]d}]`, i, at, at+int64(i*i%97+i%20*2)))
+		const pair = `[{"flow":"push","key":%d,"stage":"start","time":%d},
+			{"flow":"push","key":%[1]d,"stage":"end","time":%[3]d}]`
+		started := time.Now().Add(-time.Duration(i%20) * time.Minute).UnixMilli()
+		ended := started + int64(i*i%97+i%20*2)
+		send(http.MethodPost, "/v1/tracking", fmt.Sprintf(pair, i, started, ended))
 	}
 	show("latency")
 	b.sees("#view tbody", "400")
 	b.until("[...document.querySelectorAll('figure img')].filter((image) => image.naturalWidth).length === 2")
-	b.look("latency")
+	b.checkLayout("latency")
 
 	producer, err := kgo.NewClient(kgo.SeedBrokers(s.Kafka))
 	must(t, err)
 	defer producer.Close()
-	must(t, producer.ProduceSync(t.Context(), &kgo.Record{Topic: "tideline.activities", Value: []byte(markup)}).FirstErr())
+	refused := &kgo.Record{Topic: "tideline.activities", Value: []byte(markup)}
+	must(t, producer.ProduceSync(t.Context(), refused).FirstErr())
 	show("letters")
 	b.sees("#view tbody", markup)
 	b.sees("#view tbody", "invalid JSON")
 	b.press("tbody button", kb.Enter)
 	b.sees("#view", "2 in all")
-	b.look("letters")
+	b.checkLayout("deadletters")
 
 	show("inspector")
 	b.press("#view select", kb.End)
 	b.press("[name=entity]", "ann"+kb.Enter)
 	b.sees("#view tbody", "<b>hi</b>")
 	b.sees("#view", "Stored in partition")
-	b.look("inspector")
+	b.checkLayout("inspector")
 	b.press("[name=model]", "none"+kb.Enter)
 	b.sees("#view", "there is no model")
 
@@ -74,7 +82,7 @@ func TestTheConsoleShowsAClusterToWhoeverHasTheKey(t *testing.T) {
 	show("models")
 	b.sees("#view", "75%")
 	b.sees("#view", "log1p(features.likes)")
-	b.look("models")
+	b.checkLayout("models")
 
 	s.Kill()
 	b.sees("#trouble", "does not answer")

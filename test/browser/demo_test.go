@@ -63,7 +63,8 @@ func TestWhatOneMemberDoesTheOtherSees(t *testing.T) {
 	b.press(right+"[name=filter]", `actor == "nobody"`+kb.Enter)
 	b.sees(right+".feed", "No post matches")
 	b.press(right+"[name=filter]", `attrs.lang == "de"`+kb.Enter)
-	b.until("((f) => (f.scrollTop = 1e9, f.querySelectorAll('article').length > 100))(document.querySelector(%q))", right+".feed")
+	const scrollDown = "(f) => (f.scrollTop = 1e9, f.querySelectorAll('article').length > 100)"
+	b.until("(%s)(document.querySelector(%q))", scrollDown, right+".feed")
 	b.until("[...document.querySelectorAll(%q)].every((a) => a.innerText.includes('· de'))", right+"article")
 }
 
@@ -75,5 +76,5 @@ func TestTheNetworkKeepsMoving(t *testing.T) {
 	b.sees(left+".news", "new post")
 	b.sees(left+".typing", "typing")
 	b.press(right+".feed", "")
-	b.look("demo")
+	b.checkLayout("demo")
 }

@@ -23,7 +23,8 @@ const nginxConfig = `daemon off; master_process off; pid nginx.pid; error_log st
 events {}
 http {
 	access_log off;
-	client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp; uwsgi_temp_path temp; scgi_temp_path temp;
+	client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp;
+	uwsgi_temp_path temp; scgi_temp_path temp;
 	upstream localhost { server %s; server %s backup; }
 	server { listen %s; location / { proxy_pass http://localhost; } }
 }`
@@ -33,7 +34,8 @@ func startNginx(t *testing.T, first, second *testbed.Server) (url string) {
 	must(t, err)
 	dir := t.TempDir()
 	host := func(s *testbed.Server) string { return strings.TrimPrefix(s.URL, "http://") }
-	must(t, os.WriteFile(filepath.Join(dir, "nginx.conf"), fmt.Appendf(nil, nginxConfig, host(first), host(second), address), 0o600))
+	config := fmt.Appendf(nil, nginxConfig, host(first), host(second), address)
+	must(t, os.WriteFile(filepath.Join(dir, "nginx.conf"), config, 0o600))
 	program, err := exec.LookPath("nginx")
 	if err != nil {
 		program = "/usr/sbin/nginx"
@@ -46,16 +48,29 @@ func startNginx(t *testing.T, first, second *testbed.Server) (url string) {
 	return proxied.URL
 }
 
+// listenScript notes in heard what an EventSource brings, and in raw the text of a second stream that has no topic.
+const listenScript = `
+	heard = [];
+	stream = new EventSource("/v1/stream?topic=a&topic=b");
+	stream.onmessage = (message) => {
+		const event = JSON.parse(message.data);
+		heard.push(event.topic + " " + event.data);
+	};
+	for (const kind of ["connected", "reset"]) stream.addEventListener(kind, () => heard.push(kind));
+
+	raw = "";
+	fetch("/v1/stream").then(async (response) => {
+		for await (const text of response.body.pipeThrough(new TextDecoderStream())) raw += text;
+	}).catch(() => {});
+	true`
+
 func TestAnEventSourceBehindNginxMissesNothingWhenItsFrontendIsKilled(t *testing.T) {
 	s := start(t, "serve", "--roles=kafka,dispatcher")
 	first := start(t, "serve", "--roles=frontend", "--kafka="+s.Kafka)
 	second := start(t, "serve", "--roles=frontend", "--kafka="+s.Kafka)
 	must(t, second.AwaitReady())
 	b := open(t, startNginx(t, first, second)+"/healthz")
-	eval[bool](b, `heard = []; stream = new EventSource("/v1/stream?topic=a&topic=b");
-		stream.onmessage = (m) => { const e = JSON.parse(m.data); heard.push(e.topic + " " + e.data) };
-		for (const kind of ["connected", "reset"]) stream.addEventListener(kind, () => heard.push(kind));
-		raw = ""; fetch("/v1/stream").then(async (r) => { for await (const text of r.body.pipeThrough(new TextDecoderStream())) raw += text }).catch(() => {}); true`)
+	eval[bool](b, listenScript)
 	b.until(`heard.length === 1`)
 	want := make(map[string][]string)
 	publish := func(topic, text string) {
@@ -67,7 +82,7 @@ func TestAnEventSourceBehindNginxMissesNothingWhenItsFrontendIsKilled(t *testing
 	b.until(`raw.includes(": keep-alive")`) // nor the keep-alive of a quiet stream.
 
 	for i := range 200 {
-		publish("ab"[i%2:][:1], fmt.Sprint(i))
+		publish([]string{"a", "b"}[i%2], fmt.Sprint(i))
 		if i == 50 {
 			first.Kill()
 		}
@@ -76,8 +91,9 @@ func TestAnEventSourceBehindNginxMissesNothingWhenItsFrontendIsKilled(t *testing
 	heard := eval[[]string](b, "heard")
 	want["connected"] = []string{"connected", "connected"}
 	want["reset"] = nil
-	for start, want := range want {
-		if got := slices.DeleteFunc(slices.Clone(heard), func(s string) bool { return !strings.HasPrefix(s, start) }); !slices.Equal(got, want) {
+	for prefix, want := range want {
+		got := slices.DeleteFunc(slices.Clone(heard), func(s string) bool { return !strings.HasPrefix(s, prefix) })
+		if !slices.Equal(got, want) {
 			t.Errorf("got %q, want %q", got, want)
 		}
 	}
@@ -87,8 +103,9 @@ func TestTheExamplePageWorksFromAnotherOriginWithAToken(t *testing.T) {
 	const secret = "a-secret-of-more-than-thirty-two-characters"
 	site := httptest.NewServer(http.FileServer(http.Dir(filepath.Join(testbed.Root(), "examples", "browser"))))
 	defer site.Close()
-	s := start(t, "serve", "--jwt-secret="+secret, "--api-keys=write:the-back-ends-own-key", "--allow-origins="+site.URL)
-	s.Token = "the-back-ends-own-key"
+	const key = "the-back-ends-own-key"
+	s := start(t, "serve", "--jwt-secret="+secret, "--api-keys=write:"+key, "--allow-origins="+site.URL)
+	s.Token = key
 	must(t, s.AwaitReady())
 	must(t, s.Client().Do(t.Context(), http.MethodPut, "/v1/follows/bob/ann?wait=true", nil, nil))
 	token, err := exec.Command(binary, "token", "bob", "--jwt-secret="+secret).Output()
@@ -96,7 +113,8 @@ func TestTheExamplePageWorksFromAnotherOriginWithAToken(t *testing.T) {
 
 	b := open(t, fmt.Sprintf("%s/#server=%s&member=bob&token=%s", site.URL, s.URL, strings.TrimSpace(string(token))))
 	b.sees("#feed", "Nothing yet")
-	_, err = s.Client().PostActivities(t.Context(), schemas.Activity{Actor: "ann", Attrs: fmt.Appendf(nil, `{"text":%q}`, markup)})
+	post := schemas.Activity{Actor: "ann", Attrs: fmt.Appendf(nil, `{"text":%q}`, markup)}
+	_, err = s.Client().PostActivities(t.Context(), post)
 	must(t, err)
 	b.sees("#news", "1 new")
 	b.press("#news", kb.Enter)

@@ -25,10 +25,12 @@ import (
 
 var write = flag.String("write", "", "add an archive of this `name`, such as format-2")
 
+// A folder has the contents of one archive, and the server that was last started on them.
 type folder struct {
 	*testing.T
 	*testbed.Server
-	binary, dir string
+	binary string
+	dir    string
 }
 
 func (f *folder) must(err error) {
@@ -48,7 +50,8 @@ func (f *folder) run(program string, args ...string) {
 func (f *folder) start(flags ...string) {
 	f.Helper()
 	var err error
-	f.Server, err = testbed.Serve(f.binary, "serve", append(flags, "--data="+filepath.Join(f.dir, "data"), "--blob-size=200", "--backup-every=0")...)
+	flags = append(flags, "--data="+filepath.Join(f.dir, "data"), "--blob-size=200", "--backup-every=0")
+	f.Server, err = testbed.Serve(f.binary, "serve", flags...)
 	f.must(err)
 	f.Cleanup(f.Kill)
 	f.must(f.AwaitReady())
@@ -73,32 +76,53 @@ func (f *folder) await(path, want string) {
 	}))
 }
 
-// fill stores something of every kind. The second backup has only differences from the first.
-func (f *folder) fill() {
-	post := func(path string, lines ...string) {
-		f.call(http.MethodPost, path+"?wait=true", strings.Join(lines, "\n"))
-	}
-	backUp := func() { f.call(http.MethodPost, "/v1/admin/nodes/"+f.Node+"/backup", "") }
-	post("/v1/follows", `{"follower":"bob","entity":"ann"}`, `{"follower":"bob","entity":"firm"}`, `{"follower":"bob","entity":"dan"}`,
-		`{"follower":"bob","entity":"eve"}`, `{"follower":"eve","entity":"bob","relation":"block"}`)
-	for i := range 30 {
-		post("/v1/activities", fmt.Sprintf(`{"actor":"ann","id":%d,"time":%[1]d,"verb":"note"}`, i))
-	}
-	post("/v1/activities", `{"actor":"ann","id":"edited","time":50}`, `{"actor":"ann","id":"gone","about":"firm"}`, `{"actor":"dan","id":"1"}`, `{"actor":"eve","id":"1"}`,
-		`{"actor":"cat","id":"full","time":70,"verb":"share","object":"o","about":"firm","countries":["DE"],"attrs":{"text":"Zoë","n":[1.5]}}`)
-	backUp()
-	post("/v1/activities", `{"actor":"ann","id":"edited","time":60,"visibility":"followers"}`, `{"actor":"ann","id":"gone","deleted":true}`)
-	post("/v1/follows", `{"follower":"bob","entity":"dan","deleted":true}`)
-	post("/v1/features", `{"entity":"cat","id":"full","values":{"likes":3}}`, `{"entity":"ann","values":{"quality":10}}`)
-	backUp()
+func (f *folder) post(path string, lines ...string) {
+	f.Helper()
+	f.call(http.MethodPost, path+"?wait=true", strings.Join(lines, "\n"))
+}
 
-	f.call(http.MethodPut, "/v1/models/kept", "features: [{name: likes, expr: features.likes, weight: 1}, {name: quality, expr: entity_features.quality, weight: 1}]")
+// fillFeed stores every kind of the feed's records. The second backup has only differences from the first.
+func (f *folder) fillFeed() {
+	backUp := func() { f.call(http.MethodPost, "/v1/admin/nodes/"+f.Node+"/backup", "") }
+	f.post("/v1/follows",
+		`{"follower":"bob","entity":"ann"}`,
+		`{"follower":"bob","entity":"firm"}`,
+		`{"follower":"bob","entity":"dan"}`,
+		`{"follower":"bob","entity":"eve"}`,
+		`{"follower":"eve","entity":"bob","relation":"block"}`)
+	for i := range 30 {
+		f.post("/v1/activities", fmt.Sprintf(`{"actor":"ann","id":%d,"time":%[1]d,"verb":"note"}`, i))
+	}
+	f.post("/v1/activities",
+		`{"actor":"ann","id":"edited","time":50}`,
+		`{"actor":"ann","id":"gone","about":"firm"}`,
+		`{"actor":"dan","id":"1"}`,
+		`{"actor":"eve","id":"1"}`,
+		`{"actor":"cat","id":"full","time":70,"verb":"share","object":"o","about":"firm","countries":["DE"],`+
+			`"attrs":{"text":"Zoë","n":[1.5]}}`)
+	backUp()
+	f.post("/v1/activities",
+		`{"actor":"ann","id":"edited","time":60,"visibility":"followers"}`,
+		`{"actor":"ann","id":"gone","deleted":true}`)
+	f.post("/v1/follows", `{"follower":"bob","entity":"dan","deleted":true}`)
+	f.post("/v1/features",
+		`{"entity":"cat","id":"full","values":{"likes":3}}`,
+		`{"entity":"ann","values":{"quality":10}}`)
+	backUp()
+}
+
+// fillRest stores a document of every kind, a schema, and something of each pipeline.
+func (f *folder) fillRest() {
+	const model = "features: [{name: likes, expr: features.likes, weight: 1}, " +
+		"{name: quality, expr: entity_features.quality, weight: 1}]"
+	f.call(http.MethodPut, "/v1/models/kept", model)
 	f.call(http.MethodPut, "/v1/experiments/all", "arms: [{model: kept, weight: 1}]")
 	f.call(http.MethodPut, "/v1/flows/push", "timeout: 1m")
-	f.call(http.MethodPost, "/subjects/posts/versions", `{"schema":"{\"type\":\"record\",\"name\":\"P\",\"fields\":[{\"name\":\"actor\",\"type\":\"string\"}]}"}`)
+	const schema = `{"type":"record","name":"P","fields":[{"name":"actor","type":"string"}]}`
+	f.call(http.MethodPost, "/subjects/posts/versions", fmt.Sprintf(`{"schema":%q}`, schema))
 	f.call(http.MethodPut, "/v1/presence/ann/hidden", "")
-	post("/v1/heartbeats", `{"member":"bob"}`)
-	post("/v1/tracking", `{"flow":"push","key":1,"stage":"start"}`, `{"flow":"push","key":1,"stage":"end"}`)
+	f.post("/v1/heartbeats", `{"member":"bob"}`)
+	f.post("/v1/tracking", `{"flow":"push","key":1,"stage":"start"}`, `{"flow":"push","key":1,"stage":"end"}`)
 	f.await("/v1/presence?member=bob", `"online":true`)
 	f.await("/v1/latency/push", `"count":1`)
 }
@@ -108,9 +132,11 @@ func (f *folder) checkFeed() {
 	f.Helper()
 	f.call(http.MethodPost, "/v1/activities?wait=true", `{"actor":"ann","id":"gone"}`)
 	var got []string
-	for item, err := range f.Client().Feed(f.Context(), client.Query{Viewer: "bob", Country: "DE", Until: time.Unix(100, 0)}) {
+	query := client.Query{Viewer: "bob", Country: "DE", Until: time.Unix(100, 0)}
+	for item, err := range f.Client().Feed(f.Context(), query) {
 		f.must(err)
-		got = append(got, fmt.Sprint(item.Actor, " ", item.ID, " ", item.Verb, " ", item.Time.Unix(), " ", *item.Score, " ", item.Object, item.About, string(item.Attrs)))
+		got = append(got, fmt.Sprintf("%s %s %s %d %v %s%v%s",
+			item.Actor, item.ID, item.Verb, item.Time.Unix(), *item.Score, item.Object, item.About, item.Attrs))
 	}
 	want := []string{"ann edited post 60 10 []"}
 	for i := 29; i >= 0; i-- {
@@ -128,12 +154,42 @@ func (f *folder) checkPipelines() {
 	producer, err := kgo.NewClient(kgo.SeedBrokers(f.Kafka))
 	f.must(err)
 	defer producer.Close()
-	f.must(producer.ProduceSync(f.Context(), &kgo.Record{Topic: "tideline.activities", Value: []byte("\x00\x00\x00\x00\x01\x06zed")}).FirstErr())
+	// This is Avro of the schema with the id 1, which the registry must have kept.
+	framed := &kgo.Record{Topic: "tideline.activities", Value: []byte("\x00\x00\x00\x00\x01\x06zed")}
+	f.must(producer.ProduceSync(f.Context(), framed).FirstErr())
 	f.await("/v1/timelines/zed", `"actor":"zed"`)
 	f.call(http.MethodPost, "/v1/heartbeats", `{"member":"bob"}`)
 	f.await("/v1/presence?member=bob", `"online":true`)
-	f.call(http.MethodPost, "/v1/tracking", `[{"flow":"new","key":1,"stage":"start"},{"flow":"new","key":1,"stage":"end"}]`)
+	f.call(http.MethodPost, "/v1/tracking",
+		`[{"flow":"new","key":1,"stage":"start"},{"flow":"new","key":1,"stage":"end"}]`)
 	f.await("/v1/latency/new", `"count":1`)
+}
+
+// checkRebuild removes the index, and checks the one that the node makes from Kafka, with or without the backup.
+func (f *folder) checkRebuild(fromBackup bool) {
+	f.must(os.RemoveAll(filepath.Join(f.dir, "data", "index")))
+	if fromBackup {
+		f.start(f.backups())
+	} else {
+		f.start()
+	}
+	f.checkFeed()
+	restored, err := f.Metric("tideline_index_partition_moves_total", `move="restored"`)
+	f.must(err)
+	if (restored > 0) != fromBackup {
+		f.Errorf("%v partitions came from the backup, want some: %v", restored, fromBackup)
+	}
+	f.must(f.Stop())
+}
+
+func (f *folder) writeArchive(name string) {
+	f.start(f.backups())
+	f.fillFeed()
+	f.fillRest()
+	f.must(f.Stop())
+	archive := fmt.Sprintf("testdata/%s.%s.tar.gz", name, indexer.Engine)
+	// The engine's own log names the machine.
+	f.run("tar", "-C", f.dir, "--exclude=LOG*", "--owner=0", "--group=0", "-czf", archive, "data", "backups")
 }
 
 func TestWhatWasStoredOpensWhole(t *testing.T) {
@@ -143,11 +199,7 @@ func TestWhatWasStoredOpensWhole(t *testing.T) {
 	}
 	if *write != "" {
 		f := &folder{T: t, binary: binary, dir: t.TempDir()}
-		f.start(f.backups())
-		f.fill()
-		f.must(f.Stop())
-		// The engine's own log names the machine.
-		f.run("tar", "-C", f.dir, "--exclude=LOG*", "--owner=0", "--group=0", "-czf", fmt.Sprintf("testdata/%s.%s.tar.gz", *write, indexer.Engine), "data", "backups")
+		f.writeArchive(*write)
 	}
 	archives, _ := filepath.Glob("testdata/*.tar.gz")
 	if len(archives) == 0 {
@@ -157,21 +209,15 @@ func TestWhatWasStoredOpensWhole(t *testing.T) {
 		t.Run(filepath.Base(archive), func(t *testing.T) {
 			f := &folder{T: t, binary: binary, dir: t.TempDir()}
 			f.run("tar", "-C", f.dir, "-xzf", archive)
-			if strings.Contains(archive, indexer.Engine) { // An index is its engine's own. Backups and topics are not.
+			// An index is its engine's own. Backups and topics are not.
+			if strings.Contains(archive, indexer.Engine) {
 				f.start()
 				f.checkFeed()
 				f.checkPipelines()
 				f.must(f.Stop())
 			}
-			for _, flags := range [][]string{{f.backups()}, nil} {
-				f.must(os.RemoveAll(filepath.Join(f.dir, "data", "index")))
-				f.start(flags...)
-				f.checkFeed()
-				if restored, err := f.Metric("tideline_index_partition_moves_total", `move="restored"`); err != nil || (restored > 0) != (flags != nil) {
-					t.Errorf("with %q, %v partitions came from the backup, %v", flags, restored, err)
-				}
-				f.must(f.Stop())
-			}
+			f.checkRebuild(true)
+			f.checkRebuild(false)
 		})
 	}
 }

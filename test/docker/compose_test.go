@@ -2,7 +2,6 @@
 package docker
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -35,17 +34,21 @@ func freePort(t *testing.T) string {
 	return port
 }
 
+// A project is the containers of docker-compose.yml, and a client of their broker.
 type project struct {
 	*testing.T
 	client.Client
 }
 
+// try runs a command of Compose, which is a plugin of docker or a program of its own.
 func (p *project) try(args ...string) (string, error) {
 	command := []string{"docker", "compose"}
-	if exec.Command("docker", "compose", "version").Run() != nil {
+	if err := exec.Command("docker", "compose", "version").Run(); err != nil {
 		command = []string{"docker-compose"}
 	}
-	cmd := exec.Command(command[0], slices.Concat(command[1:], []string{"--project-name", fmt.Sprint("tideline-test-", os.Getpid())}, args)...)
+	command = append(command, "--project-name", fmt.Sprint("tideline-test-", os.Getpid()))
+	command = append(command, args...)
+	cmd := exec.Command(command[0], command[1:]...)
 	var stderr strings.Builder
 	cmd.Dir = testbed.Root()
 	cmd.Stderr = &stderr
@@ -76,7 +79,9 @@ func (p *project) awaitRanges(want ...string) {
 				}
 			}
 		}
-		err := p.Do(p.Context(), "GET", "/v1/status", nil, &status)
+		if err := p.Do(p.Context(), "GET", "/v1/status", nil, &status); err != nil {
+			return err
+		}
 		var got []string
 		for _, n := range status.Nodes {
 			if n.Index != nil && !n.Silent {
@@ -85,7 +90,7 @@ func (p *project) awaitRanges(want ...string) {
 		}
 		slices.Sort(got)
 		if !slices.Equal(got, want) {
-			return cmp.Or(err, fmt.Errorf("the nodes serve %v, want %v", got, want))
+			return fmt.Errorf("the nodes serve %v, want %v", got, want)
 		}
 		return nil
 	}))
@@ -112,21 +117,52 @@ func (p *project) expectPipelines(ctx context.Context) {
 			break
 		}
 	}
-	must(p.T, p.Do(ctx, "POST", "/v1/tracking", []byte(`[{"flow":"f","key":"k","stage":"start"},{"flow":"f","key":"k","stage":"end"}]`), nil))
+	const pair = `[{"flow":"f","key":"k","stage":"start"},{"flow":"f","key":"k","stage":"end"}]`
+	must(p.T, p.Do(ctx, "POST", "/v1/tracking", []byte(pair), nil))
 	must(p.T, testbed.Eventually(func() error {
 		var report struct{ Count int }
-		if err := p.Do(ctx, "GET", "/v1/latency/f", nil, &report); report.Count != 1 {
-			return cmp.Or(err, fmt.Errorf("the count is %d", report.Count))
+		if err := p.Do(ctx, "GET", "/v1/latency/f", nil, &report); err != nil {
+			return err
+		}
+		if report.Count != 1 {
+			return fmt.Errorf("the count is %d", report.Count)
 		}
 		return nil
 	}))
+}
+
+// awaitHealthy waits until the health check of every service passes.
+func (p *project) awaitHealthy() {
+	services := strings.Fields(p.compose("config", "--services"))
+	must(p.T, testbed.Eventually(func() error {
+		if lines := p.compose("ps"); strings.Count(lines, "(healthy)") != len(services) {
+			return fmt.Errorf("not all are healthy:\n%s", lines)
+		}
+		return nil
+	}))
+}
+
+// fillFeed writes the activities to Kafka's published port, and the follows over HTTP.
+func (p *project) fillFeed(ctx context.Context) {
+	kafka := "127.0.0.1:" + os.Getenv("KAFKA_PORT")
+	producer, err := kgo.NewClient(kgo.SeedBrokers(kafka), kgo.DefaultProduceTopic("tideline.activities"))
+	must(p.T, err)
+	defer producer.Close()
+	for i := range posts {
+		actor := fmt.Sprint("member:", i)
+		value, err := json.Marshal(schemas.Activity{Actor: actor})
+		must(p.T, err)
+		must(p.T, producer.ProduceSync(ctx, kgo.SliceRecord(value)).FirstErr())
+		must(p.T, p.PostFollows(ctx, schemas.Follow{Follower: "viewer", Entity: actor}))
+	}
+	must(p.T, p.Sync(ctx))
 }
 
 func TestComposeServesScalesAndKeepsItsData(t *testing.T) {
 	t.Setenv("TIDELINE_PORT", freePort(t))
 	t.Setenv("TIDELINE_STREAM_PORT", freePort(t))
 	t.Setenv("KAFKA_PORT", freePort(t))
-	p := &project{t, client.Client{URL: "http://127.0.0.1:" + os.Getenv("TIDELINE_PORT")}}
+	p := &project{T: t, Client: client.Client{URL: "http://127.0.0.1:" + os.Getenv("TIDELINE_PORT")}}
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Log(p.try("logs", "--tail", "15"))
@@ -135,27 +171,15 @@ func TestComposeServesScalesAndKeepsItsData(t *testing.T) {
 	})
 	p.compose("up", "--detach", "--build")
 	p.awaitRanges("a=0-719", "b=0-719")
-	if id := p.compose("exec", "-T", "broker", "sh", "-c", "id -u; tideline --version"); !strings.HasPrefix(id, "8720\n") || !strings.Contains(id, "rocksdb") {
-		t.Errorf("the image runs as and with: %s", id)
+	identity := p.compose("exec", "-T", "broker", "sh", "-c", "id -u; tideline --version")
+	if !strings.HasPrefix(identity, "8720\n") || !strings.Contains(identity, "rocksdb") {
+		t.Errorf("the image runs as and with: %s", identity)
 	}
-	must(t, testbed.Eventually(func() error {
-		if lines := p.compose("ps"); strings.Count(lines, "(healthy)") != len(strings.Fields(p.compose("config", "--services"))) {
-			return fmt.Errorf("not all are healthy:\n%s", lines)
-		}
-		return nil
-	}))
+	p.awaitHealthy()
 
-	producer, err := kgo.NewClient(kgo.SeedBrokers("127.0.0.1:"+os.Getenv("KAFKA_PORT")), kgo.DefaultProduceTopic("tideline.activities"))
-	must(t, err)
-	defer producer.Close()
 	ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
 	defer cancel()
-	for i := range posts {
-		actor := fmt.Sprint("member:", i)
-		value, _ := json.Marshal(schemas.Activity{Actor: actor})
-		must(t, cmp.Or(producer.ProduceSync(ctx, kgo.SliceRecord(value)).FirstErr(), p.PostFollows(ctx, schemas.Follow{Follower: "viewer", Entity: actor})))
-	}
-	must(t, p.Sync(ctx))
+	p.fillFeed(ctx)
 	p.expectFeed()
 	p.expectPipelines(ctx)
 	p.compose("exec", "-T", "broker", "tideline", "admin", "backup")

@@ -29,13 +29,14 @@ var workers = []string{"w1", "w2"}
 // A cluster has one node, front, that clients talk to and that no fault strikes.
 type cluster struct {
 	*testing.T
-	dir, binary string
-	kafka       *testbed.Kafka
-	nodes       map[string]*testbed.Server
-	flags       map[string][]string
-	addresses   map[string]string // Of the workers, which keep them over restarts.
-	client      *client.Client
-	began       time.Time
+	dir       string
+	binary    string
+	kafka     *testbed.Kafka
+	nodes     map[string]*testbed.Server
+	flags     map[string][]string
+	addresses map[string]string // Of the workers, which keep them over restarts.
+	client    *client.Client
+	began     time.Time
 }
 
 func (c *cluster) must(err error) {
@@ -46,8 +47,14 @@ func (c *cluster) must(err error) {
 }
 
 func startCluster(t *testing.T) *cluster {
-	c := &cluster{T: t, dir: t.TempDir(), nodes: make(map[string]*testbed.Server), flags: make(map[string][]string),
-		addresses: make(map[string]string), began: time.Now()}
+	c := &cluster{
+		T:         t,
+		dir:       t.TempDir(),
+		nodes:     make(map[string]*testbed.Server),
+		flags:     make(map[string][]string),
+		addresses: make(map[string]string),
+		began:     time.Now(),
+	}
 	var err error
 	c.binary, err = testbed.Build(c.dir)
 	c.must(err)
@@ -56,13 +63,16 @@ func startCluster(t *testing.T) *cluster {
 	c.must(err)
 	t.Cleanup(c.kafka.Stop)
 	// All share two cores in CI, so a healthy node can take seconds.
-	timing := []string{"--index-timeout=20s", "--presence-interval=5s", "--presence-slack=15s", "--flow-timeout=1m", "--history=10m"}
+	timing := []string{
+		"--index-timeout=20s", "--presence-interval=5s", "--presence-slack=15s", "--flow-timeout=1m", "--history=10m",
+	}
 	c.start("front", append(timing, "--roles=broker,frontend")...)
 	c.client = &client.Client{URL: c.nodes["front"].URL}
 	for _, name := range workers {
 		c.addresses[name], err = testbed.FreeAddress()
 		c.must(err)
-		c.start(name, slices.Concat(timing, []string{"--roles=partitioner,dispatcher,frontend,presence,latency", "--listen=" + c.addresses[name]})...)
+		const roles = "--roles=partitioner,dispatcher,frontend,presence,latency"
+		c.start(name, slices.Concat(timing, []string{roles, "--listen=" + c.addresses[name]})...)
 	}
 	return c
 }
@@ -70,7 +80,8 @@ func startCluster(t *testing.T) *cluster {
 func (c *cluster) data(name string) string { return filepath.Join(c.dir, name) }
 
 func (c *cluster) start(name string, flags ...string) {
-	c.flags[name] = append(flags, "--name="+name, "--data="+c.data(name), "--kafka="+strings.Join(c.kafka.Addresses, ","))
+	kafka := strings.Join(c.kafka.Addresses, ",")
+	c.flags[name] = append(flags, "--name="+name, "--data="+c.data(name), "--kafka="+kafka)
 	c.restart(name)
 }
 
@@ -87,8 +98,11 @@ func (c *cluster) restart(name string) {
 	})
 }
 
+// startIndexer starts a node of the replica set that the first letter of its name says.
 func (c *cluster) startIndexer(name string) {
-	c.start(name, "--roles=indexer", "--replica-set="+name[:1], "--blob-size=600", "--backup="+c.data("backups"), "--backup-every=0")
+	c.start(name,
+		"--roles=indexer", "--replica-set="+name[:1], "--blob-size=600",
+		"--backup="+c.data("backups"), "--backup-every=0")
 }
 
 func (c *cluster) operate(node, operation string) {
@@ -108,18 +122,28 @@ func (c *cluster) awaitHealth(indexers ...string) {
 				c.Fatalf("%s has ended", name)
 			}
 		}
-		s := c.status()
-		var settled []string
-		for _, n := range s.Nodes {
-			if ix := n.Index; ix != nil && !n.Silent && !ix.Behind && !ix.Serving.Empty() && ix.Serving == ix.Assigned {
-				settled = append(settled, n.Name)
+		status := c.status()
+		var healthy []string
+		for _, node := range status.Nodes {
+			if servesItsAssignment(node) {
+				healthy = append(healthy, node.Name)
 			}
 		}
-		if !slices.Equal(settled, indexers) || slices.Min(s.Replicas) != 2 || slices.Max(s.Replicas) != 2 {
-			return fmt.Errorf("%v have settled, with %d to %d replicas", settled, slices.Min(s.Replicas), slices.Max(s.Replicas))
+		fewest := slices.Min(status.Replicas)
+		most := slices.Max(status.Replicas)
+		if !slices.Equal(healthy, indexers) || fewest != 2 || most != 2 {
+			return fmt.Errorf("%v are healthy, with %d to %d replicas", healthy, fewest, most)
 		}
 		return nil
 	}))
+}
+
+func servesItsAssignment(node membership.Node) bool {
+	index := node.Index
+	if index == nil || node.Silent || index.Behind {
+		return false
+	}
+	return !index.Serving.Empty() && index.Serving == index.Assigned
 }
 
 func (c *cluster) awaitSilence(name string) {
@@ -139,18 +163,28 @@ func (c *cluster) awaitKafka() {
 	c.must(testbed.Eventually(func() error {
 		ctx, cancel := context.WithTimeout(c.Context(), 5*time.Second)
 		defer cancel()
-		topics, err := kadm.NewClient(kafka).ListTopicsWithInternal(ctx)
-		led := make(map[int32]int)
-		topics.EachPartition(func(p kadm.PartitionDetail) {
-			led[p.Leader]++
-			if len(p.ISR) < 3 {
-				err = fmt.Errorf("%s/%d has %d replicas in sync", p.Topic, p.Partition, len(p.ISR))
-			}
-		})
-		if err == nil && min(led[0], led[1], led[2]) < 100 {
-			_, err = kadm.NewClient(kafka).ElectLeaders(ctx, kadm.ElectPreferredReplica, nil)
-			err = errors.Join(err, fmt.Errorf("the brokers lead %v partitions", led))
-		}
-		return err
+		return checkKafka(ctx, kadm.NewClient(kafka))
 	}))
+}
+
+// checkKafka also asks for an election, if the replicas are in sync and the leaders are not spread.
+func checkKafka(ctx context.Context, kafka *kadm.Client) error {
+	topics, err := kafka.ListTopicsWithInternal(ctx)
+	if err != nil {
+		return err
+	}
+	led := make(map[int32]int)
+	for _, topic := range topics {
+		for _, partition := range topic.Partitions {
+			if inSync := len(partition.ISR); inSync < 3 {
+				return fmt.Errorf("%s/%d has %d replicas in sync", partition.Topic, partition.Partition, inSync)
+			}
+			led[partition.Leader]++
+		}
+	}
+	if min(led[0], led[1], led[2]) >= 100 {
+		return nil
+	}
+	_, err = kafka.ElectLeaders(ctx, kadm.ElectPreferredReplica, nil)
+	return errors.Join(err, fmt.Errorf("the brokers lead %v partitions", led))
 }

@@ -19,6 +19,60 @@ var (
 	rounds = flag.Int("rounds", 1, "how many times each fault strikes")
 )
 
+// A fault breaks something, sees the loads go on without it, and mends it.
+type fault struct {
+	what   string
+	strike func(*cluster, *loads)
+}
+
+func killNode(name string) fault {
+	return fault{what: name + " is killed.", strike: func(c *cluster, running *loads) {
+		c.nodes[name].Kill()
+		running.awaitProgress()
+		c.restart(name)
+	}}
+}
+
+func freezeNode(name string) fault {
+	return fault{what: name + " freezes.", strike: func(c *cluster, running *loads) {
+		c.nodes[name].Signal(syscall.SIGSTOP)
+		c.awaitSilence(name)
+		running.awaitProgress()
+		c.nodes[name].Signal(syscall.SIGCONT)
+	}}
+}
+
+func killBroker(id int) fault {
+	what := fmt.Sprintf("Kafka's broker %d, which leads a third of the partitions, is killed.", id)
+	return fault{what: what, strike: func(c *cluster, running *loads) {
+		c.kafka.Brokers[id].Kill()
+		running.awaitProgress()
+		c.must(c.kafka.StartBroker(id))
+		c.awaitKafka()
+	}}
+}
+
+func freezeBroker(id int) fault {
+	return fault{what: fmt.Sprintf("Kafka's broker %d freezes.", id), strike: func(c *cluster, running *loads) {
+		c.kafka.Brokers[id].Signal(syscall.SIGSTOP)
+		running.awaitProgress()
+		c.kafka.Brokers[id].Signal(syscall.SIGCONT)
+		c.awaitKafka()
+	}}
+}
+
+// schedule kills and freezes an indexer, a worker and a broker in each round, all in a random order.
+func schedule(random *rand.Rand, indexers []string) (faults []fault) {
+	pick := func(names []string) string { return names[random.IntN(len(names))] }
+	for range *rounds {
+		faults = append(faults, killNode(pick(indexers)), freezeNode(pick(indexers)))
+		faults = append(faults, killNode(pick(workers)), freezeNode(pick(workers)))
+		faults = append(faults, killBroker(random.IntN(3)), freezeBroker(random.IntN(3)))
+	}
+	random.Shuffle(len(faults), func(i, j int) { faults[i], faults[j] = faults[j], faults[i] })
+	return faults
+}
+
 func TestNothingIsLostDoubledOrRefused(t *testing.T) {
 	c := startCluster(t)
 	for _, name := range []string{"a1", "b1"} {
@@ -39,48 +93,8 @@ func TestNothingIsLostDoubledOrRefused(t *testing.T) {
 		c.startIndexer("a3")
 	})
 
-	type fault struct {
-		what   string
-		strike func()
-	}
-	pick := func(names ...string) string { return names[random.IntN(len(names))] }
-	var faults []fault
-	for range *rounds {
-		for _, candidates := range [][]string{indexers, workers} {
-			killed := pick(candidates...)
-			frozen := pick(candidates...)
-			faults = append(faults,
-				fault{killed + " is killed.", func() {
-					c.nodes[killed].Kill()
-					loads.awaitProgress()
-					c.restart(killed)
-				}},
-				fault{frozen + " freezes.", func() {
-					c.nodes[frozen].Signal(syscall.SIGSTOP)
-					c.awaitSilence(frozen)
-					loads.awaitProgress()
-					c.nodes[frozen].Signal(syscall.SIGCONT)
-				}})
-		}
-		killed := random.IntN(3)
-		frozen := random.IntN(3)
-		faults = append(faults,
-			fault{fmt.Sprintf("Kafka's broker %d, which leads a third of the partitions, is killed.", killed), func() {
-				c.kafka.Brokers[killed].Kill()
-				loads.awaitProgress()
-				c.must(c.kafka.StartBroker(killed))
-				c.awaitKafka()
-			}},
-			fault{fmt.Sprintf("Kafka's broker %d freezes.", frozen), func() {
-				c.kafka.Brokers[frozen].Signal(syscall.SIGSTOP)
-				loads.awaitProgress()
-				c.kafka.Brokers[frozen].Signal(syscall.SIGCONT)
-				c.awaitKafka()
-			}})
-	}
-	random.Shuffle(len(faults), func(i, j int) { faults[i], faults[j] = faults[j], faults[i] })
-	for _, f := range faults {
-		step(f.what, f.strike)
+	for _, f := range schedule(random, indexers) {
+		step(f.what, func() { f.strike(c, loads) })
 	}
 
 	indexers = []string{"a1", "a2", "b1"}
@@ -92,7 +106,8 @@ func TestNothingIsLostDoubledOrRefused(t *testing.T) {
 		c.must(os.RemoveAll(c.data("b1")))
 		c.restart("b1")
 	})
-	if restored, err := c.nodes["b1"].Metric("tideline_index_partition_moves_total", `move="restored"`); err != nil || restored == 0 {
+	restored, err := c.nodes["b1"].Metric("tideline_index_partition_moves_total", `move="restored"`)
+	if err != nil || restored == 0 {
 		t.Errorf("b1 restored %v partitions, %v", restored, err)
 	}
 	loads.stopAndVerify()

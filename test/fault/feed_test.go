@@ -11,21 +11,26 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/tideline-feed/tideline/client"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
 	"github.com/tideline-feed/tideline/schemas"
 )
 
 // A feedLoad creates, edits and deletes activities, and keeps in a map what that should add up to.
 type feedLoad struct {
 	*cluster
-	random        *rand.Rand
-	actors        []string
-	want          map[string]schemas.Activity
-	writes, reads int
+	actors []string
+	// Only the step that writes uses these, until verify.
+	random *rand.Rand
+	want   map[string]schemas.Activity
+	writes int
+	// reads belongs to the step that reads.
+	reads int
 }
 
 func newFeedLoad(c *cluster, random *rand.Rand) *feedLoad {
@@ -40,10 +45,11 @@ func newFeedLoad(c *cluster, random *rand.Rand) *feedLoad {
 	return f
 }
 
-func (f *feedLoad) steps() []func(context.Context) bool {
-	return []func(context.Context) bool{f.write, f.read, func(ctx context.Context) bool {
-		return f.client.Do(ctx, http.MethodPost, "/v1/sync?timeout=20s", nil, nil) == nil
-	}}
+func (f *feedLoad) steps() []step { return []step{f.write, f.read, f.sync} }
+
+func (f *feedLoad) sync(ctx context.Context) bool {
+	err := f.client.Do(ctx, http.MethodPost, "/v1/sync?timeout=20s", nil, nil)
+	return err == nil
 }
 
 func (f *feedLoad) write(ctx context.Context) bool {
@@ -65,7 +71,7 @@ func (f *feedLoad) write(ctx context.Context) bool {
 			Deleted:    f.random.IntN(10) == 0,
 		}
 	}
-	f.insist(ctx, func() error {
+	f.retry(ctx, func() error {
 		_, err := f.client.PostActivities(ctx, batch...)
 		return err
 	})
@@ -79,10 +85,12 @@ func (f *feedLoad) write(ctx context.Context) bool {
 
 func (f *feedLoad) read(ctx context.Context) bool {
 	f.reads++
-	page, err := f.client.Page(ctx, client.Query{Viewer: "viewer", Limit: 100, Model: []string{"newest", "relevance"}[f.reads%2], Until: time.Unix(1000, 0)})
+	model := []string{"newest", "relevance"}[f.reads%2]
+	page, err := f.client.Page(ctx, client.Query{Viewer: "viewer", Limit: 100, Model: model, Until: time.Unix(1000, 0)})
 	if ctx.Err() != nil {
 		return false
-	} else if err != nil || page.Partial {
+	}
+	if err != nil || page.Partial {
 		f.Errorf("read %d failed or was partial: %v", f.reads, err)
 		return false
 	}
@@ -95,17 +103,10 @@ func (f *feedLoad) verify() {
 	f.Logf("%d writes left %d activities, and %d reads were whole.", f.writes, len(f.want), f.reads)
 
 	sets := make(map[string][]schemas.Activity)
-	for _, n := range f.status().Nodes {
-		if n.Index != nil {
-			var lines bytes.Buffer
-			f.must(f.client.Do(f.Context(), http.MethodPost, fmt.Sprintf("/v1/admin/nodes/%s/export?kind=activities&partitions=%v", n.Name, n.Index.Serving), nil, &lines))
-			for line := range bytes.Lines(lines.Bytes()) {
-				var a schemas.Activity
-				f.must(json.Unmarshal(line, &a))
-				if !a.Deleted {
-					sets[n.Index.ReplicaSet] = append(sets[n.Index.ReplicaSet], a)
-				}
-			}
+	for _, node := range f.status().Nodes {
+		if node.Index != nil {
+			set := node.Index.ReplicaSet
+			sets[set] = append(sets[set], f.export(node)...)
 		}
 	}
 	f.compare("replica set a", sets["a"])
@@ -127,6 +128,21 @@ func (f *feedLoad) verify() {
 	}
 }
 
+// export returns the activities that an index node serves, without those that are deleted.
+func (f *feedLoad) export(node membership.Node) (activities []schemas.Activity) {
+	var lines bytes.Buffer
+	path := fmt.Sprintf("/v1/admin/nodes/%s/export?kind=activities&partitions=%v", node.Name, node.Index.Serving)
+	f.must(f.client.Do(f.Context(), http.MethodPost, path, nil, &lines))
+	for line := range bytes.Lines(lines.Bytes()) {
+		var activity schemas.Activity
+		f.must(json.Unmarshal(line, &activity))
+		if !activity.Deleted {
+			activities = append(activities, activity)
+		}
+	}
+	return activities
+}
+
 func (f *feedLoad) all(q client.Query) (list []schemas.Activity) {
 	q.Limit = 200
 	for item, err := range f.client.Feed(f.Context(), q) {
@@ -137,8 +153,9 @@ func (f *feedLoad) all(q client.Query) (list []schemas.Activity) {
 }
 
 func (f *feedLoad) compare(what string, got []schemas.Activity) {
-	byID := func(a, b schemas.Activity) int { return slices.Compare([]byte(a.ID), []byte(b.ID)) }
-	if diff := cmp.Diff(slices.SortedFunc(maps.Values(f.want), byID), slices.SortedFunc(slices.Values(got), byID)); diff != "" {
+	byID := func(a, b schemas.Activity) int { return strings.Compare(a.ID, b.ID) }
+	want := slices.SortedFunc(maps.Values(f.want), byID)
+	if diff := cmp.Diff(want, slices.SortedFunc(slices.Values(got), byID)); diff != "" {
 		f.Errorf("%s (-want +got):\n%.2000s", what, diff)
 	}
 }

@@ -65,7 +65,8 @@ type balancer struct {
 
 func (b *balancer) RoundTrip(r *http.Request) (*http.Response, error) {
 	r = r.Clone(r.Context())
-	r.URL.Host = b.addresses[workers[int(b.next.Add(1))%len(workers)]]
+	turn := int(b.next.Add(1))
+	r.URL.Host = b.addresses[workers[turn%len(workers)]]
 	return http.DefaultTransport.RoundTrip(r)
 }
 
@@ -91,9 +92,9 @@ func newLiveLoad(c *cluster) *liveLoad {
 	return l
 }
 
-func (l *liveLoad) steps() []func(context.Context) bool {
+func (l *liveLoad) steps() []step {
 	var heard int64
-	return []func(context.Context) bool{l.publish, func(context.Context) bool {
+	return []step{l.publish, func(context.Context) bool {
 		before := heard
 		heard = l.clients[0].count.Load()
 		return heard > before
@@ -104,28 +105,39 @@ func (l *liveLoad) steps() []func(context.Context) bool {
 func (l *liveLoad) publish(ctx context.Context) bool {
 	l.published++
 	number := strconv.Itoa(l.published)
-	l.acknowledged[number] = l.client.Publish(ctx, schemas.Event{Topic: l.topics[l.published%len(l.topics)], Data: []byte(number)}) == nil
-	return l.acknowledged[number]
+	topic := l.topics[l.published%len(l.topics)]
+	err := l.client.Publish(ctx, schemas.Event{Topic: topic, Data: []byte(number)})
+	l.acknowledged[number] = err == nil
+	return err == nil
 }
 
 func (l *liveLoad) verify() {
-	for i, r := range l.clients {
+	for i, recorded := range l.clients {
 		l.must(testbed.Eventually(func() error {
-			heard := r.snapshot()
-			for t, topic := range l.topics {
-				var want []string
-				for n := t; n <= l.published; n += len(l.topics) {
-					if l.acknowledged[strconv.Itoa(n)] {
-						want = append(want, strconv.Itoa(n))
-					}
-				}
-				got := slices.DeleteFunc(slices.Clone(heard[topic]), func(n string) bool { return !l.acknowledged[n] })
-				if !slices.Equal(got, want) || len(slices.Compact(slices.Sorted(slices.Values(heard[topic])))) != len(heard[topic]) {
-					return fmt.Errorf("client %d heard %v on %s, want %v", i, heard[topic], topic, want)
+			heard := recorded.snapshot()
+			for index, topic := range l.topics {
+				if err := l.checkTopic(index, heard[topic]); err != nil {
+					return fmt.Errorf("client %d, on %s: %w", i, topic, err)
 				}
 			}
 			return nil
 		}))
 	}
 	l.Logf("%d events reached %d clients once, and in order.", l.clients[0].count.Load(), len(l.clients))
+}
+
+// checkTopic checks that all acknowledged numbers of a topic were heard in order, and that no number was heard twice.
+func (l *liveLoad) checkTopic(index int, heard []string) error {
+	var want []string
+	for n := index; n <= l.published; n += len(l.topics) {
+		if number := strconv.Itoa(n); l.acknowledged[number] {
+			want = append(want, number)
+		}
+	}
+	got := slices.DeleteFunc(slices.Clone(heard), func(number string) bool { return !l.acknowledged[number] })
+	distinct := slices.Compact(slices.Sorted(slices.Values(heard)))
+	if !slices.Equal(got, want) || len(distinct) != len(heard) {
+		return fmt.Errorf("heard %v, want %v", heard, want)
+	}
+	return nil
 }

@@ -16,40 +16,54 @@ import (
 // A load is steady work on the cluster, which knows what must have come of it.
 type load interface {
 	// steps returns pieces of work that each run again and again, side by side.
-	// One reports whether it got anything done. It reports a wrong answer to the test.
-	steps() []func(context.Context) (done bool)
+	steps() []step
+	// verify is called once all steps have stopped.
 	verify()
 }
 
+// A step reports whether it got anything done. It reports a wrong answer to the test.
+type step func(context.Context) (done bool)
+
+// loads are all that run on a cluster.
 type loads struct {
 	*cluster
-	all     []load
+	all []load
+	// counts has, for each step, how often it has got something done.
 	counts  []*atomic.Int64
 	stop    func()
 	running sync.WaitGroup
 }
 
 func startLoads(c *cluster, seed uint64) *loads {
-	l := &loads{cluster: c, all: []load{
-		newLiveLoad(c), newPresenceLoad(c), &latencyLoad{cluster: c, random: rand.New(rand.NewPCG(seed, 2))}, newFeedLoad(c, rand.New(rand.NewPCG(seed, 1))),
-	}}
-	var stopping context.Context
-	stopping, l.stop = context.WithCancel(c.Context())
+	stopping, stop := context.WithCancel(c.Context())
+	l := &loads{cluster: c, stop: stop}
+	l.all = []load{
+		newLiveLoad(c),
+		newPresenceLoad(c),
+		&latencyLoad{cluster: c, random: rand.New(rand.NewPCG(seed, 2))},
+		newFeedLoad(c, rand.New(rand.NewPCG(seed, 1))),
+	}
 	for _, one := range l.all {
-		for _, step := range one.steps() {
+		for _, work := range one.steps() {
 			count := new(atomic.Int64)
 			l.counts = append(l.counts, count)
-			l.running.Go(func() {
-				for pace := time.Tick(100 * time.Millisecond); stopping.Err() == nil && !c.Failed(); <-pace {
-					if step(c.Context()) {
-						count.Add(1)
-					}
-				}
-			})
+			l.running.Go(func() { l.repeat(stopping, work, count) })
 		}
 	}
 	c.Cleanup(l.running.Wait)
 	return l
+}
+
+// repeat runs a step ten times a second. The end of stopping lets the step finish, so that its load knows the outcome.
+func (l *loads) repeat(stopping context.Context, work step, count *atomic.Int64) {
+	pace := time.NewTicker(100 * time.Millisecond)
+	defer pace.Stop()
+	for stopping.Err() == nil && !l.Failed() {
+		if done := work(l.Context()); done {
+			count.Add(1)
+		}
+		<-pace.C
+	}
 }
 
 // awaitProgress returns once every step has got more done, whatever is broken just now.
@@ -79,14 +93,16 @@ func (l *loads) stopAndVerify() {
 	}
 }
 
-// insist sends something until it is acknowledged, as a producer would.
-func (c *cluster) insist(ctx context.Context, send func() error) {
-	if err := testbed.Eventually(func() error {
-		if err := send(); ctx.Err() == nil {
-			return err
+// retry sends something until it is acknowledged, as a producer would.
+func (c *cluster) retry(ctx context.Context, send func() error) {
+	err := testbed.Eventually(func() error {
+		err := send()
+		if ctx.Err() != nil {
+			return nil
 		}
-		return nil
-	}); err != nil {
+		return err
+	})
+	if err != nil {
 		c.Error(err)
 	}
 }

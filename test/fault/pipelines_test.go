@@ -19,8 +19,9 @@ import (
 // A presenceLoad has residents, who stay connected throughout, and visitors, who send one heartbeat each.
 type presenceLoad struct {
 	*cluster
-	watcher        *recording
-	ticks, visited int
+	watcher *recording
+	ticks   int
+	visited int
 }
 
 const residents, visitors = 24, 900
@@ -37,15 +38,21 @@ func newPresenceLoad(c *cluster) *presenceLoad {
 	return p
 }
 
-func (p *presenceLoad) steps() []func(context.Context) bool {
-	return []func(context.Context) bool{func(ctx context.Context) bool {
-		p.ticks++
-		if p.ticks%5 != 0 || p.visited == visitors {
-			return p.visited == visitors
-		}
-		p.visited++
-		return p.client.Do(ctx, http.MethodPost, "/v1/heartbeats", fmt.Appendf(nil, `{"member":"%d"}`, residents+p.visited-1), nil) == nil
-	}}
+func (p *presenceLoad) steps() []step { return []step{p.visit} }
+
+// visit sends a new visitor's heartbeat on every fifth step. Once all have come, it has nothing to be stuck in.
+func (p *presenceLoad) visit(ctx context.Context) bool {
+	if p.visited == visitors {
+		return true
+	}
+	p.ticks++
+	if p.ticks%5 != 0 {
+		return false
+	}
+	heartbeat := fmt.Appendf(nil, `{"member":"%d"}`, residents+p.visited)
+	p.visited++
+	err := p.client.Do(ctx, http.MethodPost, "/v1/heartbeats", heartbeat, nil)
+	return err == nil
 }
 
 // verify allows a visitor no event at all, since a heartbeat that has expired on its way brings nobody online.
@@ -59,9 +66,11 @@ func (p *presenceLoad) verify() {
 			for _, data := range heard[fmt.Sprint("presence:", i)] {
 				online = append(online, strings.Contains(data, `"online":true`))
 			}
+			isVisitor := i >= residents
 			switch {
-			case i < residents && slices.Equal(online, []bool{true}), i >= residents && online == nil:
-			case i >= residents && slices.Equal(online, []bool{true, false}):
+			case !isVisitor && slices.Equal(online, []bool{true}):
+			case isVisitor && online == nil:
+			case isVisitor && slices.Equal(online, []bool{true, false}):
 				cameAndWent++
 			default:
 				return fmt.Errorf("member %d, of whom the first %d are residents, was online: %v", i, residents, online)
@@ -84,14 +93,13 @@ type latencyLoad struct {
 	unpaired int64
 }
 
-func (l *latencyLoad) steps() []func(context.Context) bool {
-	return []func(context.Context) bool{l.report}
-}
+func (l *latencyLoad) steps() []step { return []step{l.report} }
 
 func (l *latencyLoad) report(ctx context.Context) bool {
 	var lines []byte
 	add := func(key any, stage string, ms int) {
-		lines = fmt.Appendf(lines, `{"flow":"f","key":"%v","stage":%q,"time":%d}`+"\n", key, stage, l.began.UnixMilli()+int64(ms))
+		const layout = `{"flow":"f","key":"%v","stage":%q,"time":%d}` + "\n"
+		lines = fmt.Appendf(lines, layout, key, stage, l.began.UnixMilli()+int64(ms))
 	}
 	for range 10 {
 		key := len(l.latencies)
@@ -107,7 +115,7 @@ func (l *latencyLoad) report(ctx context.Context) bool {
 		add(fmt.Sprint("lost", l.unpaired), "start", 0)
 		add(fmt.Sprint("orphan", l.unpaired), "end", 0)
 	}
-	l.insist(ctx, func() error { return l.client.Do(ctx, http.MethodPost, "/v1/tracking", lines, nil) })
+	l.retry(ctx, func() error { return l.client.Do(ctx, http.MethodPost, "/v1/tracking", lines, nil) })
 	return true
 }
 
@@ -117,11 +125,16 @@ func (l *latencyLoad) verify() {
 	p90 := l.latencies[(len(l.latencies)-1)*9/10]
 	l.must(testbed.Eventually(func() error {
 		var r flow.Report
-		err := l.client.Do(l.Context(), http.MethodGet, "/v1/latency/f?window=24h", nil, &r)
-		if got := []int64{r.Count, r.Missing, r.Orphans}; err == nil && (!slices.Equal(got, want) || math.Abs(r.P90MS/p90-1) > 0.01) {
-			err = fmt.Errorf("measured, missing and orphans are %v with a p90 of %v, want %v and %v", got, r.P90MS, want, p90)
+		if err := l.client.Do(l.Context(), http.MethodGet, "/v1/latency/f?window=24h", nil, &r); err != nil {
+			return err
 		}
-		return err
+		if got := []int64{r.Count, r.Missing, r.Orphans}; !slices.Equal(got, want) {
+			return fmt.Errorf("measured, missing and orphans are %v, want %v", got, want)
+		}
+		if math.Abs(r.P90MS/p90-1) > 0.01 {
+			return fmt.Errorf("the p90 is %v, want %v", r.P90MS, p90)
+		}
+		return nil
 	}))
 	l.Logf("Measured, missing and orphans are exactly %v.", want)
 }

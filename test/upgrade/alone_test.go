@@ -47,8 +47,11 @@ func TestANodeOnItsEmbeddedBrokerIsUpgradedAndRolledBack(t *testing.T) {
 	producer, err := kgo.NewClient(kgo.SeedBrokers(node.Kafka), kgo.DefaultProduceTopic("tideline.features"))
 	must(t, err)
 	defer producer.Close()
-	orphan := []byte(`{"entity": "ann", "id": "absent", "values": {"likes": 1}}`)
-	must(t, producer.ProduceSync(ctx, &kgo.Record{Value: orphan, Timestamp: time.Now().Add(-48 * time.Hour)}).FirstErr())
+	orphan := &kgo.Record{
+		Value:     []byte(`{"entity": "ann", "id": "absent", "values": {"likes": 1}}`),
+		Timestamp: time.Now().Add(-48 * time.Hour),
+	}
+	must(t, producer.ProduceSync(ctx, orphan).FirstErr())
 	work()
 	node.Kill()
 

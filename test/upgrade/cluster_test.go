@@ -147,6 +147,7 @@ func (c *cluster) awaitFormat(name string, level int, waitsFor ...string) {
 
 // A balancer sends each request to the next front in turn. It tries none again, so every failure shows.
 type balancer struct {
+	// mu guards the fields below. It is not held during a request.
 	mu       sync.Mutex
 	backends []*backend
 	turn     int

@@ -26,8 +26,9 @@ type feedLoad struct {
 }
 
 type post struct {
-	about, deleted bool
-	likes          int
+	about   bool
+	deleted bool
+	likes   int
 }
 
 const actors = 7
@@ -76,7 +77,8 @@ func (l *feedLoad) write(ctx context.Context) error {
 		return l.send(ctx, "follows", layout, l.viewer(), l.actor(0), !l.muted)
 	default:
 		l.posts[earlier].likes = n
-		return l.send(ctx, "features", `{"entity": %q, "id": %d, "values": {"likes": %d}}`, l.actor(earlier), earlier, n)
+		const layout = `{"entity": %q, "id": %d, "values": {"likes": %d}}`
+		return l.send(ctx, "features", layout, l.actor(earlier), earlier, n)
 	}
 }
 
@@ -92,11 +94,13 @@ func (l *feedLoad) verify(ctx context.Context) error {
 	seen := func(n int) bool { return !l.muted || n%actors != 0 }
 	// A chain has several pages, so that each front has to take the other's cursors.
 	limit := min(len(l.posts)/4+1, 200)
+	feed := client.Query{Viewer: l.viewer(), Limit: limit}
+	about := client.Query{Entities: []string{l.firm()}, Limit: limit}
+	ranked := client.Query{Viewer: l.viewer(), Limit: limit, Model: "by-number", Filter: "attrs.n >= 3"}
 	return errors.Join(
-		l.compare(ctx, client.Query{Viewer: l.viewer(), Limit: limit}, seen),
-		l.compare(ctx, client.Query{Entities: []string{l.firm()}, Limit: limit}, func(n int) bool { return l.posts[n].about }),
-		l.compare(ctx, client.Query{Viewer: l.viewer(), Limit: limit, Model: "by-number", Filter: "attrs.n >= 3"},
-			func(n int) bool { return seen(n) && n >= 3 }),
+		l.compare(ctx, feed, seen),
+		l.compare(ctx, about, func(n int) bool { return l.posts[n].about }),
+		l.compare(ctx, ranked, func(n int) bool { return seen(n) && n >= 3 }),
 	)
 }
 

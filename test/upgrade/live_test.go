@@ -33,16 +33,18 @@ func startLiveLoad(t *testing.T, c *client.Client) *liveLoad {
 	t.Cleanup(listening.Wait)
 	listening.Go(func() {
 		greet := sync.OnceFunc(func() { close(connected) })
-		for m, err := range c.Stream(t.Context(), client.Subscription{Topics: []string{"numbers"}, Member: "listener"}) {
+		subscription := client.Subscription{Topics: []string{"numbers"}, Member: "listener"}
+		for m, err := range c.Stream(t.Context(), subscription) {
 			greet()
-			switch next := l.heard.Load() + 1; {
-			case t.Context().Err() != nil || m.Kind == client.Connected:
-			case err != nil || m.Kind != client.Event || string(m.Data) != strconv.FormatInt(next, 10):
+			if t.Context().Err() != nil || m.Kind == client.Connected {
+				continue
+			}
+			next := l.heard.Load() + 1
+			if err != nil || m.Kind != client.Event || string(m.Data) != strconv.FormatInt(next, 10) {
 				t.Errorf("the stream brought %q %s (%v), want %d", m.Kind, m.Data, err, next)
 				return
-			default:
-				l.heard.Store(next)
 			}
+			l.heard.Store(next)
 		}
 	})
 	<-connected
@@ -73,8 +75,11 @@ func (l *liveLoad) verify(ctx context.Context) error {
 		return fmt.Errorf("of %d tracked keys, the flow has %+v", l.published, report.Figures)
 	}
 	members, err := l.client.Presence(ctx, "listener", "shy")
-	if err == nil && (!members["listener"].Online || members["shy"].Online) {
-		err = fmt.Errorf("the listener must be online and the hidden member not: %+v", members)
+	if err != nil {
+		return err
 	}
-	return err
+	if !members["listener"].Online || members["shy"].Online {
+		return fmt.Errorf("the listener must be online and the hidden member not: %+v", members)
+	}
+	return nil
 }

@@ -89,10 +89,13 @@ func awaitMetric(t *testing.T, node *testbed.Server, name string, want float64) 
 	t.Helper()
 	must(t, node.Await(func() error {
 		got, err := node.Metric(name)
-		if err == nil && got != want {
-			err = fmt.Errorf("%s is %v on %s, want %v", name, got, node.Node, want)
+		if err != nil {
+			return err
 		}
-		return err
+		if got != want {
+			return fmt.Errorf("%s is %v on %s, want %v", name, got, node.Node, want)
+		}
+		return nil
 	}))
 }
 

@@ -34,12 +34,15 @@ func startTraffic(t *testing.T, steps ...func(context.Context) error) *traffic {
 		count := new(atomic.Int64)
 		tr.counts = append(tr.counts, count)
 		tr.running.Go(func() {
-			for pace := time.Tick(200 * time.Millisecond); halting.Err() == nil; <-pace {
+			pace := time.NewTicker(200 * time.Millisecond)
+			defer pace.Stop()
+			for halting.Err() == nil {
 				if err := step(t.Context()); err != nil && t.Context().Err() == nil {
 					t.Error(err)
 					return
 				}
 				count.Add(1)
+				<-pace.C
 			}
 		})
 	}
@@ -72,6 +75,7 @@ func (tr *traffic) stop() {
 	tr.running.Wait()
 }
 
+// hold keeps the cluster at the release's format level, so that it can be rolled back.
 const hold = "--max-format-level=1"
 
 func TestAClusterIsUpgradedNodeByNodeAndRolledBackUnderLoad(t *testing.T) {
@@ -107,7 +111,8 @@ func TestAClusterIsUpgradedNodeByNodeAndRolledBackUnderLoad(t *testing.T) {
 	}
 
 	order := slices.Clone(allNodes)
-	rand.New(rand.NewPCG(*seed, 0)).Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
+	random := rand.New(rand.NewPCG(*seed, 0))
+	random.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
 	t.Logf("Upgrading for good, with the seed %d.", *seed)
 	for i, name := range order {
 		if i == len(order)-1 {
