@@ -9,7 +9,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/internal/feed/change"
@@ -18,13 +17,6 @@ import (
 )
 
 // The tests here need what only Apache Kafka does: timestamps of its own, and compaction while it serves.
-
-func (s *server) configureTopic(topic, name, value string) {
-	s.t.Helper()
-	altered, err := s.admin().AlterTopicConfigs(s.t.Context(), []kadm.AlterConfig{{Name: name, Value: &value}}, s.prefix+topic)
-	must(s.t, err)
-	must(s.t, altered[0].Err)
-}
 
 // awaitCompacted waits until no record of the timelines topic matches.
 func (s *server) awaitCompacted(matches func(*kgo.Record) bool) {
@@ -41,10 +33,9 @@ func (s *server) awaitCompacted(matches func(*kgo.Record) bool) {
 func TestAReplayLosesToALaterEditUnderLogAppendTime(t *testing.T) {
 	t.Parallel()
 	s := newServer(t)
-	t.Cleanup(s.cleanUp)
 	source := func(text string) string {
-		const layout = `--sources=[{topic: %s, into: activities, fields: {actor: user, id: id, visibility: to, attrs.text: "%s"}}]`
-		return fmt.Sprintf(layout, s.prefix+"posts", text)
+		const fields = `{actor: user, id: id, visibility: to, attrs.text: "%s"}`
+		return fmt.Sprintf(`--sources=[{topic: %s, into: activities, fields: `+fields+`}]`, s.prefix+"posts", text)
 	}
 	s.start(source("text"))
 	s.createTopic("posts")
@@ -77,7 +68,7 @@ func TestWritesAreReadableAfterARestoreFindsALowerMarker(t *testing.T) {
 	s.configureTopic("timelines", "max.compaction.lag.ms", "1000")
 	node := s.add("index", "--backup="+t.TempDir(), "--backup-every=0")
 	s.post("activities", `{"actor": "ann", "id": "1", "object": "first"}`)
-	s.operate("backup")
+	s.runAdmin("backup")
 	s.post("activities", `{"actor": "ann", "id": "1", "object": "second"}`)
 
 	// A replica that was paused writes such a marker once it is resumed. Compaction then keeps only that one.
@@ -87,7 +78,7 @@ func TestWritesAreReadableAfterARestoreFindsALowerMarker(t *testing.T) {
 	s.produce("timelines", &kgo.Record{Partition: partitioner.Partition("ann"), Key: key, Value: value})
 	s.awaitCompacted(func(r *kgo.Record) bool { return bytes.Equal(r.Key, key) && !bytes.Equal(r.Value, value) })
 
-	s.operate("restore", "--node=index", "--yes")
+	s.runAdmin("restore", "--node=index", "--yes")
 	must(t, node.AwaitReady())
 	s.call(http.StatusOK, "POST", "/v1/activities?wait=true&timeout=1m", `{"actor": "bob"}`)
 }

@@ -19,11 +19,10 @@ import (
 
 // startCluster returns a broker and a partitioner that have no index node yet.
 func startCluster(t *testing.T, flags ...string) *server {
-	if external == "" {
+	if sharedKafka == "" {
 		flags = append(flags, "--kafka="+startServer(t, "--roles=kafka").Kafka)
 	}
-	s := newServer(t, append(flags, "--roles=broker,partitioner", "--index-timeout=30s")...)
-	t.Cleanup(s.cleanUp)
+	s := newServer(t, append(flags, "--roles=broker,partitioner")...)
 	must(t, s.try())
 	return s
 }
@@ -41,8 +40,15 @@ func (s *server) node(name string, flags ...string) *server {
 	if !strings.Contains(fmt.Sprint(flags), "--roles") {
 		flags = append(flags, "--roles=indexer")
 	}
-	n := &server{t: s.t, data: s.data + "-" + name, prefix: s.prefix, guest: true, https: s.https, token: s.token,
-		flags: append([]string{"--kafka=" + s.Kafka, "--name=" + name, "--drain-timeout=0"}, flags...)}
+	n := &server{
+		t:           s.t,
+		data:        s.data + "-" + name,
+		prefix:      s.prefix,
+		flags:       append([]string{"--kafka=" + s.Kafka, "--name=" + name, "--drain-timeout=0"}, flags...),
+		leaveTopics: true,
+		transport:   s.transport,
+		token:       s.token,
+	}
 	s.t.Cleanup(n.cleanUp)
 	return n
 }
@@ -52,7 +58,7 @@ func (s *server) awaitServing(want string) {
 	s.t.Helper()
 	must(s.t, s.Await(func() error {
 		var got []string
-		for _, n := range decode[admin.Status](s.t, s.call(http.StatusOK, "GET", "/v1/status", "")).Nodes {
+		for _, n := range decode[admin.Status](s.t, s.get("/v1/status")).Nodes {
 			if n.Index != nil && !n.Silent {
 				got = append(got, fmt.Sprint(n.Name, "=", n.Index.Serving))
 			}
@@ -73,42 +79,72 @@ func (s *server) populate(n int) []string {
 	return repeat(n, func(i int) string { return fmt.Sprint(i) })
 }
 
-// keepReading checks every page until stop is called, and that each write is in the next.
-func (s *server) keepReading(want []string) (stop func()) {
+// readContinuously checks every page until stop is called, and that each write is in the next.
+func (s *server) readContinuously(want []string) (stop func()) {
 	ctx, cancel := context.WithCancel(s.t.Context())
-	var reading sync.WaitGroup
 	c := s.Client()
+	var reading sync.WaitGroup
 	reading.Go(func() {
-		for i := 0; ctx.Err() == nil; i++ {
-			err := c.Do(ctx, "POST", "/v1/activities?wait=true", fmt.Appendf(nil, `{"id":"beat","actor":"actor:%d","object":"%d","time":1}`, i%60, i), nil)
-			var page, own *client.Page
-			if err == nil {
-				own, err = c.Page(ctx, client.Query{Entities: []string{fmt.Sprint("actor:", i%60)}, Filter: `id == "beat"`})
+		for round := 0; ; round++ {
+			err := writeAndRead(ctx, c, round, want)
+			if ctx.Err() != nil {
+				return
 			}
-			if err == nil {
-				page, err = c.Page(ctx, client.Query{Viewer: "viewer", Limit: len(want)})
-			}
-			if ctx.Err() == nil && (err != nil || page.Partial || !slices.Equal(ids(page.Items), want) || len(own.Items) != 1 || own.Items[0].Object != fmt.Sprint(i)) {
-				s.t.Errorf("read %d: %v, %.500v, %+v", i, err, page, own)
+			if err != nil {
+				s.t.Errorf("read %d: %v", round, err)
 				return
 			}
 		}
 	})
-	s.t.Cleanup(func() {
-		cancel()
-		reading.Wait()
-	})
-	return func() {
+	stop = func() {
 		cancel()
 		reading.Wait()
 	}
+	s.t.Cleanup(stop)
+	return stop
+}
+
+// writeAndRead edits an activity that is older than the feed's page, reads it back, and reads that page.
+func writeAndRead(ctx context.Context, c *client.Client, round int, want []string) error {
+	actor := fmt.Sprint("actor:", round%60)
+	edit := fmt.Appendf(nil, `{"id":"beat","actor":%q,"object":"%d","time":1}`, actor, round)
+	if err := c.Do(ctx, "POST", "/v1/activities?wait=true", edit, nil); err != nil {
+		return err
+	}
+	own, err := c.Page(ctx, client.Query{Entities: []string{actor}, Filter: `id == "beat"`})
+	if err != nil {
+		return err
+	}
+	if len(own.Items) != 1 || own.Items[0].Object != fmt.Sprint(round) {
+		return fmt.Errorf("the write is missing from %+v", own)
+	}
+	page, err := c.Page(ctx, client.Query{Viewer: "viewer", Limit: len(want)})
+	if err != nil {
+		return err
+	}
+	if got := ids(page.Items); page.Partial || !slices.Equal(got, want) {
+		return fmt.Errorf("the feed has %v, partial: %v", got, page.Partial)
+	}
+	return nil
+}
+
+// moves returns how many partitions an index node has acquired, restored or dropped.
+func (s *server) moves(kind string) float64 {
+	s.t.Helper()
+	return s.metric("tideline_index_partition_moves_total", `move="`+kind+`"`)
+}
+
+// relationLookups returns how often an index node has read a viewer's relations.
+func (s *server) relationLookups() float64 {
+	s.t.Helper()
+	return s.metric("tideline_index_lookups_total", `kind="relations"`)
 }
 
 func TestOneReplicaSetGrowsAndShrinksWithNoPartialFeed(t *testing.T) {
 	t.Parallel()
 	s := startCluster(t)
 	a := s.add("a")
-	stop := s.keepReading(s.populate(150))
+	stop := s.readContinuously(s.populate(150))
 	b := s.add("b")
 	s.awaitServing("a=0-359 b=360-719")
 	c := s.add("c", "--drain-timeout=5m")
@@ -121,12 +157,12 @@ func TestOneReplicaSetGrowsAndShrinksWithNoPartialFeed(t *testing.T) {
 	equal(t, 0, code)
 
 	t.Log("A restart within the grace period moves nothing.")
-	moves := a.metric("tideline_index_partition_moves_total", `move="acquired"`)
+	acquired := a.moves("acquired")
 	b.Kill()
 	b.start()
 	s.awaitServing("a=0-359 b=360-719")
-	equal(t, moves, a.metric("tideline_index_partition_moves_total", `move="acquired"`))
-	equal(t, 0, b.metric("tideline_index_partition_moves_total", `move="restored"`)+b.metric("tideline_index_partition_moves_total", `move="dropped"`))
+	equal(t, acquired, a.moves("acquired"))
+	equal(t, 0, b.moves("restored")+b.moves("dropped"))
 }
 
 func TestADeadNodesPartitionsMoveAfterTheGracePeriod(t *testing.T) {
@@ -156,11 +192,12 @@ func TestAPartialPageSaysSoAndItsCursorSkipsNothing(t *testing.T) {
 	high.start()
 	s.awaitServing("high=360-719 low=0-359")
 	got := ids(first.Items)
-	for item, err := range s.Client().Feed(t.Context(), client.Query{Viewer: "viewer", Cursor: *first.Next, Limit: 7}) {
+	rest := client.Query{Viewer: "viewer", Cursor: *first.Next, Limit: 7}
+	for item, err := range s.Client().Feed(t.Context(), rest) {
 		must(t, err)
 		got = append(got, item.ID)
 	}
-	equal(t, slices.Sorted(slices.Values(want)), slices.Sorted(slices.Values(got)))
+	equal(t, sorted(want), sorted(got))
 
 	t.Log("Without the viewer's own partition, nothing is safe to show.")
 	low.stop()
@@ -180,82 +217,48 @@ func TestASecondReplicaSetServesWhileTheFirstIsFrozenOrPaused(t *testing.T) {
 	want := s.populate(100)
 	s.post("features", `{"entity":"actor:39","id":"99","values":{"likes":9}}`)
 	const ranked = "/v1/feeds/viewer?model=relevance&until=1000001&explain=true"
-	must(t, s.Await(func() error {
+	s.await("both replicas to be read", func() bool {
 		equal(t, "99", s.page(ranked).Items[0].ID)
-		if a.metric("tideline_index_lookups_total", `kind="relations"`) == 0 || b.metric("tideline_index_lookups_total", `kind="relations"`) == 0 {
-			return fmt.Errorf("one copy has had no reads")
-		}
-		return nil
-	}))
+		return a.relationLookups() > 0 && b.relationLookups() > 0
+	})
 	a.Signal(syscall.SIGSTOP)
 	defer a.Signal(syscall.SIGCONT)
-	must(t, s.Await(func() error {
+	s.await("a hedge to win", func() bool {
 		s.expect("/v1/feeds/viewer", want...)
-		if s.metric("tideline_hedges_total", `outcome="won"`) == 0 {
-			return fmt.Errorf("no hedge has won")
-		}
-		return nil
-	}))
+		return s.metric("tideline_hedges_total", `outcome="won"`) > 0
+	})
 	s.post("activities", `{"id":"meanwhile","actor":"x"}`)
 	a.Signal(syscall.SIGCONT)
 	s.awaitServing("a=0-719 b=0-719")
 
-	s.operate("pause", "--node=b")
+	s.runAdmin("pause", "--node=b")
 	equal(t, 1, b.metric("tideline_index_stale", `reason="paused"`))
 	s.post("activities", `{"id":"paused","actor":"x"}`)
 	s.expect("/v1/timelines/x", "paused", "meanwhile")
-	s.operate("resume")
+	s.runAdmin("resume")
 	a.stop()
 	s.sync()
 	s.expect("/v1/timelines/x", "paused", "meanwhile")
 }
 
-// operate runs an admin command that must succeed.
-func (s *server) operate(args ...string) string {
-	s.t.Helper()
-	stdout, stderr, code := command(s.t, "", append(append([]string{"admin"}, args...), "--url", s.URL)...)
-	if code != 0 {
-		s.t.Fatalf("admin %v: exit %d: %s%s", args, code, stdout, stderr)
-	}
-	return stdout
-}
-
-// mustAsk checks that an admin command does nothing without --yes.
-func (s *server) mustAsk(args []string, phrases ...string) {
-	s.t.Helper()
-	stdout, stderr, code := command(s.t, "", append(append([]string{"admin"}, args...), "--url", s.URL)...)
-	contains(s.t, stdout+stderr, append(phrases, "add --yes")...)
-	equal(s.t, 2, code)
-}
-
 func TestNewNodesStartFromTheBackupsOfAnotherShape(t *testing.T) {
 	t.Parallel()
 	s := startCluster(t)
-	vault := t.TempDir()
+	backups := t.TempDir()
 	first := s.add("first")
 	want := s.populate(600)
-	archivist := s.add("archivist", "--ingest-only", "--backup="+vault, "--backup-every=1s", "--backup-keep=2")
-	must(t, archivist.Await(func() error {
-		if archivist.metric("tideline_backup_timestamp_seconds") == 0 {
-			return fmt.Errorf("no backup yet")
-		}
-		return nil
-	}))
+	archivist := s.add("archivist", "--ingest-only", "--backup="+backups, "--backup-every=1s", "--backup-keep=2")
+	archivist.awaitAtLeast(1, "tideline_backup_timestamp_seconds")
 	s.expect("/v1/feeds/viewer", want...)
-	equal(t, 0, archivist.metric("tideline_index_lookups_total", `kind="relations"`))
+	equal(t, 0, archivist.relationLookups())
 	archivist.stop()
 	archivist.start("--backup-every=0")
 
 	s.post("activities", `{"id":"later","actor":"actor:1"}`)
-	must(t, archivist.Await(func() error { // No write waits for a node that takes no queries.
-		if archivist.metric("tideline_index_records_total") == 0 {
-			return fmt.Errorf("it has applied nothing")
-		}
-		return nil
-	}))
-	id := decode[admin.Backup](t, s.operate("backup", "--json")).ID
-	contains(t, s.operate("verify"), id, "ok")
-	files, err := filepath.Glob(filepath.Join(vault, "partitions", "*", id+".*"))
+	archivist.awaitAtLeast(1, "tideline_index_records_total") // No write waits for a node that takes no queries.
+	id := decode[admin.Backup](t, s.runAdmin("backup", "--json")).ID
+	contains(t, s.runAdmin("verify"), id, "ok")
+	files, err := filepath.Glob(filepath.Join(backups, "partitions", "*", id+".*"))
 	must(t, err)
 	equal(t, 1, len(files))
 	must(t, os.Truncate(files[0], 5))
@@ -265,8 +268,8 @@ func TestNewNodesStartFromTheBackupsOfAnotherShape(t *testing.T) {
 
 	first.stop()
 	s.call(http.StatusAccepted, "POST", "/v1/activities", `{"id":"tail","actor":"actor:2"}`)
-	low := s.add("low", "--replica-set=new", "--partitions=0-99", "--backup="+vault, "--backup-every=0")
-	high := s.add("high", "--replica-set=new", "--partitions=100-719", "--backup="+vault, "--backup-every=0")
+	low := s.add("low", "--replica-set=new", "--partitions=0-99", "--backup="+backups, "--backup-every=0")
+	high := s.add("high", "--replica-set=new", "--partitions=100-719", "--backup="+backups, "--backup-every=0")
 	s.sync()
 	want = append([]string{"tail", "later"}, want...)
 	s.expect("/v1/feeds/viewer", want...)
@@ -274,8 +277,8 @@ func TestNewNodesStartFromTheBackupsOfAnotherShape(t *testing.T) {
 	contains(t, low.Output()+high.Output(), "passing over a backup")
 
 	s.mustAsk([]string{"restore", "--node=high"}, "drop the partitions 100-719")
-	s.operate("restore", "--node=high", "--yes")
+	s.runAdmin("restore", "--node=high", "--yes")
 	s.sync()
 	s.expect("/v1/feeds/viewer", want...)
-	equal(t, 620, high.metric("tideline_index_partition_moves_total", `move="dropped"`))
+	equal(t, 620, high.moves("dropped"))
 }

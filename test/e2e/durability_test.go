@@ -3,9 +3,7 @@ package e2e
 import (
 	"bytes"
 	"fmt"
-	"log/slog"
 	"math/rand/v2"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -18,7 +16,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/kafka/embedded"
 	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/partitioner"
 	"github.com/tideline-feed/tideline/schemas"
@@ -29,7 +26,7 @@ func (s *server) deleteIndex() {
 	must(s.t, os.RemoveAll(filepath.Join(s.data, "index")))
 }
 
-// everything returns the activities of some entities, by a path that doesn't check each page against the spec.
+// everything returns the activities of some entities.
 func (s *server) everything(entities ...string) (items []client.Item) {
 	s.t.Helper()
 	for item, err := range s.Client().Feed(s.t.Context(), client.Query{Entities: entities, Limit: 200}) {
@@ -98,45 +95,38 @@ func TestAcknowledgedRecordsSurviveSIGKILLExactlyOnce(t *testing.T) {
 	equal(t, before, s.everything(actors...))
 }
 
-// compact has the broker compact the timelines topic until it no longer holds
-// the given text, and leaves the server stopped.
+// compact has the broker compact the timelines topic until it no longer has a text, and leaves the server stopped.
 func (s *server) compact(text string) {
 	s.t.Helper()
-	holds := func() error {
-		for _, r := range s.consume("timelines") {
-			if bytes.Contains(r.Value, []byte(text)) {
-				return fmt.Errorf("%s/%d still holds %q at offset %d", r.Topic, r.Partition, text, r.Offset)
-			}
-		}
-		return nil
-	}
-	if holds() == nil {
+	if err := s.checkTimelinesLack(text); err == nil {
 		s.t.Fatalf("the topic never held %q", text)
 	}
 	s.stop()
-	if external != "" {
-		_, err := s.admin().AlterTopicConfigs(s.t.Context(), []kadm.AlterConfig{{Name: "max.compaction.lag.ms", Value: new("1")}}, s.prefix+"timelines")
-		must(s.t, err)
-		must(s.t, testbed.Eventually(func() error {
-			// Kafka doesn't clean the segment that it writes to, and starts another only for a record.
-			c := s.kafka()
-			defer c.Close()
-			for _, name := range []string{"ann", "firm"} {
-				nudge := &kgo.Record{Topic: s.prefix + "timelines", Partition: partitioner.Partition(name), Key: []byte("nudge")}
-				must(s.t, c.ProduceSync(s.t.Context(), nudge).FirstErr())
-			}
-			return holds()
-		}))
+	if sharedKafka == "" {
+		broker := s.openEmbeddedBroker()
+		defer broker.Close()
+		s.Kafka = broker.Addr()
+		must(s.t, broker.Compact())
+		must(s.t, s.checkTimelinesLack(text))
 		return
 	}
-	listener, err := new(net.ListenConfig).Listen(s.t.Context(), "tcp", "127.0.0.1:0")
-	must(s.t, err)
-	broker, err := embedded.Start(embedded.Config{Dir: filepath.Join(s.data, "kafka"), Listener: listener, Log: slog.New(slog.DiscardHandler)})
-	must(s.t, err)
-	defer broker.Close()
-	s.Kafka = broker.Addr()
-	must(s.t, broker.Compact())
-	must(s.t, holds())
+	s.configureTopic("timelines", "max.compaction.lag.ms", "1")
+	must(s.t, testbed.Eventually(func() error {
+		// Kafka doesn't clean the segment that it writes to, and starts another only for a record.
+		for _, name := range []string{"ann", "firm"} {
+			s.produceAll("timelines", &kgo.Record{Partition: partitioner.Partition(name), Key: []byte("nudge")})
+		}
+		return s.checkTimelinesLack(text)
+	}))
+}
+
+func (s *server) checkTimelinesLack(text string) error {
+	for _, r := range s.consume("timelines") {
+		if bytes.Contains(r.Value, []byte(text)) {
+			return fmt.Errorf("%s/%d still holds %q at offset %d", r.Topic, r.Partition, text, r.Offset)
+		}
+	}
+	return nil
 }
 
 func TestDeletedStaysDeletedThroughCompactionAndRebuild(t *testing.T) {
@@ -145,7 +135,9 @@ func TestDeletedStaysDeletedThroughCompactionAndRebuild(t *testing.T) {
 	create := func(id string) *kgo.Record {
 		return on(1, fmt.Sprintf(`{"id":%q,"actor":"ann","about":["firm"],"text":"secret"}`, id))
 	}
-	remove := func(id string) *kgo.Record { return on(2, fmt.Sprintf(`{"id":%q,"actor":"ann","deleted":true}`, id)) }
+	remove := func(id string) *kgo.Record {
+		return on(2, fmt.Sprintf(`{"id":%q,"actor":"ann","deleted":true}`, id))
+	}
 	s.follow("viewer", "ann", "firm")
 	s.produce("activities", remove("delete-first"), create("redelivered"))
 	s.produce("activities", create("delete-first"), remove("redelivered"))
@@ -177,26 +169,23 @@ func TestDeletedStaysDeletedThroughCompactionAndRebuild(t *testing.T) {
 func TestRetentionRemovesOldActivities(t *testing.T) {
 	t.Parallel()
 	s := startServer(t)
-	s.post("activities", `{"id":"old","actor":"ann","time":"2020-01-01T00:00:00Z","about":"firm","text":"stale"}`, `{"id":"new","actor":"ann"}`)
+	s.post("activities",
+		`{"id":"old","actor":"ann","time":"2020-01-01T00:00:00Z","about":"firm","text":"stale"}`,
+		`{"id":"new","actor":"ann"}`)
 	s.expect("/v1/timelines/ann", "new", "old")
 	s.stop()
 	s.start("--retention=24h")
 	s.expect("/v1/timelines/ann", "new")
-	must(t, testbed.Eventually(func() error {
-		if n := s.metric("tideline_index_follow_ups_total"); n < 2 {
-			return fmt.Errorf("%v of 2 copies have been retired", n)
-		}
-		return nil
-	}))
+	s.awaitAtLeast(2, "tideline_index_follow_ups_total") // Both copies have been retired.
 	s.compact("stale")
 	s.start()
 	s.expect("/v1/timelines/ann", "new")
 	s.expect("/v1/timelines/firm")
 }
 
-// A test that needs Kafka while its server is down gets one in another process.
+// startOnSeparateKafka returns a server whose Kafka stays up while the server is down.
 func startOnSeparateKafka(t *testing.T) *server {
-	if external != "" {
+	if sharedKafka != "" {
 		return startServer(t)
 	}
 	broker := startServer(t, "--roles=kafka")
@@ -205,12 +194,13 @@ func startOnSeparateKafka(t *testing.T) *server {
 
 func (s *server) deleteRecords(topic string, partition int32) {
 	s.t.Helper()
-	ends, err := s.admin().ListEndOffsets(s.t.Context(), s.prefix+topic)
+	admin := s.admin()
+	ends, err := admin.ListEndOffsets(s.t.Context(), s.prefix+topic)
 	must(s.t, err)
 	var offsets kadm.Offsets
 	offsets.AddOffset(s.prefix+topic, partition, ends[s.prefix+topic][partition].Offset, -1)
 	must(s.t, testbed.Eventually(func() error {
-		deleted, err := s.admin().DeleteRecords(s.t.Context(), offsets)
+		deleted, err := admin.DeleteRecords(s.t.Context(), offsets)
 		if err != nil {
 			return err
 		}
@@ -221,18 +211,14 @@ func (s *server) deleteRecords(topic string, partition int32) {
 func TestAnIndexThatDoesNotMatchTheLogIsKeptUntilAnOperatorDecides(t *testing.T) {
 	t.Parallel()
 	s := startOnSeparateKafka(t)
-	timelines := s.prefix + "timelines"
 	partition := partitioner.Partition("ann")
 	s.post("activities", `{"id":"1","actor":"ann"}`)
 	s.stop()
 
 	t.Log("Records that were never read are gone, and both partitions now start above zero with nothing in them.")
-	c := s.kafka()
-	must(t, c.ProduceSync(t.Context(),
-		&kgo.Record{Topic: timelines, Partition: partition, Key: []byte("unread")},
-		&kgo.Record{Topic: s.prefix + "follows", Partition: 4, Value: []byte("{}")}).FirstErr())
-	_, err := s.admin().AlterTopicConfigs(t.Context(), []kadm.AlterConfig{{Name: "cleanup.policy", Value: new("delete")}}, timelines)
-	must(t, err)
+	s.produceAll("timelines", &kgo.Record{Partition: partition, Key: []byte("unread")})
+	s.produceAll("follows", on(4, "{}"))
+	s.configureTopic("timelines", "cleanup.policy", "delete")
 	s.deleteRecords("timelines", partition)
 	s.deleteRecords("follows", 4)
 	s.start()
@@ -240,32 +226,16 @@ func TestAnIndexThatDoesNotMatchTheLogIsKeptUntilAnOperatorDecides(t *testing.T)
 	s.expectDivergence("the log now starts at")
 	s.expect("/v1/timelines/ann", "1")
 	s.mustAsk([]string{"discard"}, "lose for good")
-	s.operate("discard", "--yes")
+	s.runAdmin("discard", "--yes")
 	s.sync()
 	s.post("activities", `{"id":"2","actor":"ann"}`)
 	s.expect("/v1/timelines/ann", "2")
 	s.stop()
 
 	t.Log("The topic is created anew, first with the wrong number of partitions.")
-	recreate := func(partitions int32) {
-		_, err := s.admin().DeleteTopic(t.Context(), timelines)
-		must(t, err)
-		must(t, testbed.Eventually(func() error {
-			_, err := s.admin().CreateTopic(t.Context(), partitions, -1, nil, timelines)
-			return err
-		}))
-		// The broker hears of both from the controller a little later.
-		must(t, testbed.Eventually(func() error {
-			topics, err := s.admin().ListTopics(t.Context(), timelines)
-			if n := len(topics[timelines].Partitions); err == nil && n != int(partitions) {
-				err = fmt.Errorf("the topic has %d partitions", n)
-			}
-			return err
-		}))
-	}
-	recreate(12)
+	s.recreateTopic("timelines", 12)
 	s.mustRefuse("has 12 partitions and must have 720")
-	recreate(720)
+	s.recreateTopic("timelines", 720)
 	s.start()
 	s.expectDivergence("it was made from another topic")
 	s.call(http.StatusGatewayTimeout, "POST", "/v1/activities?wait=true&timeout=500ms", `{"id":"3","actor":"ann"}`)
@@ -275,10 +245,32 @@ func TestAnIndexThatDoesNotMatchTheLogIsKeptUntilAnOperatorDecides(t *testing.T)
 		contains(t, stdout, "Wrote 1 activities")
 	}
 	s.mustAsk([]string{"recover"}, "write to this Kafka")
-	contains(t, s.operate("recover", "--yes"), "has written 1 partitions")
+	contains(t, s.runAdmin("recover", "--yes"), "has written 1 partitions")
 	s.sync()
 	s.expect("/v1/timelines/ann", "3", "2")
 	equal(t, 0, s.metric("tideline_trouble", `cause="index_diverged"`))
+}
+
+func (s *server) recreateTopic(topic string, partitions int32) {
+	ctx := s.t.Context()
+	name := s.prefix + topic
+	_, err := s.admin().DeleteTopic(ctx, name)
+	must(s.t, err)
+	must(s.t, testbed.Eventually(func() error {
+		_, err := s.admin().CreateTopic(ctx, partitions, -1, nil, name)
+		return err
+	}))
+	// The broker hears of both from the controller a little later.
+	must(s.t, testbed.Eventually(func() error {
+		topics, err := s.admin().ListTopics(ctx, name)
+		if err != nil {
+			return err
+		}
+		if n := len(topics[name].Partitions); n != int(partitions) {
+			return fmt.Errorf("the topic has %d partitions", n)
+		}
+		return nil
+	}))
 }
 
 func (s *server) expectDivergence(reason string) {
@@ -293,7 +285,7 @@ func TestInputThatKafkaDroppedUnreadIsReported(t *testing.T) {
 	s := startOnSeparateKafka(t)
 	s.produce("activities", on(0, `{"id":"read","actor":"ann"}`))
 	s.stop()
-	must(t, s.kafka(kgo.DefaultProduceTopic(s.prefix+"activities")).ProduceSync(t.Context(), on(0, "{}"), on(0, "{}")).FirstErr())
+	s.produceAll("activities", on(0, "{}"), on(0, "{}"))
 	s.deleteRecords("activities", 0)
 	s.start()
 	s.produce("activities", on(0, `{"id":"next","actor":"ann"}`))

@@ -11,8 +11,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/twmb/franz-go/pkg/kadm"
-
 	"github.com/tideline-feed/tideline/internal/kafka/embedded"
 )
 
@@ -20,9 +18,22 @@ import (
 func newEmbeddedServer(t *testing.T, flags ...string) *server {
 	s := newServer(t)
 	s.flags = flags
-	s.guest = true // Its topics go with its folder.
-	t.Cleanup(s.cleanUp)
+	s.leaveTopics = true // They go with its folder.
 	return s
+}
+
+// openEmbeddedBroker opens the broker of a server that has stopped, in the test's own process.
+func (s *server) openEmbeddedBroker() *embedded.Broker {
+	s.t.Helper()
+	listener, err := new(net.ListenConfig).Listen(s.t.Context(), "tcp", "127.0.0.1:0")
+	must(s.t, err)
+	broker, err := embedded.Start(embedded.Config{
+		Dir:      filepath.Join(s.data, "kafka"),
+		Listener: listener,
+		Log:      slog.New(slog.DiscardHandler),
+	})
+	must(s.t, err)
+	return broker
 }
 
 // topicsWithText returns the topics that have a text in the embedded broker's files.
@@ -53,21 +64,12 @@ func TestACleaningErasesDeletedTextAndLaterWritesAreRead(t *testing.T) {
 		`{"id":"deleted","actor":"ann","about":["firm"],"text":"`+secret+`"}`)
 	s.call(http.StatusOK, "DELETE", "/v1/activities/ann/deleted?wait=true", "")
 	s.sync()
-	_, err := s.admin().AlterTopicConfigs(t.Context(),
-		[]kadm.AlterConfig{{Name: "retention.ms", Value: new("1")}}, s.prefix+"activities")
-	must(t, err)
+	s.configureTopic("activities", "retention.ms", "1")
 	s.stop()
 	equal(t, map[string]bool{"activities": true, "timelines": true}, s.topicsWithText(secret))
 
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
-	must(t, err)
-	broker, err := embedded.Start(embedded.Config{
-		Dir:      filepath.Join(s.data, "kafka"),
-		Listener: listener,
-		Log:      slog.New(slog.DiscardHandler),
-	})
-	must(t, err)
-	err = broker.Compact()
+	broker := s.openEmbeddedBroker()
+	err := broker.Compact()
 	broker.Close()
 	must(t, err)
 	equal(t, map[string]bool{}, s.topicsWithText(secret))

@@ -98,7 +98,7 @@ func TestAnExportImportsToTheSameData(t *testing.T) {
 	t.Log("An empty cluster's export imports too.")
 	moveData(from, to)
 
-	g := generator{rand.New(rand.NewPCG(720, 720)), t}
+	g := generator{Rand: rand.New(rand.NewPCG(720, 720)), t: t}
 	from.post("activities", g.lines(300, g.activity)...)
 	from.post("follows", g.lines(200, g.follow)...)
 	from.post("features", g.lines(200, g.features)...)
@@ -119,13 +119,13 @@ func TestAnExportImportsToTheSameData(t *testing.T) {
 
 	saved := moveData(from, to)
 	again := filepath.Join(t.TempDir(), "again")
-	to.operateOn("export", again)
+	to.runCommand("export", again)
 	equal(t, readExport(t, saved), readExport(t, again))
 
 	t.Log("What the export left out would be missing from both of those, but not from what members see.")
 	for _, s := range []*server{from, to} {
 		s.post("activities", `{"id":"early","actor":"ann","time":5}`)
-		later := generator{rand.New(rand.NewPCG(1, 1)), t}
+		later := generator{Rand: rand.New(rand.NewPCG(1, 1)), t: t}
 		s.post("activities", later.lines(100, func() map[string]any { // Some of these have been deleted for good.
 			return map[string]any{"actor": later.name(), "id": later.name(), "time": 6}
 		})...)
@@ -141,11 +141,14 @@ func TestAnExportImportsToTheSameData(t *testing.T) {
 	to.call(http.StatusAccepted, "POST", "/v1/heartbeats", `[{"member":"shy 😀"},{"member":"back"}]`)
 	must(t, to.Await(func() error {
 		members, err := to.Client().Presence(t.Context(), "shy 😀", "back")
-		if err == nil && !members["back"].Online {
+		if err != nil {
+			return err
+		}
+		if !members["back"].Online {
 			return fmt.Errorf("the heartbeats have had no effect: %v", members)
 		}
 		equal(t, schemas.Presence{}, members["shy 😀"])
-		return err
+		return nil
 	}))
 	equal(t, []string{`{"member":"shy 😀","hidden":true}`}, readExport(t, again)["presence.jsonl.gz"])
 	_, stderr, _ := command(t, "", "export", saved, "--url", from.URL)
@@ -154,10 +157,10 @@ func TestAnExportImportsToTheSameData(t *testing.T) {
 
 func TestAnExportHasWhatLaggingRolesHoldOrHaveYetToRead(t *testing.T) {
 	t.Parallel()
-	s := startServer(t, "--name=only", "--roles="+rolesWithKafka("partitioner,indexer,broker"), "--max-format-level=1")
+	s := startServer(t, "--name=only", onlyRoles("partitioner,indexer,broker"), "--max-format-level=1")
 	s.post("activities", `{"id":"1","actor":"ann"}`)
 	s.call(http.StatusAccepted, "PUT", "/v1/presence/ann/hidden", "") // No presence node reads it.
-	s.operate("pause")
+	s.runAdmin("pause")
 	s.call(http.StatusAccepted, "POST", "/v1/activities", `{"id":"2","actor":"ann"}`)
 	for flag, note := range map[string]string{"--json=false": "only is not applying", "--node=only": ""} {
 		stdout, stderr, _ := command(t, "", "export", t.TempDir(), flag, "--url", s.URL)
@@ -167,13 +170,6 @@ func TestAnExportHasWhatLaggingRolesHoldOrHaveYetToRead(t *testing.T) {
 	t.Log("While a partitioner may be of the first release, it is sent no record that it would refuse.")
 	large := largest(`{"actor":"ann","text":"`, "x")
 	contains(t, s.call(http.StatusBadRequest, "POST", "/v1/activities", string(large.Value)), "needs format level 2")
-}
-
-func rolesWithKafka(roles string) string {
-	if external != "" {
-		return roles
-	}
-	return "kafka," + roles
 }
 
 // itemsAsJSON gives strings, since comparing the largest attributes byte by byte takes seconds.
@@ -189,15 +185,15 @@ func (s *server) itemsAsJSON(route string) (lines []string) {
 // moveData follows the manual's steps for moving to another Kafka, and returns the folder of the export.
 func moveData(from, to *server) (dir string) {
 	dir = filepath.Join(from.t.TempDir(), "saved")
-	from.operateOn("export", dir)
+	from.runCommand("export", dir)
 	for _, kind := range []string{"follows", "activities", "features", "presence"} {
-		to.operateOn("import", kind, filepath.Join(dir, kind+".jsonl.gz"))
+		to.runCommand("import", kind, filepath.Join(dir, kind+".jsonl.gz"))
 	}
 	for _, kind := range []string{"model", "experiment", "flow"} {
 		files, err := filepath.Glob(filepath.Join(dir, kind+"-*.json"))
 		must(from.t, err)
 		for _, file := range files {
-			to.operateOn(kind, "put", file)
+			to.runCommand(kind, "put", file)
 		}
 	}
 	return dir

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -16,7 +15,8 @@ func TestAFeedHoldsExactlyWhatTheViewerFollows(t *testing.T) {
 	s := shared(t)
 	s.follow("a:viewer", "a:ann", "a:firm", "a:silent")
 	s.post("activities",
-		`{"id":"1","actor":"a:ann","time":"2026-01-02T04:04:05.678+01:00","object":"article:9","attrs":{"text":"Hi <b>"},"lang":"en"}`,
+		`{"id":"1","actor":"a:ann","time":"2026-01-02T04:04:05.678+01:00","object":"article:9",`+
+			`"attrs":{"text":"Hi <b>"},"lang":"en"}`,
 		`{"id":"2","actor":"a:stranger","verb":"share","time":"2026-01-03T00:00:00Z","about":["a:firm"]}`,
 		`{"id":"3","actor":"a:stranger","time":"2026-01-04T00:00:00Z"}`,
 		`{"id":"4","actor":"a:viewer","time":"2026-01-05T00:00:00Z"}`,
@@ -29,14 +29,14 @@ func TestAFeedHoldsExactlyWhatTheViewerFollows(t *testing.T) {
 	s.expect("/v1/timelines/a:firm", "5", "2")
 	s.expect("/v1/feeds/a:nobody")
 
-	equal(t, `{"items":[{"id":"1","actor":"a:ann","verb":"post","time":"2026-01-02T03:04:05.678Z","object":"article:9",`+
-		`"visibility":"public","attrs":{"lang":"en","text":"Hi <b>"}}],"next":null,"partial":false,"model":"newest"}`+"\n",
-		s.call(http.StatusOK, "GET", "/v1/feeds/a:viewer?verbs=post&limit=1", ""))
+	const item = `{"id":"1","actor":"a:ann","verb":"post","time":"2026-01-02T03:04:05.678Z","object":"article:9",` +
+		`"visibility":"public","attrs":{"lang":"en","text":"Hi <b>"}}`
+	const answer = `{"items":[` + item + `],"next":null,"partial":false,"model":"newest"}` + "\n"
+	equal(t, answer, s.get("/v1/feeds/a:viewer?verbs=post&limit=1"))
 
-	page := decode[client.Page](t, s.call(http.StatusOK, "POST", "/v1/feeds/query", `{"entities":["a:stranger","a:viewer"],"limit":2}`))
+	page := s.query("/v1/feeds/query", `{"entities":["a:stranger","a:viewer"],"limit":2}`)
 	equal(t, []string{"4", "3"}, ids(page.Items))
-	page = decode[client.Page](t, s.call(http.StatusOK, "POST", "/v1/feeds/query",
-		fmt.Sprintf(`{"entities":["a:stranger","a:viewer"],"cursor":%q}`, *page.Next)))
+	page = s.query("/v1/feeds/query", fmt.Sprintf(`{"entities":["a:stranger","a:viewer"],"cursor":%q}`, *page.Next))
 	equal(t, []string{"2"}, ids(page.Items))
 }
 
@@ -45,13 +45,14 @@ func TestHundredsWithOneTimestampEachComeOnce(t *testing.T) {
 	s.follow("b:viewer", "b:0", "b:1", "b:2")
 	var lines, want []string
 	for i := range 500 {
-		lines = append(lines, fmt.Sprintf(`{"id":"%d","actor":"b:%d","verb":"v%d","about":"b:0","time":1700000000000}`, i, i%3, i%2))
+		const layout = `{"id":"%d","actor":"b:%d","verb":"v%d","about":"b:0","time":1700000000000}`
+		lines = append(lines, fmt.Sprintf(layout, i, i%3, i%2))
 		want = append(want, fmt.Sprint(i))
 	}
 	s.post("activities", lines...)
 	bySevens := ids(s.items("/v1/feeds/b:viewer?limit=7"))
 	s.expect("/v1/feeds/b:viewer", bySevens...)
-	equal(t, slices.Sorted(slices.Values(want)), slices.Sorted(slices.Values(bySevens)))
+	equal(t, sorted(want), sorted(bySevens))
 }
 
 func TestIdentityIsActorAndID(t *testing.T) {
@@ -69,7 +70,8 @@ func TestAnEditMovesTheActivity(t *testing.T) {
 		`{"id":"anchor","actor":"d:ann","time":2000}`,
 		`{"id":"moved","actor":"d:ann","time":3000,"about":["d:old","d:kept"],"text":"first"}`)
 	s.expect("/v1/timelines/d:old", "moved")
-	s.post("activities", `{"id":"moved","actor":"d:ann","verb":"share","time":1000,"about":["d:kept","d:new"],"text":"second"}`)
+	s.post("activities",
+		`{"id":"moved","actor":"d:ann","verb":"share","time":1000,"about":["d:kept","d:new"],"text":"second"}`)
 	s.expect("/v1/timelines/d:ann", "anchor", "moved")
 	s.expect("/v1/timelines/d:ann?verbs=post", "anchor")
 	s.expect("/v1/timelines/d:old")
@@ -109,17 +111,14 @@ func TestALateActivitySitsAtItsOwnTime(t *testing.T) {
 
 func TestHTTPMakesAnID(t *testing.T) {
 	s := shared(t)
-	receipt := decode[struct{ ID string }](t, s.call(http.StatusOK, "POST", "/v1/activities?wait=true", "{\n  \"actor\": \"g:ann\"\n}"))
+	answer := s.call(http.StatusOK, "POST", "/v1/activities?wait=true", "{\n  \"actor\": \"g:ann\"\n}")
+	receipt := decode[struct{ ID string }](t, answer)
 	s.expect("/v1/timelines/g:ann", receipt.ID)
 }
 
 func TestFiftyThousandFollows(t *testing.T) {
 	s := shared(t)
-	entities := make([]string, 50_000)
-	for i := range entities {
-		entities[i] = fmt.Sprint("h:", i)
-	}
-	s.follow("h:viewer", entities...)
+	s.follow("h:viewer", repeat(50_000, func(i int) string { return fmt.Sprint("h:", i) })...)
 	s.post("activities", `{"id":"first","actor":"h:0"}`, `{"id":"last","actor":"h:49999"}`)
 	s.expect("/v1/feeds/h:viewer", "last", "first")
 }
@@ -140,7 +139,8 @@ func TestABadRecordCostsOnlyItself(t *testing.T) {
 		`{"id":"4","actor":"i:ann","text":"` + strings.Repeat("x", 300_000) + `"}`,
 		`{"id":"5","actor":"i:ann"}`,
 	}
-	want := decode[answer](t, `{"accepted":2,"refused":3,"errors":[{"line":2,"field":"actor"},{"line":3,"field":"time"},{"line":4}]}`)
+	want := decode[answer](t, `{"accepted":2,"refused":3,
+		"errors":[{"line":2,"field":"actor"},{"line":3,"field":"time"},{"line":4}]}`)
 	for _, body := range []string{strings.Join(lines, "\n"), "[" + strings.Join(lines, ",\n") + "]"} {
 		equal(t, want, decode[answer](t, s.call(http.StatusBadRequest, "POST", "/v1/activities?wait=true", body)))
 		s.expect("/v1/timelines/i:ann", "5", "1")
@@ -188,14 +188,12 @@ func TestOnlyAModeratorSeesAndDeletesWhatIsHidden(t *testing.T) {
 		s.post("follows", fmt.Sprintf(`{"follower":%q,"entity":%[1]q,"relation":"mute"}`, actor))
 	}
 	s.post("follows", `{"follower":"eve","entity":"club"}`, `{"follower":"ann","entity":"eve","relation":"block"}`)
-	read := func(path, query string) []string {
-		return ids(decode[client.Page](t, s.call(http.StatusOK, "POST", path, query)).Items)
-	}
+	read := func(path, query string) []string { return ids(s.query(path, query).Items) }
 	all := []string{"3", "3", "2", "2", "1", "1"}
 	equal(t, all, read("/v1/admin/feeds/query", `{"entities":["club"]}`))
 	equal(t, all, read("/v1/admin/feeds/query", `{"viewer":"eve"}`))
 	equal(t, []string{"1"}, read("/v1/feeds/query", `{"viewer":"eve"}`))
-	s.with(keyFor("the-rest")).call(http.StatusForbidden, "POST", "/v1/admin/feeds/query", `{"viewer":"eve"}`)
+	s.withCredential(keyFor("the-rest")).call(http.StatusForbidden, "POST", "/v1/admin/feeds/query", `{"viewer":"eve"}`)
 
 	for actor, scope := range map[string]string{"ann": "admin", "bob": "the-rest"} {
 		stdout, stderr, _ := command(t, "", "admin", "delete", actor, "--all", "--yes",
@@ -207,10 +205,11 @@ func TestOnlyAModeratorSeesAndDeletesWhatIsHidden(t *testing.T) {
 
 func TestAPageOfLargeActivitiesIsShortAndGoesOn(t *testing.T) {
 	s := shared(t)
+	now := time.Now().UnixMilli()
 	var lines, want []string
 	for i := range 20 {
 		lines = append(lines, fmt.Sprintf(`{"id":"%d","actor":"large:ann","time":%d,"text":%q}`,
-			i, time.Now().UnixMilli()-int64(i)*1000, strings.Repeat("a", 250_000)))
+			i, now-int64(i)*1000, strings.Repeat("a", 250_000)))
 		want = append(want, fmt.Sprint(i))
 	}
 	s.post("activities", lines...)

@@ -23,25 +23,15 @@ func TestFullDiskOfAnAllInOneNode(t *testing.T) {
 	s.stop() // The index is flushed, as it is once a minute. On a full disk it serves only that after a restart.
 	s.start()
 	ballast := filepath.Join(s.data, "kafka", "ballast")
-	must(t, s.Await(func() error {
-		if info, err := os.Stat(ballast); err != nil || info.Size() < 16<<20 {
-			return os.ErrNotExist
-		}
-		return nil
-	}))
+	s.await("the broker's ballast", func() bool {
+		info, err := os.Stat(ballast)
+		return err == nil && info.Size() >= 16<<20
+	})
 
-	awaitDiskTrouble := func(want float64) {
-		t.Helper()
-		must(t, s.Await(func() error {
-			if got := s.metric("tideline_trouble", `cause="kafka_disk_full"`); got != want {
-				return fmt.Errorf("the trouble is %v", got)
-			}
-			return nil
-		}))
-	}
+	const diskFull = `cause="kafka_disk_full"`
 	servesReadsOnly := func() {
 		t.Helper()
-		awaitDiskTrouble(1)
+		s.awaitMetric(1, "tideline_trouble", diskFull)
 		refusal := s.call(http.StatusServiceUnavailable, "POST", "/v1/activities", `{"id":"refused","actor":"ann"}`)
 		contains(t, refusal, "disk is full")
 		s.expect("/v1/feeds/viewer", "before")
@@ -73,7 +63,7 @@ func TestFullDiskOfAnAllInOneNode(t *testing.T) {
 	servesReadsOnly()
 
 	disk.Free()
-	awaitDiskTrouble(0)
+	s.awaitMetric(0, "tideline_trouble", diskFull)
 	must(t, s.AwaitReady())
 	s.post("activities", `{"id":"after","actor":"ann"}`)
 	s.expect("/v1/feeds/viewer", "after", "before")

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -19,8 +20,12 @@ import (
 // kafka returns a client that writes to the partition that a record names.
 func (s *server) kafka(options ...kgo.Opt) *kgo.Client {
 	s.t.Helper()
-	c, err := kgo.NewClient(append(options, kgo.SeedBrokers(strings.Split(s.Kafka, ",")...),
-		kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerBatchMaxBytes(1<<20), kgo.MetadataMinAge(100*time.Millisecond))...)
+	options = append(options,
+		kgo.SeedBrokers(strings.Split(s.Kafka, ",")...),
+		kgo.RecordPartitioner(kgo.ManualPartitioner()),
+		kgo.ProducerBatchMaxBytes(1<<20),
+		kgo.MetadataMinAge(100*time.Millisecond))
+	c, err := kgo.NewClient(options...)
 	must(s.t, err)
 	s.t.Cleanup(c.Close)
 	return c
@@ -40,8 +45,16 @@ func (s *server) createTopic(topic string) {
 	}))
 }
 
+func (s *server) configureTopic(topic, name, value string) {
+	s.t.Helper()
+	configs := []kadm.AlterConfig{{Name: name, Value: &value}}
+	altered, err := s.admin().AlterTopicConfigs(s.t.Context(), configs, s.prefix+topic)
+	must(s.t, err)
+	must(s.t, altered[0].Err)
+}
+
 func (s *server) deleteTopics() {
-	c, err := kgo.NewClient(kgo.SeedBrokers(external))
+	c, err := kgo.NewClient(kgo.SeedBrokers(sharedKafka))
 	must(s.t, err)
 	defer c.Close()
 	topics, err := kadm.NewClient(c).ListTopics(context.Background())
@@ -63,6 +76,14 @@ func (s *server) produce(topic string, records ...*kgo.Record) {
 		must(s.t, c.ProduceSync(s.t.Context(), r).FirstErr())
 	}
 	s.sync()
+}
+
+// produceAll writes records together, and waits only until Kafka has them.
+func (s *server) produceAll(topic string, records ...*kgo.Record) {
+	s.t.Helper()
+	c := s.kafka(kgo.DefaultProduceTopic(s.prefix + topic))
+	defer c.Close()
+	must(s.t, c.ProduceSync(s.t.Context(), records...).FirstErr())
 }
 
 // consume returns all that a topic holds.
@@ -93,10 +114,12 @@ func (s *server) consume(topic string) (records []*kgo.Record) {
 	return records
 }
 
+// on returns a record for a chosen partition.
 func on(partition int32, value string) *kgo.Record {
 	return &kgo.Record{Partition: partition, Value: []byte(value)}
 }
 
+// at gives a record a timestamp.
 func at(timestamp time.Time, r *kgo.Record) *kgo.Record {
 	r.Timestamp = timestamp
 	return r
@@ -139,7 +162,8 @@ func TestJSONAndAvroFromAnyPartition(t *testing.T) {
 func TestTombstonesDelete(t *testing.T) {
 	s := shared(t)
 	s.follow("l:viewer", "l:ann", "l:bob")
-	s.post("activities", `{"id":"1","actor":"l:ann","about":"l:firm"}`, `{"id":"2","actor":"l:ann"}`, `{"id":"3","actor":"l:bob"}`)
+	s.post("activities",
+		`{"id":"1","actor":"l:ann","about":"l:firm"}`, `{"id":"2","actor":"l:ann"}`, `{"id":"3","actor":"l:bob"}`)
 	s.produce("activities", &kgo.Record{Key: []byte(`{"actor":"l:ann","id":"1"}`)})
 	s.produce("follows", &kgo.Record{Key: []byte(`{"follower":"l:viewer","entity":"l:bob"}`)})
 	s.expect("/v1/feeds/l:viewer", "2")
@@ -180,22 +204,31 @@ func TestBadRecordsBecomeDeadLetters(t *testing.T) {
 	s.produce("activities", append(records, on(7, `{"id":"good","actor":"n:ann"}`))...)
 	s.expect("/v1/timelines/n:ann", "good")
 
-	letters := s.consume("deadletters")
+	deadLetters := s.consume("deadletters")
 	for reason, r := range bad {
 		found := 0
-		for _, letter := range letters {
-			headers := make(map[string]string)
-			for _, h := range letter.Headers {
-				headers[h.Key] = string(h.Value)
+		for _, deadLetter := range deadLetters {
+			headers := headersOf(deadLetter)
+			origin := []string{headers["tideline.topic"], headers["tideline.partition"], headers["tideline.offset"]}
+			if !slices.Equal(origin, []string{r.Topic, "7", fmt.Sprint(r.Offset)}) {
+				continue
 			}
-			if headers["tideline.topic"] == r.Topic && headers["tideline.partition"] == "7" && headers["tideline.offset"] == fmt.Sprint(r.Offset) {
-				found++
-				contains(t, headers["tideline.reason"], reason)
-				equal(t, []string{"n", string(r.Key), string(r.Value)}, []string{headers["trace"], string(letter.Key), string(letter.Value)})
-			}
+			found++
+			contains(t, headers["tideline.reason"], reason)
+			equal(t, "n", headers["trace"])
+			equal(t, string(r.Key), string(deadLetter.Key))
+			equal(t, string(r.Value), string(deadLetter.Value))
 		}
 		equal(t, 1, found)
 	}
+}
+
+func headersOf(r *kgo.Record) map[string]string {
+	headers := make(map[string]string)
+	for _, header := range r.Headers {
+		headers[header.Key] = string(header.Value)
+	}
+	return headers
 }
 
 func TestAbortedRecordsNeverShowAndMarkersStallNothing(t *testing.T) {
@@ -203,17 +236,15 @@ func TestAbortedRecordsNeverShowAndMarkersStallNothing(t *testing.T) {
 	c := s.kafka(kgo.TransactionalID("o"), kgo.DefaultProduceTopic(s.prefix+"activities"))
 	for _, end := range []kgo.TransactionEndTry{kgo.TryAbort, kgo.TryCommit, kgo.TryAbort} {
 		must(t, c.BeginTransaction())
-		must(t, c.ProduceSync(t.Context(), on(9, fmt.Sprintf(`{"id":"committed-%v","actor":"o:ann"}`, end))).FirstErr())
+		record := on(9, fmt.Sprintf(`{"id":"committed-%v","actor":"o:ann"}`, end))
+		must(t, c.ProduceSync(t.Context(), record).FirstErr())
 		must(t, c.EndTransaction(t.Context(), end))
 		s.sync()
 	}
 	s.expect("/v1/timelines/o:ann", "committed-true")
-	must(t, testbed.Eventually(func() error {
-		if lag := s.metric("tideline_consumer_lag") + s.metric("tideline_index_lag"); lag != 0 {
-			return fmt.Errorf("the lag is %v", lag)
-		}
-		return nil
-	}))
+	s.await("the lag to end", func() bool {
+		return s.metric("tideline_consumer_lag")+s.metric("tideline_index_lag") == 0
+	})
 }
 
 func TestAStrayRecordInTheTimelinesTopicStopsNothing(t *testing.T) {

@@ -1,12 +1,8 @@
 package e2e
 
 import (
-	"bufio"
 	"context"
-	"errors"
 	"fmt"
-	"io"
-	"net"
 	"net/http"
 	"strings"
 	"testing"
@@ -88,7 +84,7 @@ func (s *server) publish(topic string, data ...string) {
 func http2Client(url string) *client.Client {
 	transport := &http.Transport{Protocols: new(http.Protocols)}
 	transport.Protocols.SetUnencryptedHTTP2(true)
-	return &client.Client{URL: url, HTTP: &http.Client{Transport: transport}}
+	return &client.Client{URL: url, HTTP: checkedClient(transport)}
 }
 
 func TestEventsArriveWholeAndInOrderFromHTTPAndKafka(t *testing.T) {
@@ -96,7 +92,8 @@ func TestEventsArriveWholeAndInOrderFromHTTPAndKafka(t *testing.T) {
 	plain := s.listen(topics("live:a", "live:a"))
 	multiplexed := listenWith(t, http2Client(s.URL), topics("live:a"))
 	s.publish("live:unheard", "0")
-	s.call(http.StatusAccepted, "POST", "/v1/topics/live:a/events", "{\r\n  \"text\": \"a\\r\\n\\nevent: reset\\ndata: b\",\n\n\"n\": 12345678901234567890\r}")
+	const sprawling = "{\r\n  \"text\": \"a\\r\\n\\nevent: reset\\ndata: b\",\n\n\"n\": 12345678901234567890\r}"
+	s.call(http.StatusAccepted, "POST", "/v1/topics/live:a/events", sprawling)
 	for _, l := range []*listener{plain, multiplexed} {
 		l.expect(`live:a {"text":"a\r\n\nevent: reset\ndata: b","n":12345678901234567890}`)
 	}
@@ -107,15 +104,10 @@ func TestEventsArriveWholeAndInOrderFromHTTPAndKafka(t *testing.T) {
 		records = append(records, on(3, fmt.Sprintf(`{"topic":"live:a","data":[%d]}`, i)))
 		want = append(want, fmt.Sprintf("live:a [%d]", i))
 	}
-	must(t, s.kafka(kgo.DefaultProduceTopic(s.prefix+"events")).ProduceSync(t.Context(), records...).FirstErr())
+	s.produceAll("events", records...)
 	plain.expect(want...)
 	multiplexed.expect(want...)
-	must(t, s.Await(func() error {
-		if !strings.Contains(s.operate("deadletters"), "topic: is required") {
-			return errors.New("no dead letter")
-		}
-		return nil
-	}))
+	s.await("the dead letter", func() bool { return strings.Contains(s.runAdmin("deadletters"), "topic: is required") })
 	contains(t, s.call(http.StatusBadRequest, "POST", "/v1/topics/live:a/events", "not json"), "invalid JSON")
 	contains(t, s.call(http.StatusBadRequest, "POST", "/v1/topics/live:a/events", `{"a":1,"a":2}`), "duplicate")
 	contains(t, s.call(http.StatusBadRequest, "POST", "/v1/topics/a%0Ab/events", "1"), "control character")
@@ -129,11 +121,14 @@ func TestAReconnectGetsWhatItMissedOnceWhileEventsKeepComing(t *testing.T) {
 	l := s.listen(topics(names...))
 	published := make(chan error, 1)
 	go func() {
-		var err error
-		for i := 0; i < n && err == nil; i++ {
-			err = s.Client().Publish(t.Context(), schemas.Event{Topic: names[i%3], Data: fmt.Append(nil, i)})
+		defer close(published)
+		for i := range n {
+			event := schemas.Event{Topic: names[i%3], Data: fmt.Append(nil, i)}
+			if err := s.Client().Publish(t.Context(), event); err != nil {
+				published <- err
+				return
+			}
 		}
-		published <- err
 	}()
 	next := map[string]int{names[0]: 0, names[1]: 1, names[2]: 2}
 	for i := range n {
@@ -176,34 +171,20 @@ func TestAClientBeyondTheHistoryIsToldToReset(t *testing.T) {
 }
 
 func TestASlowClientIsDroppedAndDelaysNobody(t *testing.T) {
-	s := startServer(t, "--client-buffer=512KiB")
-	stuck, err := new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(s.URL, "http://"))
-	must(t, err)
-	defer stuck.Close()
-	_, err = io.WriteString(stuck, "GET /v1/stream?topic=flood HTTP/1.1\r\nHost: localhost\r\n\r\n")
-	must(t, err)
-	response, err := http.ReadResponse(bufio.NewReader(stuck), nil)
-	must(t, err)
-	defer response.Body.Close()
-	equal(t, "no text/event-stream", response.Header.Get("X-Accel-Buffering")+" "+response.Header.Get("Content-Type"))
+	t.Parallel()
+	s := startLiveServer(t, "--client-buffer=512KiB")
+	// This client never reads past the headers.
+	_, header := s.sendRaw("GET /v1/stream?topic=flood HTTP/1.1\r\nHost: localhost\r\n\r\n")
+	equal(t, "no", header.Get("X-Accel-Buffering"))
+	equal(t, "text/event-stream", header.Get("Content-Type"))
 	quick := s.listen(topics("flood"))
 	for s.metric("tideline_stream_closed_total", `reason="slow"`) == 0 {
 		s.publish("flood", `"`+strings.Repeat("x", 200_000)+`"`)
 		quick.expect("flood")
 	}
-	equal(t, 1, s.metric("tideline_stream_connections"))
+	s.awaitMetric(1, "tideline_stream_connections")
 	quick.close()
 	s.awaitMetric(0, "tideline_stream_connections")
-}
-
-func (s *server) awaitMetric(want float64, name string) {
-	s.t.Helper()
-	must(s.t, s.Await(func() error {
-		if got := s.metric(name); got != want {
-			return fmt.Errorf("%s is %v, want %v", name, got, want)
-		}
-		return nil
-	}))
 }
 
 func TestTopicsChangeThroughAnyNodeAndOutliveTheFrontendAndTheDispatcher(t *testing.T) {
@@ -272,7 +253,8 @@ func TestEventsCrossToEachPeerOnceAndADeadPeerDelaysNothing(t *testing.T) {
 		must(t, err)
 	}
 	start := func(own int) *server {
-		return startServer(t, "--listen="+addresses[own], "--peers=http://"+addresses[1-own]+",http://"+addresses[2])
+		peers := "--peers=http://" + addresses[1-own] + ",http://" + addresses[2]
+		return startLiveServer(t, "--listen="+addresses[own], peers)
 	}
 	east := start(0)
 	inEast := east.listen(topics("t"))
@@ -299,11 +281,15 @@ func TestALiveFeedNoticesWhatTheViewerMaySee(t *testing.T) {
 	s.follow("z:viewer", "z:ann", "z:firm")
 	l := s.listen(topics("feed:z:viewer"))
 	notice := func(id string) string { return fmt.Sprintf(`feed:z:viewer {"id":%q`, id) }
-	s.call(http.StatusAccepted, "POST", "/v1/activities", `{"id":"1","actor":"z:ann","about":"z:firm","text":"secret"}`)
+	const secret = `{"id":"1","actor":"z:ann","about":"z:firm","text":"secret"}`
+	s.call(http.StatusAccepted, "POST", "/v1/activities", secret)
 	l.expect(notice("1") + `,"actor":"z:ann","verb":"post","time":`)
 	s.expect("/v1/feeds/z:viewer", "1")
 
-	s.post("activities", `{"actor":"z:ann","visibility":"private"}`, `{"actor":"z:ann","countries":["DE"]}`, `{"actor":"z:bob"}`,
+	s.post("activities",
+		`{"actor":"z:ann","visibility":"private"}`,
+		`{"actor":"z:ann","countries":["DE"]}`,
+		`{"actor":"z:bob"}`,
 		`{"actor":"z:bob","about":"z:firm","visibility":"followers"}`)
 	s.follow("z:viewer", "z:cat")
 	s.post("activities", `{"id":"2","actor":"z:cat"}`)

@@ -21,20 +21,19 @@ func TestAViewersStreamsShareTheWorkOfALiveFeed(t *testing.T) {
 		s.post("activities", fmt.Sprintf(`{"actor":"sharing:%s","id":%q,"countries":[%s]}`, actor, id, countries))
 		return fmt.Sprintf(`feed:sharing:viewer {"id":%q`, id)
 	}
-	readings := func() float64 { return s.metric("tideline_index_lookups_total", `kind="relations"`) }
 
-	before := readings()
+	before := s.relationLookups()
 	s.follow("sharing:viewer", "sharing:new")
 	inGermany.expect(post("new", "german", `"DE"`))
 	notice := post("new", "everywhere", "")
 	for _, l := range append(listeners, inGermany) {
 		l.expect(notice)
 	}
-	if n := readings() - before; n >= streams/2 {
+	if n := s.relationLookups() - before; n >= streams/2 {
 		t.Errorf("one follow made %d streams read the relations %v times", streams, n)
 	}
 
-	t.Log("The feed outlasts the streams that leave, and a new stream has the latest relations at once.")
+	t.Log("The feed goes on when streams leave, and a new stream has the latest relations at once.")
 	for _, l := range listeners[1:] {
 		l.close()
 	}
@@ -49,7 +48,7 @@ func TestAViewersStreamsShareTheWorkOfALiveFeed(t *testing.T) {
 
 // withCountry returns a client whose requests all name a country.
 func withCountry(c *client.Client, country string) *client.Client {
-	c.HTTP = &http.Client{Transport: countryTransport(country)}
+	c.HTTP = checkedClient(countryTransport(country))
 	return c
 }
 

@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -18,24 +17,28 @@ import (
 
 	"github.com/tideline-feed/tideline/client"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/testbed"
 	"github.com/tideline-feed/tideline/internal/tracking/flow"
 )
 
 // A faultyKafka is a broker in the test's process, which can be made to lose records and to refuse requests.
 type faultyKafka struct {
 	*kfake.Cluster
-	t   *testing.T
-	dir string
+	t    *testing.T
+	dir  string
+	port int
 }
 
 func startOnFaultyKafka(t *testing.T, flags ...string) (*server, *faultyKafka) {
-	k := &faultyKafka{t: t, dir: t.TempDir()}
-	k.Cluster = k.open()
+	address, err := testbed.FreeAddress()
+	must(t, err)
+	k := &faultyKafka{t: t, dir: t.TempDir(), port: int(netip.MustParseAddrPort(address).Port())}
+	k.Cluster = k.open(kfake.Ports(k.port))
 	t.Cleanup(func() { k.Close() })
 	s := newServer(t)
-	s.guest = true
-	s.flags = slices.Concat(flags, []string{"--kafka=" + k.ListenAddrs()[0], "--track-share=0"})
-	t.Cleanup(s.cleanUp)
+	s.leaveTopics = true
+	// A member sends one heartbeat here, and must stay online however long the test waits for a trouble.
+	s.flags = slices.Concat(flags, []string{"--kafka=" + address, "--track-share=0", "--presence-interval=10m"})
 	s.start()
 	return s, k
 }
@@ -48,8 +51,6 @@ func (k *faultyKafka) open(options ...kfake.Opt) *kfake.Cluster {
 
 // replace restarts the broker with some partitions emptied, and then given these records before anybody can look.
 func (k *faultyKafka) replace(records []*kgo.Record) {
-	address, err := netip.ParseAddrPort(k.ListenAddrs()[0])
-	must(k.t, err)
 	k.Close()
 	for _, r := range records {
 		must(k.t, os.RemoveAll(filepath.Join(k.dir, "partitions", fmt.Sprintf("%s-%d", r.Topic, r.Partition))))
@@ -61,32 +62,13 @@ func (k *faultyKafka) replace(records []*kgo.Record) {
 	must(k.t, producer.ProduceSync(k.t.Context(), records...).FirstErr())
 	producer.Close()
 	hidden.Close()
-	k.Cluster = k.open(kfake.Ports(int(address.Port())))
+	k.Cluster = k.open(kfake.Ports(k.port))
 }
 
+// addressed sets a record's topic.
 func (s *server) addressed(topic string, r *kgo.Record) *kgo.Record {
 	r.Topic = s.prefix + topic
 	return r
-}
-
-func (s *server) awaitOutput(phrase string) {
-	s.t.Helper()
-	must(s.t, s.Await(func() error {
-		if !strings.Contains(s.Output(), phrase) {
-			return fmt.Errorf("the log lacks %q", phrase)
-		}
-		return nil
-	}))
-}
-
-func (s *server) awaitOnline(member string) {
-	s.t.Helper()
-	must(s.t, s.Await(func() error {
-		if !s.presence(member).Online {
-			return fmt.Errorf("%s is not online", member)
-		}
-		return nil
-	}))
 }
 
 func TestPipelinesReadWhatTakesThePlaceOfLostRecords(t *testing.T) {
@@ -133,7 +115,7 @@ func TestPipelinesReadWhatTakesThePlaceOfLostRecords(t *testing.T) {
 	s.awaitOutput("an item is neither an event nor a lease")
 }
 
-func TestRolesOutlastDeniedWritesAndSayWhatTheyCannotRead(t *testing.T) {
+func TestRolesWaitOutDeniedWritesAndSayWhatTheyCannotRead(t *testing.T) {
 	t.Parallel()
 	s, k := startOnFaultyKafka(t)
 	s.post("activities", `{"id":"1","actor":"ann"}`)
@@ -176,7 +158,7 @@ func TestRolesOutlastDeniedWritesAndSayWhatTheyCannotRead(t *testing.T) {
 
 	t.Log("A record of a later format stops its partition until it is gone.")
 	partition := keyed.Partition("bob", 12)
-	must(t, s.kafka().ProduceSync(t.Context(), s.addressed("heartbeats.by-member", on(partition, "\x02"))).FirstErr())
+	s.produceAll("heartbeats.by-member", on(partition, "\x02"))
 	s.awaitOutput("a later release of Tideline has written it")
 	s.awaitMetric(1, "tideline_trouble")
 	s.deleteRecords("heartbeats.by-member", partition)

@@ -1,11 +1,10 @@
 package e2e
 
 import (
-	"bufio"
 	"crypto/tls"
-	"io"
-	"net"
+	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 
@@ -35,30 +34,29 @@ func TestWithoutAuthOtherSitesAreRefusedByOriginAndHost(t *testing.T) {
 			t.Errorf("%s: got %d, want %d", headers, got, want)
 		}
 	}
-	for method, want := range map[string]string{"GET": "200 OK https://app.example true ", "OPTIONS": "204 No Content https://app.example true GET"} {
-		response, err := s.do(s.request(method, "/v1/stream", "", "Origin", "https://app.example"))
+	for method, want := range map[string]string{
+		"GET":     "200 OK https://app.example true ",
+		"OPTIONS": "204 No Content https://app.example true GET",
+	} {
+		response, err := s.HTTP.Do(s.request(method, "/v1/stream", "", "Origin", "https://app.example"))
 		must(t, err)
 		must(t, response.Body.Close())
 		allow := func(what string) string { return " " + response.Header.Get("Access-Control-Allow-"+what) }
 		equal(t, want, response.Status+allow("Origin")+allow("Credentials")+allow("Methods"))
 	}
 
-	t.Log("A body that is slow, compressed or huge is refused, and a request that waits outlasts the timeout.")
-	slow, err := new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(s.URL, "http://"))
-	must(t, err)
-	defer slow.Close()
+	t.Log("A body that is slow, compressed or huge is refused, and a request that waits may pass the timeout.")
 	multiplexed := listenWith(t, http2Client(s.URL), topics("later"))
-	_, err = io.WriteString(slow, "POST /v1/activities HTTP/1.1\r\nHost: localhost\r\nContent-Length: 100\r\n\r\n{")
-	must(t, err)
-	response, err := http.ReadResponse(bufio.NewReader(slow), nil)
-	must(t, err)
-	must(t, response.Body.Close())
-	equal(t, []int{408, 415, 413}, []int{
-		response.StatusCode, s.status("POST", "/v1/activities", "x", "Content-Encoding", "gzip"), s.status("POST", "/v1/activities", strings.Repeat(" ", 33<<20), "Expect", "100-continue"),
-	})
+	const start = "POST /v1/activities HTTP/1.1\r\nHost: localhost\r\n"
+	slow, _ := s.sendRaw(start + "Content-Length: 100\r\n\r\n{")
+	equal(t, http.StatusRequestTimeout, slow)
+	s.call(http.StatusUnsupportedMediaType, "POST", "/v1/activities", "x", "Content-Encoding", "gzip")
+	// Go's client would send this body after a second without an answer, and might then miss the answer.
+	huge, _ := s.sendRaw(start + fmt.Sprintf("Content-Length: %d\r\nExpect: 100-continue\r\n\r\n", 33<<20))
+	equal(t, http.StatusRequestEntityTooLarge, huge)
 	s.publish("later", "1")
 	multiplexed.expect("later 1")
-	s.operate("pause")
+	s.runAdmin("pause")
 	s.call(http.StatusGatewayTimeout, "POST", "/v1/activities?wait=true&timeout=3s", `{"actor":"ann"}`)
 }
 
@@ -73,33 +71,36 @@ func TestEveryListenerHasTLSAndTheEmbeddedBrokerALogin(t *testing.T) {
 	}
 	s := newServer(t)
 	s.flags = append(certificate("first"), "--kafka-user=tideline", "--roles=kafka,partitioner,broker,frontend")
-	s.guest = true
-	s.https = authority.Client()
+	s.leaveTopics = true
+	s.transport = authority.Client().Transport
 	s.token = keyFor("admin")
-	t.Cleanup(s.cleanUp)
 	must(t, s.try("--kafka-password=an-earlier-one"))
 	s.stop()
 	must(t, s.try("--kafka-password=right"))
 
-	login := append(certificate("second"), "--kafka-ca="+authority.File, "--kafka-user=tideline", "--roles=indexer,dispatcher")
-	s.add("second", append(login, "--kafka-password=right")...)
+	login := []string{"--kafka-ca=" + authority.File, "--kafka-user=tideline", "--kafka-password=right"}
+	s.add("second", slices.Concat(certificate("second"), login, []string{"--roles=indexer,dispatcher"})...)
 	must(t, s.AwaitReady())
 	s.follow("viewer", "ann")
 	producer := func(password string) *kgo.Client {
-		return s.kafka(kgo.DialTLSConfig(authority.Trust()), kgo.SASL(scram.Auth{User: "tideline", Pass: password}.AsSha512Mechanism()), kgo.RequestRetries(0))
+		mechanism := scram.Auth{User: "tideline", Pass: password}.AsSha512Mechanism()
+		return s.kafka(kgo.DialTLSConfig(authority.Trust()), kgo.SASL(mechanism), kgo.RequestRetries(0))
 	}
-	if producer("an-earlier-one").Ping(t.Context()) == nil || s.kafka(kgo.RequestRetries(0)).Ping(t.Context()) == nil {
-		t.Error("the embedded broker took an old password, or none")
+	if err := producer("an-earlier-one").Ping(t.Context()); err == nil {
+		t.Error("the embedded broker took an old password")
+	}
+	if err := s.kafka(kgo.RequestRetries(0)).Ping(t.Context()); err == nil {
+		t.Error("the embedded broker took a client with no login")
 	}
 	http1 := s.Client()
-	http1.HTTP = &http.Client{Transport: &http.Transport{TLSClientConfig: authority.Trust()}}
+	http1.HTTP = checkedClient(&http.Transport{TLSClientConfig: authority.Trust()})
 	listeners := []*listener{s.listen(topics("feed:viewer")), listenWith(t, http1, topics("feed:viewer"))}
-	must(t, producer("right").ProduceSync(t.Context(), &kgo.Record{Topic: s.prefix + "activities", Value: []byte(`{"id":"1","actor":"ann"}`)}).FirstErr())
+	activity := s.addressed("activities", on(0, `{"id":"1","actor":"ann"}`))
+	must(t, producer("right").ProduceSync(t.Context(), activity).FirstErr())
 	for _, l := range listeners {
 		l.expect(`feed:viewer {"id":"1"`)
 	}
-	stdout, _, _ := command(t, "", "feed", "viewer", "--url", s.URL, "--tls-ca", authority.File, "--token", keyFor("read"))
-	contains(t, stdout, "ann")
+	contains(t, s.withCredential(keyFor("read")).runCommand("feed", "viewer", "--tls-ca", authority.File), "ann")
 	_, stderr, _ := command(t, "", "feed", "viewer", "--url", s.URL, "--tls-ca", authority.File)
 	contains(t, stderr, "pass --token")
 
@@ -108,7 +109,8 @@ func TestEveryListenerHasTLSAndTheEmbeddedBrokerALogin(t *testing.T) {
 	must(t, err)
 	config := authority.Trust()
 	config.ServerName = "first"
-	renewed, err := (&tls.Dialer{Config: config}).DialContext(t.Context(), "tcp", strings.TrimPrefix(s.URL, "https://"))
+	dialer := tls.Dialer{Config: config}
+	renewed, err := dialer.DialContext(t.Context(), "tcp", s.address())
 	must(t, err)
 	defer renewed.Close()
 	equal(t, 0, len(renewed.(*tls.Conn).ConnectionState().PeerCertificates[0].IPAddresses))
@@ -116,20 +118,12 @@ func TestEveryListenerHasTLSAndTheEmbeddedBrokerALogin(t *testing.T) {
 
 func TestPeersShowTheirOwnKey(t *testing.T) {
 	t.Parallel()
-	west := startWithAuth(t)
+	west := startWithAuth(t, onlyRoles("dispatcher,frontend"))
 	l := west.listen(topics("t"))
-	stranger := startServer(t, "--peers="+west.URL)
+	stranger := startLiveServer(t, "--peers="+west.URL)
 	stranger.publish("t", `"refused"`)
-	west.awaitRequests(`route="POST /internal/v1/peer-events"`, `status="401"`)
-	startServer(t, "--peers="+west.URL, "--peer-key="+keyFor("peer")).publish("t", `"taken"`)
+	west.awaitAtLeast(1, "tideline_http_request_seconds_count", `route="POST /internal/v1/peer-events"`, `status="401"`)
+	east := startLiveServer(t, "--peers="+west.URL, "--peer-key="+keyFor("peer"))
+	east.publish("t", `"taken"`)
 	l.expect(`t "taken"`)
-}
-
-func (s *server) awaitRequests(labels ...string) {
-	must(s.t, s.Await(func() error {
-		if s.metric("tideline_http_request_seconds_count", labels...) == 0 {
-			return io.ErrNoProgress
-		}
-		return nil
-	}))
 }

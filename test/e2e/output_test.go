@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -23,8 +22,8 @@ func TestJSONOutputAndLogsEscapeWhatATerminalActsOn(t *testing.T) {
 	s.post("activities", `{"actor":"escaped:ann","id":"`+text+`","text":"`+text+`"}`)
 	s.call(http.StatusOK, "PUT", "/v1/models/escaped",
 		`{"description":"`+text+`","features":[{"name":"one","expr":"1","weight":1}]}`)
-	defer s.operateOn("model", "delete", "escaped")
-	until := time.Now().Add(time.Minute).Format(time.RFC3339)
+	defer s.runCommand("model", "delete", "escaped")
+	until := time.Now().Add(time.Hour).Format(time.RFC3339)
 	s.call(http.StatusOK, "PUT", "/v1/traces/escaped", fmt.Sprintf(`{"viewer":"%s","until":%q}`, viewer, until))
 	defer s.status("DELETE", "/v1/traces/escaped", "")
 
@@ -43,47 +42,34 @@ func TestJSONOutputAndLogsEscapeWhatATerminalActsOn(t *testing.T) {
 		}
 		contains(t, stdout, "é👩\u200d💻"+`\u009b`)
 	}
-	shown := decode[struct{ Description string }](t, s.operateOn("model", "show", "escaped"))
+	shown := decode[struct{ Description string }](t, s.runCommand("model", "show", "escaped"))
 	equal(t, text, shown.Description)
 
-	must(t, s.Await(func() error {
+	s.await("the trace in the log", func() bool {
 		s.page("/v1/feeds/" + url.PathEscape(viewer))
-		if !strings.Contains(s.Output(), `"viewer":"escaped:`) {
-			return errors.New("the trace is not in the log")
-		}
-		return nil
-	}))
+		return strings.Contains(s.Output(), `"viewer":"escaped:`)
+	})
 	contains(t, s.Output(), `"viewer":"escaped:\u009b\u007f\u202e\u2066\u061c\u2028"`)
-}
-
-// operateOn runs a command against the server, which must succeed, and returns what it printed.
-func (s *server) operateOn(args ...string) string {
-	s.t.Helper()
-	stdout, stderr, code := command(s.t, "", append(args, "--url", s.URL, "--token", s.Token)...)
-	if code != 0 {
-		s.t.Fatalf("%q exited with %d: %s", args, code, stderr)
-	}
-	return stdout
 }
 
 func TestVerifyFailsWithNoBackupsAndCommandsWaitOutARateLimit(t *testing.T) {
 	t.Parallel()
 	const key = "a-key-with-a-low-rate"
 	s := startServer(t, "--backup="+t.TempDir(), "--backup-every=0", "--api-keys=admin:"+key, "--api-key-rate=2",
-		"--cluster-key="+clusterKey).with(key)
+		"--cluster-key="+clusterKey).withCredential(key)
 	for _, format := range []string{"--json=false", "--json"} {
 		_, stderr, code := command(t, "", "admin", "verify", format, "--url", s.URL, "--token", key)
 		equal(t, 1, code)
 		contains(t, stderr, "no backup", "tideline admin backup")
 	}
 
-	must(t, s.Await(func() error {
+	s.await("a request to be refused", func() bool {
 		for range 20 {
-			if s.status("GET", "/v1/models", "") == http.StatusTooManyRequests {
-				return nil
+			if status := s.status("GET", "/v1/models", ""); status == http.StatusTooManyRequests {
+				return true
 			}
 		}
-		return errors.New("no request was refused")
-	}))
-	equal(t, "[]\n", s.operateOn("admin", "backups", "--json"))
+		return false
+	})
+	equal(t, "[]\n", s.runCommand("admin", "backups", "--json"))
 }

@@ -17,7 +17,8 @@ import (
 
 func (s *server) presence(member string) schemas.Presence {
 	s.t.Helper()
-	return decode[struct{ Members map[string]schemas.Presence }](s.t, s.call(http.StatusOK, "GET", "/v1/presence?member="+member, "")).Members[member]
+	type answer struct{ Members map[string]schemas.Presence }
+	return decode[answer](s.t, s.get("/v1/presence?member="+member)).Members[member]
 }
 
 const (
@@ -27,7 +28,8 @@ const (
 
 func TestPresenceFollowsConnectionsOnAllFrontends(t *testing.T) {
 	s := startCluster(t)
-	timing := []string{"--presence-interval=2s", "--presence-slack=1s"}
+	// A frontend that stalls for longer than the slack makes its members go offline, so this test runs alone.
+	timing := []string{"--presence-interval=1s", "--presence-slack=2s"}
 	s.add("d", "--roles=dispatcher")
 	processor := s.add("p1", append(timing, "--roles=presence")...)
 	first := s.add("f1", append(timing, "--roles=frontend")...)
@@ -65,36 +67,28 @@ func TestPresenceFollowsConnectionsOnAllFrontends(t *testing.T) {
 }
 
 func TestHeartbeatsFromWrongClocksCountAndOldOnesDoNot(t *testing.T) {
+	t.Parallel()
 	s := startCluster(t)
 	s.add("live", "--roles=dispatcher,frontend")
-	producer := s.kafka(kgo.DefaultProduceTopic(s.prefix + "heartbeats"))
 	beat := func(member string, skew time.Duration) {
-		must(t, producer.ProduceSync(t.Context(), at(time.Now().Add(skew), on(4, fmt.Sprintf(`{"member":%q}`, member)))).FirstErr())
+		s.produceAll("heartbeats", at(time.Now().Add(skew), on(4, fmt.Sprintf(`{"member":%q}`, member))))
 	}
 	beat("long-ago", -10*time.Minute)
 	s.add("p", "--roles=presence")
-	must(t, s.Await(func() error {
-		if s.presence("long-ago").LastSeen == nil {
-			return fmt.Errorf("the backlog has not been read")
-		}
-		return nil
-	}))
+	s.await("the backlog to be read", func() bool { return s.presence("long-ago").LastSeen != nil })
 	beat("slow", -time.Hour)
 	beat("fast", 50*time.Minute)
-	must(t, s.Await(func() error {
-		if !s.presence("slow").Online || !s.presence("fast").Online {
-			return fmt.Errorf("not both are online")
-		}
-		return nil
-	}))
-	equal(t, false, s.presence("long-ago").Online || s.presence("fast").LastSeen.After(time.Now()))
-	contains(t, s.call(http.StatusBadRequest, "GET", "/v1/presence?"+strings.Repeat("member=a&", 1001), ""), "from 1 to 1000")
+	s.await("both to be online", func() bool { return s.presence("slow").Online && s.presence("fast").Online })
+	equal(t, false, s.presence("long-ago").Online)
+	equal(t, false, s.presence("fast").LastSeen.After(time.Now()))
+	tooMany := "/v1/presence?" + strings.Repeat("member=a&", 1001)
+	contains(t, s.call(http.StatusBadRequest, "GET", tooMany, ""), "from 1 to 1000")
 }
 
 func (s *server) awaitLatency(path string, done func(flow.Report) bool) (r flow.Report) {
 	s.t.Helper()
 	must(s.t, s.Await(func() error {
-		r = decode[flow.Report](s.t, s.call(http.StatusOK, "GET", "/v1/latency/"+path, ""))
+		r = decode[flow.Report](s.t, s.get("/v1/latency/"+path))
 		if !done(r) {
 			return fmt.Errorf("got %+v", r.Figures)
 		}
@@ -107,22 +101,31 @@ func TestLatencyIsJoinedAndExactOverAKill(t *testing.T) {
 	s := startServer(t, "--flow-timeout=3s")
 	base := time.Now().Add(-2 * time.Minute).UnixMilli()
 	event := func(partition int, key, stage string, ms int) *kgo.Record {
-		return on(int32(partition%12), fmt.Sprintf(`{"flow":"push","key":%q,"stage":%q,"time":%d,"dimensions":{"dc":"%d"}}`, key, stage, base+int64(ms), len(key)%2))
+		const layout = `{"flow":"push","key":%q,"stage":%q,"time":%d,"dimensions":{"dc":"%d"}}`
+		return on(int32(partition%12), fmt.Sprintf(layout, key, stage, base+int64(ms), len(key)%2))
 	}
 	send := func(from, to int) {
 		var records []*kgo.Record
 		for i := from; i < to; i++ {
 			records = append(records, event(i, fmt.Sprint(i), "end", i+1), event(i+5, fmt.Sprint(i), "start", 0))
 		}
-		must(t, s.kafka(kgo.DefaultProduceTopic(s.prefix+"tracking")).ProduceSync(t.Context(), records...).FirstErr())
+		s.produceAll("tracking", records...)
 	}
 	send(0, 500)
 	s.awaitLatency("push", func(r flow.Report) bool { return r.Count > 0 })
 	send(500, 1000)
 	s.Kill()
 	s.start()
-	s.produce("tracking", event(0, "lost", "start", 0), event(1, "lost", "start", 0), event(2, "orphan", "end", 0), event(3, "skewed", "start", 9), event(4, "skewed", "end", 0))
-	r := s.awaitLatency("push", func(r flow.Report) bool { return r.Missing > 0 && r.Orphans > 0 && r.Count >= 1000 })
+	s.produceAll("tracking",
+		event(0, "lost", "start", 0),
+		event(1, "lost", "start", 0),
+		event(2, "orphan", "end", 0),
+		event(3, "skewed", "start", 9),
+		event(4, "skewed", "end", 0))
+	// Each key is counted by its own partition, so the figures come in any order.
+	r := s.awaitLatency("push", func(r flow.Report) bool {
+		return r.Count >= 1000 && min(r.Missing, r.Orphans, r.Skewed, r.Repeats) > 0
+	})
 	equal(t, []int64{1000, 1, 1, 1, 1}, []int64{r.Count, r.Missing, r.Orphans, r.Skewed, r.Repeats})
 	if math.Abs(r.P50MS/500-1) > 0.01 || math.Abs(r.P99MS/990-1) > 0.01 || r.MaxMS != 1000 {
 		t.Errorf("got %+v", r.Figures)
@@ -130,14 +133,12 @@ func TestLatencyIsJoinedAndExactOverAKill(t *testing.T) {
 	equal(t, 90, s.awaitLatency("push?dimension=dc:0", func(flow.Report) bool { return true }).Count)
 	equal(t, 0, s.awaitLatency("push?window=30s", func(flow.Report) bool { return true }).Count)
 	equal(t, 1000, s.metric("tideline_latency_events", `flow="push"`, `outcome="measured"`))
-	stdout, _, _ := command(t, "", "latency", "--url", s.URL)
-	contains(t, stdout, "push", "1000")
-	must(t, s.Await(func() error {
-		if records := s.consume("latency"); len(records) == 0 || !strings.Contains(string(records[len(records)-1].Value), `"count":1000,"missing":1,"orphans":1`) {
-			return fmt.Errorf("the topic lacks the summary")
-		}
-		return nil
-	}))
+	contains(t, s.runCommand("latency"), "push", "1000")
+	s.await("the summary in the topic", func() bool {
+		const figures = `"count":1000,"missing":1,"orphans":1`
+		records := s.consume("latency")
+		return len(records) > 0 && strings.Contains(string(records[len(records)-1].Value), figures)
+	})
 }
 
 func TestADeclaredFlowReadsATeamsTopicsAndHasAnObjective(t *testing.T) {
@@ -172,5 +173,5 @@ func TestTidelineMeasuresItself(t *testing.T) {
 		r := s.awaitLatency(name+"?dimension=dc:lab", func(r flow.Report) bool { return r.Count > 0 })
 		equal(t, 1, r.Count)
 	}
-	contains(t, s.call(http.StatusOK, "GET", "/v1/latency", ""), `"flow":"feed"`)
+	contains(t, s.get("/v1/latency"), `"flow":"feed"`)
 }

@@ -5,39 +5,32 @@ import (
 	"math"
 	"net/http"
 	"net/url"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/tideline-feed/tideline/client"
-	"github.com/tideline-feed/tideline/internal/testbed"
 )
 
 func ago(d time.Duration) int64 { return time.Now().Add(-d).UnixMilli() }
-
-func repeat(n int, line func(i int) string) (lines []string) {
-	for i := range n {
-		lines = append(lines, line(i))
-	}
-	return lines
-}
 
 func TestFiltersReadFieldsFeaturesAndTheViewer(t *testing.T) {
 	s := shared(t)
 	s.follow("w:viewer", "w:ann")
 	s.post("features", `{"entity":"w:ann","id":"de","values":{"likes":5}}`)
-	s.post("activities", `{"id":"de","actor":"w:ann","lang":"de","time":1}`, `{"id":"en","actor":"w:ann","lang":"en","time":2}`)
+	s.post("activities",
+		`{"id":"de","actor":"w:ann","lang":"de","time":1}`, `{"id":"en","actor":"w:ann","lang":"en","time":2}`)
 	s.post("activities", repeat(3000, func(i int) string { return fmt.Sprintf(`{"id":"%d","actor":"w:ann"}`, i) })...)
+	viewer := url.QueryEscape(`{"languages":["en","de"]}`)
 	for _, model := range []string{"newest", "relevance"} {
-		feed := "/v1/feeds/w:viewer?limit=1&model=" + model + "&viewer=" + url.QueryEscape(`{"languages":["en","de"]}`) + "&filter="
+		feed := "/v1/feeds/w:viewer?limit=1&model=" + model + "&viewer=" + viewer + "&filter="
 		s.expect(feed+url.QueryEscape(`verb == "post" && attrs.lang in viewer.languages`), "en", "de")
 		s.expect(feed+url.QueryEscape(`features.likes > 2`), "de")
 		s.expect(feed + url.QueryEscape(`attrs.lang.size() == viewer.missing`))
 	}
-	problem := decode[client.Error](t, s.call(http.StatusBadRequest, "GET", "/v1/feeds/w:viewer?filter="+url.QueryEscape(`verb == 3`), ""))
+	mistyped := "/v1/feeds/w:viewer?filter=" + url.QueryEscape(`verb == 3`)
+	problem := decode[client.Error](t, s.call(http.StatusBadRequest, "GET", mistyped, ""))
 	equal(t, "filter", problem.Field)
 	contains(t, problem.Detail, "line 1, column 6")
 }
@@ -45,25 +38,27 @@ func TestFiltersReadFieldsFeaturesAndTheViewer(t *testing.T) {
 func TestVisibilityHoldsOnEveryRouteAndThroughAbout(t *testing.T) {
 	s := shared(t)
 	s.follow("v:viewer", "v:firm", "v:friend")
-	var lines []string
-	for _, a := range []string{
-		`"id":"public","actor":"v:stranger"`, `"id":"their-followers","actor":"v:stranger","visibility":"followers"`,
-		`"id":"our-followers","actor":"v:friend","visibility":"followers"`, `"id":"private","actor":"v:friend","visibility":"private"`,
-		`"id":"own","actor":"v:viewer","visibility":"private"`, `"id":"germany","actor":"v:friend","countries":["de"]`,
-		`"id":"muted","actor":"v:bore"`, `"id":"blocked","actor":"v:troll"`, `"id":"blocks-us","actor":"v:ex"`,
-	} {
-		lines = append(lines, `{"about":"v:firm",`+a+`}`)
-	}
-	s.post("activities", lines...)
-	s.post("follows", `{"follower":"v:viewer","entity":"v:bore","relation":"mute"}`, `{"follower":"v:ex","entity":"v:viewer","relation":"block"}`)
+	s.post("activities",
+		`{"about":"v:firm","id":"public","actor":"v:stranger"}`,
+		`{"about":"v:firm","id":"their-followers","actor":"v:stranger","visibility":"followers"}`,
+		`{"about":"v:firm","id":"our-followers","actor":"v:friend","visibility":"followers"}`,
+		`{"about":"v:firm","id":"private","actor":"v:friend","visibility":"private"}`,
+		`{"about":"v:firm","id":"own","actor":"v:viewer","visibility":"private"}`,
+		`{"about":"v:firm","id":"germany","actor":"v:friend","countries":["de"]}`,
+		`{"about":"v:firm","id":"muted","actor":"v:bore"}`,
+		`{"about":"v:firm","id":"blocked","actor":"v:troll"}`,
+		`{"about":"v:firm","id":"blocks-us","actor":"v:ex"}`)
+	s.post("follows",
+		`{"follower":"v:viewer","entity":"v:bore","relation":"mute"}`,
+		`{"follower":"v:ex","entity":"v:viewer","relation":"block"}`)
 	s.call(http.StatusOK, "PUT", "/v1/blocks/v:viewer/v:troll?wait=true", "")
 	for _, model := range []string{"newest", "relevance"} {
 		for _, route := range []string{"/v1/feeds/v:viewer?", "/v1/timelines/v:firm?viewer=v:viewer&"} {
 			s.expect(route+"filter=true&model="+model, "own", "our-followers", "public")
 			s.expect(route+"country=DE&model="+model, "germany", "own", "our-followers", "public")
 		}
-		page := decode[client.Page](t, s.call(http.StatusOK, "POST", "/v1/feeds/query",
-			`{"entities":["v:firm","v:troll"],"viewer":{"id":"v:viewer","country":"FR"},"model":"`+model+`"}`))
+		page := s.query("/v1/feeds/query",
+			`{"entities":["v:firm","v:troll"],"viewer":{"id":"v:viewer","country":"FR"},"model":"`+model+`"}`)
 		equal(t, []string{"own", "our-followers", "public"}, ids(page.Items))
 		s.expect("/v1/timelines/v:firm?model="+model, "blocks-us", "blocked", "muted", "public")
 	}
@@ -80,18 +75,22 @@ func TestRelevanceWeighsRecencyEngagementAndAffinity(t *testing.T) {
 		fmt.Sprintf(`{"id":"close","actor":"s:bob","time":%d}`, ago(5*time.Hour)),
 		`{"id":"fresh","actor":"s:ann"}`, `{"id":"ancient","actor":"s:ann","time":1}`)
 	s.expect("/v1/feeds/s:viewer?model=relevance", "liked", "fresh", "close", "ancient")
-	s.expect("/v1/feeds/s:viewer?model=relevance&affinity="+url.QueryEscape(`{"s:bob":0.5}`), "liked", "close", "fresh", "ancient")
+	affinity := url.QueryEscape(`{"s:bob":0.5}`)
+	s.expect("/v1/feeds/s:viewer?model=relevance&affinity="+affinity, "liked", "close", "fresh", "ancient")
 
 	best := s.page("/v1/feeds/s:viewer?model=relevance&explain=true").Items[0]
 	equal(t, map[string]float64{"likes": 200, "comments": 3}, best.Features)
 	sum := best.Explain.Bias
 	shares := 0.0
 	for _, f := range best.Explain.Features {
-		sum = sum + f.Contribution
-		shares = shares + f.Share
+		sum += f.Contribution
+		shares += f.Share
 	}
-	if want := 2*0.25 + 0.6*math.Log(201) + 0.9*math.Log(4); math.Abs(*best.Score-want) > 0.01 || math.Abs(sum-*best.Score) > 1e-9 || math.Abs(shares-1) > 1e-9 {
+	if want := 2*0.25 + 0.6*math.Log(201) + 0.9*math.Log(4); math.Abs(*best.Score-want) > 0.01 {
 		t.Errorf("the score is %v, want %v, from %+v", *best.Score, want, best.Explain)
+	}
+	if math.Abs(sum-*best.Score) > 1e-9 || math.Abs(shares-1) > 1e-9 {
+		t.Errorf("the parts of the score %v don't add up: %+v", *best.Score, best.Explain)
 	}
 	s.post("features", `{"entity":"s:stranger","id":"liked","values":{"likes":null,"comments":0}}`)
 	s.expect("/v1/feeds/s:viewer?model=relevance", "fresh", "close", "liked", "ancient")
@@ -102,17 +101,23 @@ func TestRelevanceReachesTwentyThousandDeepAndPagesToTheEnd(t *testing.T) {
 	s := startServer(t)
 	s.follow("viewer", repeat(50, func(i int) string { return fmt.Sprint(i) })...)
 	start := ago(time.Hour)
-	s.post("activities", repeat(21_000, func(i int) string { return fmt.Sprintf(`{"id":"%d","actor":"%d","time":%d}`, i, i%50, start-int64(i)) })...)
+	s.post("activities", repeat(21_000, func(i int) string {
+		return fmt.Sprintf(`{"id":"%d","actor":"%d","time":%d}`, i, i%50, start-int64(i))
+	})...)
 	s.post("features", `{"entity":"49","id":"19999","values":{"likes":9}}`)
 	seen := make(map[string]bool)
-	for item, err := range s.Client().Feed(t.Context(), client.Query{Viewer: "viewer", Model: "relevance", Limit: 200}) {
+	query := client.Query{Viewer: "viewer", Model: "relevance", Limit: 200}
+	for item, err := range s.Client().Feed(t.Context(), query) {
 		must(t, err)
-		if seen[item.ID] || len(seen) == 0 && item.ID != "19999" {
+		wrongFirst := len(seen) == 0 && item.ID != "19999"
+		if wrongFirst || seen[item.ID] {
 			t.Fatalf("item %d is %s", len(seen)+1, item.ID)
 		}
 		seen[item.ID] = true
 		if len(seen) == 200 { // What has been shown sinks or rises, and so does what has not.
-			s.post("features", `{"entity":"49","id":"19999","values":{"likes":0}}`, `{"entity":"7","id":"7","values":{"likes":5}}`,
+			s.post("features",
+				`{"entity":"49","id":"19999","values":{"likes":0}}`,
+				`{"entity":"7","id":"7","values":{"likes":5}}`,
 				`{"entity":"0","id":"9000","values":{"likes":5}}`)
 		}
 	}
@@ -123,9 +128,15 @@ func TestAnObjectComesOnceWithItsSharers(t *testing.T) {
 	s := shared(t)
 	sharers := repeat(60, func(i int) string { return fmt.Sprintf("t:%02d", i) })
 	s.follow("t:viewer", sharers...)
-	s.post("activities", repeat(5, func(i int) string { return fmt.Sprintf(`{"id":"own-%d","actor":"t:00","object":"%[1]d"}`, i) })...)
+	s.post("activities", repeat(5, func(i int) string {
+		return fmt.Sprintf(`{"id":"own-%d","actor":"t:00","object":"%[1]d"}`, i)
+	})...)
 	s.post("activities", repeat(60, func(i int) string {
-		return fmt.Sprintf(`{"id":"share","actor":%q,"object":"article","visibility":%q}`, sharers[i], map[bool]string{true: "private"}[i == 58])
+		visibility := ""
+		if i == 58 {
+			visibility = "private"
+		}
+		return fmt.Sprintf(`{"id":"share","actor":%q,"object":"article","visibility":%q}`, sharers[i], visibility)
 	})...)
 	page := s.page("/v1/feeds/t:viewer?model=relevance&limit=3")
 	equal(t, []string{"share", "own-4", "own-3"}, ids(page.Items))
@@ -150,12 +161,15 @@ func TestAPublishedModelIsLiveAndOutlivesARestart(t *testing.T) {
 	s := startServer(t)
 	s.follow("viewer", "loud", "quiet")
 	s.post("features", `{"entity":"loud","values":{"quality":1}}`)
-	s.post("activities", `{"id":"outside","actor":"loud","time":1}`, `{"id":"quiet-1","actor":"quiet"}`, `{"id":"quiet-2","actor":"quiet"}`)
-	s.post("activities", repeat(100, func(i int) string { return fmt.Sprintf(`{"id":"loud-%d","actor":"loud"}`, i) })...)
+	s.post("activities",
+		`{"id":"outside","actor":"loud","time":1}`,
+		`{"id":"quiet-1","actor":"quiet"}`,
+		`{"id":"quiet-2","actor":"quiet"}`)
+	s.post("activities", repeat(100, func(i int) string {
+		return fmt.Sprintf(`{"id":"loud-%d","actor":"loud"}`, i)
+	})...)
 
-	file := filepath.Join(t.TempDir(), "varied.yaml")
-	must(t, os.WriteFile(file, []byte(varied), 0o600))
-	stdout, stderr, _ := command(t, "", "model", "put", file, "--url", s.URL)
+	stdout, stderr, _ := command(t, "", "model", "put", writeFile(t, "varied.yaml", varied), "--url", s.URL)
 	equal(t, "The model varied is published.\n", stdout+stderr)
 	check := func() {
 		t.Helper()
@@ -169,10 +183,10 @@ func TestAPublishedModelIsLiveAndOutlivesARestart(t *testing.T) {
 	s.start()
 	check()
 
-	contains(t, s.call(http.StatusBadRequest, "PUT", "/v1/models/varied", strings.Replace(varied, "entity_features", "entity_feature", 1)), "features[0].expr")
+	mistyped := strings.Replace(varied, "entity_features", "entity_feature", 1)
+	contains(t, s.call(http.StatusBadRequest, "PUT", "/v1/models/varied", mistyped), "features[0].expr")
 	check()
-	stdout, _, _ = command(t, "", "model", "list", "--url", s.URL)
-	contains(t, stdout, "relevance", "varied")
+	contains(t, s.runCommand("model", "list"), "relevance", "varied")
 	s.call(http.StatusNoContent, "DELETE", "/v1/models/varied", "")
 	s.call(http.StatusNotFound, "GET", "/v1/models/varied", "")
 	s.call(http.StatusBadRequest, "GET", "/v1/feeds/viewer?model=varied", "")
@@ -181,7 +195,8 @@ func TestAPublishedModelIsLiveAndOutlivesARestart(t *testing.T) {
 func TestAnExperimentAssignsItsSegmentAndReportsExposures(t *testing.T) {
 	s := shared(t)
 	s.post("activities", `{"id":"1","actor":"u:ann"}`, `{"id":"2","actor":"u:ann"}`)
-	const experiment = `{"segment": "viewer.cohort == 'u'", "arms": [{"name": "control", "model": "newest"}, {"model": "u"}]}`
+	const experiment = `{"segment": "viewer.cohort == 'u'",
+		"arms": [{"name": "control", "model": "newest"}, {"model": "u"}]}`
 	contains(t, s.call(http.StatusBadRequest, "PUT", "/v1/experiments/u-test", experiment), "publish it first")
 	s.call(http.StatusOK, "PUT", "/v1/models/u", `{"features": [{"name": "age", "expr": "hours(age)", "weight": 1}]}`)
 	s.call(http.StatusOK, "PUT", "/v1/experiments/u-test", experiment)
@@ -200,23 +215,22 @@ func TestAnExperimentAssignsItsSegmentAndReportsExposures(t *testing.T) {
 	for i := range 10 {
 		viewer := fmt.Sprint("u:", i)
 		page := read(client.Query{Viewer: viewer, ViewerData: cohort})
-		outcomes[fmt.Sprint(page.Experiment, " ", page.Arm, " ", page.Model, " ", ids(page.Items))], pages[viewer] = true, page
+		pages[viewer] = page
+		outcome := fmt.Sprint(page.Experiment, " ", page.Arm, " ", page.Model, " ", ids(page.Items))
+		outcomes[outcome] = true
 	}
 	equal(t, map[string]bool{"u-test control newest [2]": true, "u-test u u [1]": true}, outcomes)
-	equal(t, "", read(client.Query{Viewer: "u:0"}).Experiment+read(client.Query{Viewer: "u:0", ViewerData: cohort, Model: "newest"}).Experiment)
+	equal(t, "", read(client.Query{Viewer: "u:0"}).Experiment)
+	equal(t, "", read(client.Query{Viewer: "u:0", ViewerData: cohort, Model: "newest"}).Experiment)
 
-	must(t, testbed.Eventually(func() error {
-		if n := s.metric("tideline_exposures_total", `outcome="written"`); n < 10 {
-			return fmt.Errorf("%v exposures", n)
-		}
-		return nil
-	}))
+	s.awaitAtLeast(10, "tideline_exposures_total", `outcome="written"`)
 	equal(t, 10, s.metric("tideline_feed_seconds_count", `experiment="u-test"`))
 	exposures := s.consume("exposures")
 	equal(t, 10, len(exposures))
 	for _, r := range exposures {
 		page := pages[string(r.Key)]
-		contains(t, string(r.Value), fmt.Sprintf(`"experiment":"u-test","arm":%q,"model":%q,"items":[{"actor":"u:ann","id":%q}]`, page.Arm, page.Model, page.Items[0].ID))
+		const layout = `"experiment":"u-test","arm":%q,"model":%q,"items":[{"actor":"u:ann","id":%q}]`
+		contains(t, string(r.Value), fmt.Sprintf(layout, page.Arm, page.Model, page.Items[0].ID))
 	}
 
 	t.Log("A chain of pages keeps its model when the experiment ends.")
@@ -224,7 +238,7 @@ func TestAnExperimentAssignsItsSegmentAndReportsExposures(t *testing.T) {
 	for viewer, first := range pages {
 		second := read(client.Query{Viewer: viewer, ViewerData: cohort, Cursor: *first.Next})
 		equal(t, first.Model, second.Model)
-		equal(t, []string{"1", "2"}, slices.Sorted(slices.Values(append(ids(first.Items), ids(second.Items)...))))
+		equal(t, []string{"1", "2"}, sorted(append(ids(first.Items), ids(second.Items)...)))
 	}
 }
 

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"errors"
 	"net/http"
 	"testing"
 
@@ -16,19 +15,17 @@ func TestFeedsStayReachableWhileKafkaIsAway(t *testing.T) {
 	defer kafka.Kill()
 	s := newServer(t)
 	s.flags = []string{"--kafka=" + kafka.Kafka}
+	s.leaveTopics = true
 	s.start()
 	defer s.Kill()
 	s.follow("viewer", "ann")
 	s.post("activities", `{"id":"1","actor":"ann"}`)
 
 	kafka.Kill()
-	must(t, s.Await(func() error {
-		if s.status("GET", "/readyz?role=frontend", "") == http.StatusOK {
-			return errors.New("delivery is not stuck yet")
-		}
-		return nil
-	}))
-	contains(t, s.call(http.StatusOK, "GET", "/readyz", ""), "awaiting_kafka", "no dispatcher delivers")
-	s.call(http.StatusOK, "GET", "/readyz?role=broker", "")
+	s.await("delivery to be stuck", func() bool {
+		return s.status("GET", "/readyz?role=frontend", "") != http.StatusOK
+	})
+	contains(t, s.get("/readyz"), "awaiting_kafka", "no dispatcher delivers")
+	s.get("/readyz?role=broker")
 	s.expect("/v1/feeds/viewer", "1")
 }

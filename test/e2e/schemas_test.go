@@ -38,12 +38,14 @@ func framed(t *testing.T, id int, value any, schemas ...string) *kgo.Record {
 	return &kgo.Record{Value: encoded}
 }
 
+// header returns the start of a record in Confluent's wire format.
 func header(id int) []byte { return []byte{0, 0, 0, byte(id >> 8), byte(id)} }
 
 var (
 	placeSchema = recordSchema("Place", field("city", `"string"`))
-	postSchema  = recordSchema("Post", field("actor", `"long"`), field("id", `"bytes"`), field("place", `["null","Place"]`))
-	postRefers  = []sr.SchemaReference{{Name: "Place", Subject: "place", Version: 1}}
+	postSchema  = recordSchema("Post",
+		field("actor", `"long"`), field("id", `"bytes"`), field("place", `["null","Place"]`))
+	postRefers = []sr.SchemaReference{{Name: "Place", Subject: "place", Version: 1}}
 )
 
 func post(id string) map[string]any {
@@ -55,12 +57,13 @@ func TestSchemasAreRegisteredWithAnyNodeAndOutliveIt(t *testing.T) {
 	s := startServer(t)
 	nodes := []*server{s, s.add("other", "--roles=partitioner")}
 	registry := func(n *server) *sr.Client {
-		c, err := sr.NewClient(sr.URLs(n.URL))
+		c, err := sr.NewClient(sr.URLs(n.URL), sr.HTTPClient(n.HTTP))
 		must(t, err)
 		return c
 	}
-	register := func(n *server, subject, schema string, references ...sr.SchemaReference) (int, error) {
-		return registry(n).RegisterSchema(t.Context(), subject, sr.Schema{Schema: schema, References: references}, -1, -1)
+	register := func(n *server, subject, text string, references ...sr.SchemaReference) (int, error) {
+		schema := sr.Schema{Schema: text, References: references}
+		return registry(n).RegisterSchema(t.Context(), subject, schema, -1, -1)
 	}
 	_, err := register(s, "place", placeSchema)
 	must(t, err)
@@ -74,18 +77,22 @@ func TestSchemasAreRegisteredWithAnyNodeAndOutliveIt(t *testing.T) {
 	var racing errgroup.Group
 	for i := range 8 {
 		racing.Go(func() error {
-			_, err := register(nodes[i%2], "race", recordSchema("R", fmt.Sprintf(`{"name":"f%d","type":"int","default":0}`, i)))
+			schema := recordSchema("R", fmt.Sprintf(`{"name":"f%d","type":"int","default":0}`, i))
+			_, err := register(nodes[i%2], "race", schema)
 			return err
 		})
 	}
 	must(t, racing.Wait())
-	equal(t, "[1,2,3,4,5,6,7,8]\n", s.call(http.StatusOK, "GET", "/subjects/race/versions", ""))
+	equal(t, "[1,2,3,4,5,6,7,8]\n", s.get("/subjects/race/versions"))
 
 	breaking := fmt.Sprintf(`{"schema":%q}`, recordSchema("Place", field("zip", `"int"`)))
 	contains(t, s.call(http.StatusConflict, "POST", "/subjects/place/versions", breaking), `"error_code":409`, "zip")
-	contains(t, s.call(http.StatusOK, "POST", "/compatibility/subjects/place/versions/latest", breaking), `"is_compatible":false`)
+	verdict := s.call(http.StatusOK, "POST", "/compatibility/subjects/place/versions/latest", breaking)
+	contains(t, verdict, `"is_compatible":false`)
 	contains(t, s.call(http.StatusNotFound, "POST", "/subjects/place", breaking), `"error_code":40403`)
-	contains(t, s.call(http.StatusUnprocessableEntity, "POST", "/subjects/x/versions", fmt.Sprintf(`{"schema":%q}`, postSchema)), `"error_code":42201`)
+	unresolved := fmt.Sprintf(`{"schema":%q}`, postSchema)
+	refusal := s.call(http.StatusUnprocessableEntity, "POST", "/subjects/x/versions", unresolved)
+	contains(t, refusal, `"error_code":42201`)
 	nodes[1].call(http.StatusOK, "PUT", "/config/place", `{"compatibility":"NONE"}`)
 	contains(t, s.call(http.StatusOK, "POST", "/subjects/place/versions", breaking), `"version":2,"id":11`)
 
@@ -95,17 +102,23 @@ func TestSchemasAreRegisteredWithAnyNodeAndOutliveIt(t *testing.T) {
 	latest, err := registry(s).SchemaByVersion(t.Context(), "posts-value", -1)
 	must(t, err)
 	equal(t, []any{id, postRefers}, []any{latest.ID, latest.References})
-	contains(t, s.call(http.StatusOK, "GET", "/config/place", "")+s.call(http.StatusOK, "GET", "/subjects", "")+s.call(http.StatusOK, "GET", "/schemas/ids/1", ""), "NONE", `"race"`, "city")
+	contains(t, s.get("/config/place"), "NONE")
+	contains(t, s.get("/subjects"), `"race"`)
+	contains(t, s.get("/schemas/ids/1"), "city")
 
 	own := recordSchema("Own", field("actor", `"string"`), field("id", `"string"`), field("time", `"long"`))
 	_, err = register(s, "own", own)
 	must(t, err)
-	single, err := avro.MustParse(own).AppendSingleObject(nil, map[string]any{"actor": "4711", "id": "single", "time": 1})
+	activity := map[string]any{"actor": "4711", "id": "single", "time": 1}
+	single, err := avro.MustParse(own).AppendSingleObject(nil, activity)
 	must(t, err)
-	s.produce("activities", framed(t, id, post("framed"), placeSchema, postSchema), &kgo.Record{Value: single}, &kgo.Record{Value: header(999)})
+	s.produce("activities",
+		framed(t, id, post("framed"), placeSchema, postSchema),
+		&kgo.Record{Value: single},
+		&kgo.Record{Value: header(999)})
 	s.expect("/v1/timelines/4711", "framed", "single")
 	equal(t, `{"place":{"city":"Oslo"}}`, string(s.items("/v1/timelines/4711")[0].Attrs))
-	contains(t, s.operate("deadletters"), "no schema has the id 999")
+	contains(t, s.runAdmin("deadletters"), "no schema has the id 999")
 }
 
 func TestAnOutsideRegistryThatIsDownHoldsRecordsUpAndLosesNone(t *testing.T) {
@@ -121,11 +134,11 @@ func TestAnOutsideRegistryThatIsDownHoldsRecordsUpAndLosesNone(t *testing.T) {
 	outage.Store(http.StatusNotFound) // As a proxy in front of it might say.
 	front := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		calls.Add(1)
-		if outage.Load() != 0 {
-			w.WriteHeader(int(outage.Load()))
-		} else {
-			fake.Handler().ServeHTTP(w, r)
+		if status := outage.Load(); status != 0 {
+			w.WriteHeader(int(status))
+			return
 		}
+		fake.Handler().ServeHTTP(w, r)
 	}))
 	authority, err := testbed.NewAuthority(t.TempDir())
 	must(t, err)
@@ -137,29 +150,37 @@ func TestAnOutsideRegistryThatIsDownHoldsRecordsUpAndLosesNone(t *testing.T) {
 	front.StartTLS()
 	t.Cleanup(front.Close)
 
-	s := startServer(t, "--schema-registry="+front.URL, "--schema-registry-ca="+authority.File, "--schema-registry-user=user", "--schema-registry-password=pass")
-	records := []*kgo.Record{framed(t, 2, post("1"), placeSchema, postSchema), {Value: append(header(4), `{"actor":4711,"id":"2","time":1}`...)}, {Value: header(5)}, {Value: header(6)}}
-	must(t, s.kafka(kgo.DefaultProduceTopic(s.prefix+"activities")).ProduceSync(t.Context(), records...).FirstErr())
+	s := startServer(t,
+		"--schema-registry="+front.URL,
+		"--schema-registry-ca="+authority.File,
+		"--schema-registry-user=user",
+		"--schema-registry-password=pass")
+	s.produceAll("activities",
+		framed(t, 2, post("1"), placeSchema, postSchema),
+		&kgo.Record{Value: append(header(4), `{"actor":4711,"id":"2","time":1}`...)},
+		&kgo.Record{Value: header(5)},
+		&kgo.Record{Value: header(6)})
 	s.awaitMetric(1, "tideline_schema_registry_waiting")
 	s.stop()
 	outage.Store(http.StatusServiceUnavailable)
 	s.start()
 	l := s.listen(topics("t"))
-	must(t, s.kafka(kgo.DefaultProduceTopic(s.prefix+"events")).ProduceSync(t.Context(), framed(t, 3, map[string]any{"topic": "t", "data": 7}, event)).FirstErr())
+	s.produceAll("events", framed(t, 3, map[string]any{"topic": "t", "data": 7}, event))
 	s.awaitMetric(2, "tideline_schema_registry_waiting")
 	outage.Store(0)
 	l.expect("t 7")
 	s.sync()
 	s.expect("/v1/timelines/4711", "1", "2")
 	equal(t, 2, len(s.consume("deadletters")))
-	contains(t, s.operate("deadletters"), "PROTOBUF", "schema 6: the registry says")
+	contains(t, s.runAdmin("deadletters"), "PROTOBUF", "schema 6: the registry says")
 
 	before := calls.Load()
 	s.produce("activities", framed(t, 2, post("3"), placeSchema, postSchema))
-	equal(t, []int64{before, 3}, []int64{calls.Load(), int64(len(s.items("/v1/timelines/4711")))})
+	equal(t, before, calls.Load())
+	equal(t, 3, len(s.items("/v1/timelines/4711")))
 }
 
-func TestASourceMapsATeamsTopicAndItsLettersAreReplayedElsewhere(t *testing.T) {
+func TestASourceMapsATeamsTopicAndWhatItRefusedIsReplayedElsewhere(t *testing.T) {
 	t.Parallel()
 	s := newServer(t)
 	config := func(actor string) string {
@@ -176,24 +197,34 @@ sources:
     into: features
     fields: {entity: '"ann"', id: rating, values.stars: stars}`, s.prefix, actor))
 	}
-	t.Cleanup(s.cleanUp)
 	s.start(config("user"))
 	s.createTopic("ratings")
-	s.produce("ratings", on(0, `{"rating":1,"user":"ann","stars":5}`), on(0, `{"rating":2,"user":"ann","stars":1}`), on(1, `{"rating":3,"name":"ann","stars":4}`),
-		on(0, `{"rating":4,"user":"ann","stars":3}`), &kgo.Record{Key: []byte(`{"user":"ann","rating":4}`)})
+	s.produce("ratings",
+		on(0, `{"rating":1,"user":"ann","stars":5}`),
+		on(0, `{"rating":2,"user":"ann","stars":1}`),
+		on(1, `{"rating":3,"name":"ann","stars":4}`),
+		on(0, `{"rating":4,"user":"ann","stars":3}`),
+		&kgo.Record{Key: []byte(`{"user":"ann","rating":4}`)})
 	s.expect("/v1/timelines/ann", "1")
 	s.expect("/v1/timelines/ann?filter=features.stars==attrs.stars", "1")
 
 	stdout, _, code := command(t, "", "check", "rated", config("user"), "--kafka", s.Kafka)
 	equal(t, 3, code)
-	contains(t, stdout, `→ activities {"id":"1","actor":"ann","verb":"rate"`, "→ passed over", "→ refused: actor: the record has no field user", `"deleted":true`)
+	contains(t, stdout,
+		`→ activities {"id":"1","actor":"ann","verb":"rate"`,
+		"→ passed over",
+		"→ refused: actor: the record has no field user",
+		`"deleted":true`)
 	mended := config(`'record.?user.or(record.?name)'`)
-	stdout, _, code = command(t, "", "check", mended, "--json", "--file", writeFile(t, "samples.jsonl", `{"rating":3,"name":"ann","stars":4}`))
-	equal(t, []int{0, 2}, []int{code, strings.Count(stdout, `"result"`)})
+	samples := writeFile(t, "samples.jsonl", `{"rating":3,"name":"ann","stars":4}`)
+	stdout, _, code = command(t, "", "check", mended, "--json", "--file", samples)
+	equal(t, 0, code)
+	equal(t, 2, strings.Count(stdout, `"result"`))
 
 	s.stop()
 	s.start(mended)
 	contains(t, s.call(http.StatusOK, "POST", "/v1/admin/deadletters/replay?first=0", ""), `"replayed":1`)
 	s.sync()
-	equal(t, []int{2, 5}, []int{len(s.items("/v1/timelines/ann")), len(s.consume("ratings"))})
+	equal(t, 2, len(s.items("/v1/timelines/ann")))
+	equal(t, 5, len(s.consume("ratings")))
 }

@@ -1,13 +1,16 @@
 package e2e
 
 import (
+	"bufio"
 	"bytes"
 	"encoding/json"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -26,19 +29,35 @@ type server struct {
 	data   string
 	prefix string
 	flags  []string
-	guest  bool // The topics are another server's.
-	https  *http.Client
-	token  string
+	// leaveTopics is set if its topics are another server's, or are not on the shared Kafka.
+	leaveTopics bool
+	// transport and token are what it is called with.
+	transport http.RoundTripper
+	token     string
 }
 
 var serial atomic.Int32
 
-// newServer returns a server with a data folder and topics of its own. It has not been started.
+// newServer returns a server with a data folder and topics of its own. It has not been started. If it is running when
+// the test ends, it must stop cleanly.
 func newServer(t *testing.T, flags ...string) *server {
+	s := describeServer(t, flags...)
+	t.Cleanup(s.cleanUp)
+	return s
+}
+
+// describeServer is [newServer] for one that outlives the test.
+func describeServer(t *testing.T, flags ...string) *server {
 	n := serial.Add(1)
-	s := &server{t: t, data: filepath.Join(scratch, fmt.Sprint("data-", n)), prefix: fmt.Sprintf("t%d.", n), flags: flags}
-	if external != "" {
-		s.flags = append(s.flags, "--kafka="+external)
+	s := &server{
+		t:         t,
+		data:      filepath.Join(scratch, fmt.Sprint("data-", n)),
+		prefix:    fmt.Sprintf("t%d.", n),
+		flags:     flags,
+		transport: http.DefaultTransport,
+	}
+	if sharedKafka != "" {
+		s.flags = append(s.flags, "--kafka="+sharedKafka)
 	}
 	return s
 }
@@ -46,9 +65,21 @@ func newServer(t *testing.T, flags ...string) *server {
 // startServer returns a ready server, which must stop cleanly when the test ends.
 func startServer(t *testing.T, flags ...string) *server {
 	s := newServer(t, flags...)
-	t.Cleanup(s.cleanUp)
 	s.start()
 	return s
+}
+
+// onlyRoles returns the flag for a server with no more than the given roles, and its embedded broker if it needs one.
+func onlyRoles(roles string) string {
+	if sharedKafka != "" {
+		return "--roles=" + roles
+	}
+	return "--roles=kafka," + roles
+}
+
+// startLiveServer returns a ready server that only delivers events, and so opens no index.
+func startLiveServer(t *testing.T, flags ...string) *server {
+	return startServer(t, append(flags, onlyRoles("dispatcher,frontend"))...)
 }
 
 func (s *server) cleanUp() {
@@ -61,19 +92,28 @@ func (s *server) cleanUp() {
 	if s.t.Failed() {
 		s.t.Log(s.Output())
 	}
-	if external != "" && !s.guest {
+	if sharedKafka != "" && !s.leaveTopics {
 		s.deleteTopics()
 	}
 }
 
+// try starts the process, and returns once it listens. The flags apply to this run alone.
 func (s *server) try(flags ...string) (err error) {
-	all := append([]string{"--data=" + s.data, "--topic-prefix=" + s.prefix}, s.flags...)
-	s.Server, err = testbed.Serve(binary, "serve", append(all, flags...)...)
-	if err == nil {
-		s.HTTP = s.https
-		s.Token = s.token
+	// On a busy machine a healthy index can take longer than the default timeout, and the page would be partial.
+	defaults := []string{"--data=" + s.data, "--topic-prefix=" + s.prefix, "--index-timeout=30s"}
+	s.Server, err = testbed.Serve(binary, "serve", slices.Concat(defaults, s.flags, flags)...)
+	if err != nil {
+		return err
 	}
-	return err
+	s.HTTP = checkedClient(s.transport)
+	s.Token = s.token
+	return nil
+}
+
+// address returns the host and port on which it listens.
+func (s *server) address() string {
+	_, address, _ := strings.Cut(s.URL, "://")
+	return address
 }
 
 func (s *server) start(flags ...string) {
@@ -93,7 +133,7 @@ func (s *server) stop() {
 func (s *server) mustRefuse(phrases ...string) {
 	s.t.Helper()
 	attempt := *s
-	if attempt.try() == nil {
+	if err := attempt.try(); err == nil {
 		attempt.Kill()
 		s.t.Fatal("the server started")
 	}
@@ -105,7 +145,7 @@ var sharedServer *server
 // shared returns the server of the tests that need no more than entities of their own.
 func shared(t *testing.T) *server {
 	if sharedServer == nil {
-		sharedServer = newServer(t, "--blob-size=600") // A few activities make many blobs.
+		sharedServer = describeServer(t, "--blob-size=600") // A few activities make many blobs.
 		sharedServer.start()
 	}
 	s := *sharedServer
@@ -123,11 +163,10 @@ func stopShared() error {
 	return nil
 }
 
-// call sends a request, checks its answer against openapi.yaml and its status, and returns the body. Headers are pairs of a name and a value.
+// call sends a request, checks its status, and returns the body. Headers are pairs of a name and a value.
 func (s *server) call(status int, method, path, body string, headers ...string) string {
 	s.t.Helper()
-	request := s.request(method, path, body, headers...)
-	response, err := s.do(request)
+	response, err := s.HTTP.Do(s.request(method, path, body, headers...))
 	must(s.t, err)
 	defer response.Body.Close()
 	answer, err := io.ReadAll(response.Body)
@@ -135,8 +174,35 @@ func (s *server) call(status int, method, path, body string, headers ...string) 
 	if response.StatusCode != status {
 		s.t.Fatalf("%s %s: got %d, want %d: %s", method, path, response.StatusCode, status, answer)
 	}
-	checkAgainstSpec(s.t, request, response, answer)
 	return string(answer)
+}
+
+// get returns the body of a GET that must succeed.
+func (s *server) get(path string) string {
+	s.t.Helper()
+	return s.call(http.StatusOK, "GET", path, "")
+}
+
+// status sends a request and returns its status. It leaves a stream as soon as it has opened.
+func (s *server) status(method, path, body string, headers ...string) int {
+	s.t.Helper()
+	response, err := s.HTTP.Do(s.request(method, path, body, headers...))
+	must(s.t, err)
+	must(s.t, response.Body.Close())
+	return response.StatusCode
+}
+
+// sendRaw writes text to a new connection, and returns once the headers of the answer have come.
+func (s *server) sendRaw(request string) (status int, header http.Header) {
+	s.t.Helper()
+	conn, err := new(net.Dialer).DialContext(s.t.Context(), "tcp", s.address())
+	must(s.t, err)
+	s.t.Cleanup(func() { conn.Close() })
+	_, err = io.WriteString(conn, request)
+	must(s.t, err)
+	response, err := http.ReadResponse(bufio.NewReader(conn), nil) //nolint:bodyclose // That would read a stream.
+	must(s.t, err)
+	return response.StatusCode, response.Header
 }
 
 func (s *server) request(method, path, body string, headers ...string) *http.Request {
@@ -154,13 +220,6 @@ func (s *server) request(method, path, body string, headers ...string) *http.Req
 	return request
 }
 
-func (s *server) do(request *http.Request) (*http.Response, error) {
-	if s.HTTP != nil {
-		return s.HTTP.Do(request)
-	}
-	return http.DefaultClient.Do(request)
-}
-
 // post writes JSON Lines and waits until they are readable.
 func (s *server) post(kind string, lines ...string) {
 	s.t.Helper()
@@ -170,8 +229,8 @@ func (s *server) post(kind string, lines ...string) {
 func (s *server) follow(viewer string, entities ...string) {
 	s.t.Helper()
 	var lines []string
-	for _, e := range entities {
-		lines = append(lines, fmt.Sprintf(`{"follower":%q,"entity":%q}`, viewer, e))
+	for _, entity := range entities {
+		lines = append(lines, fmt.Sprintf(`{"follower":%q,"entity":%q}`, viewer, entity))
 	}
 	s.post("follows", lines...)
 }
@@ -183,7 +242,13 @@ func (s *server) sync() {
 
 func (s *server) page(path string) client.Page {
 	s.t.Helper()
-	return decode[client.Page](s.t, s.call(http.StatusOK, "GET", path, ""))
+	return decode[client.Page](s.t, s.get(path))
+}
+
+// query posts a query to a route, and returns the page.
+func (s *server) query(path, query string) client.Page {
+	s.t.Helper()
+	return decode[client.Page](s.t, s.call(http.StatusOK, "POST", path, query))
 }
 
 // items pages a GET route to its end.
@@ -192,7 +257,8 @@ func (s *server) items(path string) (items []client.Item) {
 	if !strings.Contains(path, "?") {
 		path += "?limit=200"
 	}
-	for cursor := ""; ; {
+	cursor := ""
+	for {
 		page := s.page(path + "&cursor=" + cursor)
 		items = append(items, page.Items...)
 		if page.Next == nil {
@@ -230,6 +296,40 @@ func command(t *testing.T, stdin string, args ...string) (stdout, stderr string,
 	}
 	return out.String(), errs.String(), cmd.ProcessState.ExitCode()
 }
+
+// runCommand runs a command against the server, which must succeed, and returns what it printed.
+func (s *server) runCommand(args ...string) string {
+	s.t.Helper()
+	stdout, stderr, code := command(s.t, "", append(args, "--url", s.URL, "--token", s.Token)...)
+	if code != 0 {
+		s.t.Fatalf("%q exited with %d: %s%s", args, code, stdout, stderr)
+	}
+	return stdout
+}
+
+// runAdmin is runCommand for a command under tideline admin.
+func (s *server) runAdmin(args ...string) string {
+	s.t.Helper()
+	return s.runCommand(append([]string{"admin"}, args...)...)
+}
+
+// mustAsk checks that an admin command does nothing without --yes.
+func (s *server) mustAsk(args []string, phrases ...string) {
+	s.t.Helper()
+	stdout, stderr, code := command(s.t, "", slices.Concat([]string{"admin"}, args, []string{"--url", s.URL})...)
+	contains(s.t, stdout+stderr, append(phrases, "add --yes")...)
+	equal(s.t, 2, code)
+}
+
+// repeat returns n lines.
+func repeat(n int, line func(i int) string) (lines []string) {
+	for i := range n {
+		lines = append(lines, line(i))
+	}
+	return lines
+}
+
+func sorted(list []string) []string { return slices.Sorted(slices.Values(list)) }
 
 func ids(items []client.Item) (list []string) {
 	for _, item := range items {

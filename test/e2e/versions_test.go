@@ -12,12 +12,8 @@ import (
 // rewindPartitioners has them read a topic again, as they do after a crash with what they had not yet committed.
 func (s *server) rewindPartitioners(topic string) {
 	s.t.Helper()
-	roles := "--roles=latency"
-	if external == "" {
-		roles += ",kafka"
-	}
 	s.stop()
-	must(s.t, s.try(roles))
+	must(s.t, s.try(onlyRoles("latency")))
 	var offsets kadm.Offsets
 	offsets.AddOffset(s.prefix+topic, 0, 0, -1)
 	admin := s.admin()
@@ -30,7 +26,6 @@ func (s *server) rewindPartitioners(topic string) {
 func TestARecordThatIsMappedInSeveralWaysConverges(t *testing.T) {
 	t.Parallel()
 	s := newServer(t)
-	t.Cleanup(s.cleanUp)
 	sources := func(more string) string {
 		return fmt.Sprintf(`--sources=[
     {name: posts, topic: %s, into: activities, fields: {actor: '"ann"', id: id, attrs.text: text %s}},
