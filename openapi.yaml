@@ -438,6 +438,7 @@ paths:
           description: 'A line for each, such as `{"member": "ann", "hidden": true}`, which `POST /v1/heartbeats` takes.'
           content: {application/x-ndjson: {}}
         "503": {$ref: "#/components/responses/Problem"}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/admin/deadletters:
     get:
       operationId: listDeadLetters
@@ -662,6 +663,7 @@ paths:
       summary: Read the Prometheus metrics
       responses:
         "200": {description: The metrics., content: {text/plain: {schema: {type: string}}}}
+        default: {$ref: "#/components/responses/Problem"}
   /debug/pprof/{profile}:
     get:
       operationId: profile
