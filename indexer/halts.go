@@ -36,7 +36,7 @@ var errDivergedEarlier = errors.New("that was found before the node was restarte
 func (h halt) needsProof() bool { return h.confirmed && !errors.Is(h.reason, history.ErrOtherTopic) }
 
 // halts knows why each halted partition is so, and shows that as troubles. Any goroutine may halt a partition. Only the
-// reconciler's ends a halt, by holding the partition again or by dropping it.
+// reconciler ends a halt, after a comparison with the log or by dropping the partition.
 type halts struct {
 	partitions *partitionTable
 	progress   *progress

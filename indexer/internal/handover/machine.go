@@ -162,7 +162,7 @@ func (m *Machine) retireSurplus(in Input) entity.PartitionSet {
 // behind, so two that have heard of each other never both give way. A partition that has never caught up holds only a
 // part of a feed, and is not served.
 //
-// It is no part of [Machine.Step], which runs as soon as a partition halts. Replicas tend to halt at the same moment,
+// It is no part of [Machine.Step], which runs as soon as a partition halts. Replicas often halt at the same moment,
 // and each would then give way to the other before it had heard of that.
 func (m *Machine) ChooseStandIns(cluster Cluster, cannotWrite bool) {
 	s := &m.state

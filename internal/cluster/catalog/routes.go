@@ -16,20 +16,19 @@ type Guards[T any] struct {
 func (c *Shelf[T]) Register(mux *api.Mux, guards Guards[T]) {
 	handlers := routes[T]{collection: c, guards: guards}
 	path := "/v1/" + c.kind + "s"
-	mux.Handle("GET "+path, handlers.list)
+	mux.Handle("GET "+path, func(w http.ResponseWriter, _ *http.Request) error {
+		api.WriteJSON(w, http.StatusOK, map[string][]T{c.kind + "s": c.All()})
+		return nil
+	})
 	mux.Handle("GET "+path+"/{name}", handlers.get)
 	mux.Handle("PUT "+path+"/{name}", handlers.put)
 	mux.Handle("DELETE "+path+"/{name}", handlers.delete)
 }
 
+// routes has the handlers of the routes that name one document.
 type routes[T any] struct {
 	collection *Shelf[T]
 	guards     Guards[T]
-}
-
-func (h routes[T]) list(w http.ResponseWriter, _ *http.Request) error {
-	api.WriteJSON(w, http.StatusOK, map[string][]T{h.collection.kind + "s": h.collection.All()})
-	return nil
 }
 
 func (h routes[T]) get(w http.ResponseWriter, r *http.Request) error {

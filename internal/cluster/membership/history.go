@@ -41,9 +41,11 @@ func History(ctx context.Context, cluster *kafka.Cluster) (past []Announcement, 
 	err = cluster.Read(ctx, topic, starts, ends, func(record *kgo.Record) error {
 		if record.Value != nil {
 			name := string(record.Key)
+			latest := last[name]
 			// The value is copied, since the record's own would keep its whole fetch in memory.
-			value := append(last[name].value[:0], record.Value...)
-			last[name] = encoded{value: value, time: record.Timestamp}
+			latest.value = append(latest.value[:0], record.Value...)
+			latest.time = record.Timestamp
+			last[name] = latest
 		}
 		return nil
 	})

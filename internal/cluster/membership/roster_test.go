@@ -155,8 +155,9 @@ func TestRecordsThatAreNoAnnouncementsArePassedOver(t *testing.T) {
 	})
 }
 
-func owning(name, group string, first, end int32) Node {
-	return Node{Name: name, Owns: map[string]entity.PartitionSet{group: entity.Range(first, end)}}
+// owning returns a node that owns a range of partitions for the group "presence".
+func owning(name string, first, end int32) Node {
+	return Node{Name: name, Owns: map[string]entity.PartitionSet{"presence": entity.Range(first, end)}}
 }
 
 // expectOwners asks often enough that each of two owners is all but certain to be picked.
@@ -177,8 +178,8 @@ func (n *testNode) expectOwners(group string, partition int32, want ...string) {
 
 func TestAPartitionsOwnerIsAnyLiveNodeThatAnnouncesIt(t *testing.T) {
 	withCluster(t, func(_ *testing.T, c *testCluster) {
-		a := c.start(owning("a", "presence", 0, 2))
-		b := c.start(owning("b", "presence", 1, 3))
+		a := c.start(owning("a", 0, 2))
+		b := c.start(owning("b", 1, 3))
 		a.expectOwners("presence", 0, "a")
 		a.expectOwners("presence", 1, "a", "b")
 		a.expectOwners("presence", 3)
@@ -206,13 +207,13 @@ func TestAQuestionFollowsItsPartitionToTheNextOwner(t *testing.T) {
 			t.Errorf("with no owner, got %v", err)
 		}
 
-		c.start(owning("dead", "presence", 0, 1)).crash()
+		c.start(owning("dead", 0, 1)).crash()
 		long, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
 		answered := make(chan error)
 		go func() { answered <- asker.roster.AskOwner(long, "presence", 0, ask) }()
 		pass(Heartbeat)
-		c.start(owning("next", "presence", 0, 1))
+		c.start(owning("next", 0, 1))
 		if err := <-answered; err != nil {
 			t.Errorf("with a new owner, got %v", err)
 		}
