@@ -127,11 +127,13 @@ func TestTheWatermarkStandsStillWhileTheShuffleLags(t *testing.T) {
 		})
 		return processed
 	}
-	awaitWatermark(c.clock.advance(time.Minute)) // It moves though the topics are idle.
+	// The clock moves in small steps, since a task would take a large one for a freeze and drop its processor.
+	idle := c.clock.advance(time.Second)
+	awaitWatermark(idle) // It moves though the topics are idle.
 
 	lagging.Store(true)
 	c.write(sourceTopic, 2, "late")
-	written := c.clock.advance(time.Minute)
+	written := c.clock.advance(time.Second)
 	asked := c.broker.Fault(kfake.Fault{
 		Keys:    []kmsg.Key{kmsg.OffsetFetch},
 		Group:   shuffleGroup,
@@ -142,7 +144,8 @@ func TestTheWatermarkStandsStillWhileTheShuffleLags(t *testing.T) {
 		if count, _ := passed(written); count > 0 {
 			t.Fatal("a watermark has passed a record that the shuffle has yet to copy")
 		}
-		return asked.Hits() >= 25
+		running, _ := passed(idle)
+		return running == partitions && asked.Hits() >= 25
 	})
 
 	close(caughtUp)
