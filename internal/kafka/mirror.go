@@ -144,8 +144,9 @@ func (m *Mirror) reload(ctx context.Context, failure error) {
 	default:
 		m.cluster.config.Log.Warn("going on from where the topic is now", "reason", loss)
 	}
+	load := func() error { return m.load(ctx) }
 	// It fails only when the context ends.
-	_ = m.cluster.Outlast(ctx, m.cause(), "reading "+m.topic, func() error { return m.load(ctx) })
+	_ = m.cluster.Outlast(ctx, m.cause(), "reading "+m.topic, load)
 }
 
 // awaitPosition returns once the copy has reached an offset that Kafka has just given out. The caller also says the

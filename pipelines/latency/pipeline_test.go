@@ -59,15 +59,13 @@ func (p *pipeline) reassignJoin(partition int32) (zombie *processortest.Driver[*
 	return zombie
 }
 
-// reassignSummaries does the same for the summaries.
-func (p *pipeline) reassignSummaries() (zombie *processortest.Driver[*summaries]) {
-	zombie = p.summaries
+// reassignSummaries gives the summaries to a new process.
+func (p *pipeline) reassignSummaries() {
 	p.summaries = processortest.NewDriver(p.t, p.broker, processortest.Stage[*summaries]{
 		Input:     kafka.LatencyDeltas,
 		Changelog: kafka.Latency,
 		New:       func(processor.Start) *summaries { return newSummaries(isDeclared) },
 	}, 0)
-	return zombie
 }
 
 // send writes an event to the keyed topic as the shuffle would, and returns its record.

@@ -55,8 +55,8 @@ type Processor interface {
 	Restore(record *kgo.Record, now time.Time) error
 	// Step processes the next item. After a restart, the items from the committed offset on come again.
 	Step(item keyed.Item, now time.Time) error
-	// Settle is called after each poll, and so at least once a tick. It is where a processor acts on the passing of
-	// time, and hands over its output.
+	// Settle is called after each poll, and so at least once a tick. This is the punctuation, in which a
+	// processor acts on the passing of time, and hands over its output.
 	Settle(Moment) Output
 }
 

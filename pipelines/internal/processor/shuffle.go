@@ -28,7 +28,8 @@ import (
 //	stamp     the record's timestamp and leader epoch
 //
 // The reader remembers the highest sequence that it has taken from each source, and drops an item that is not above
-// it. [keyed.Marks] does that, and explains the stamp. One number for each source is enough because of two invariants:
+// it. That number is its mark. Package keyed has the code, and explains the stamp. One mark for each source is enough
+// because of two invariants:
 //
 //   - An origin depends on the record, and not on who copies it or when. Every copy of an item has the same sequence.
 //   - In each keyed partition, the first copies of a source's items are in the order of their sequences. A shuffle
@@ -36,8 +37,8 @@ import (
 //     first record of it that fails ends the rest. So even two shuffles that copy the same partition at once each
 //     write an item only after Kafka has all that come before it.
 //
-// The marks are part of a processor's state, and must be restored with the rest. Marks that were ahead of the state
-// would drop items whose effect is lost. That is why the runtime leaves them to the processor.
+// The marks are part of a processor's state, and must be restored with the rest. If they were ahead of the state,
+// they would drop items whose effect is lost. That is why the runtime leaves them to the processor.
 //
 // To drop repeats by their content is tempting, since it needs no labels. But two events may be equal and both real,
 // and the reader would have to remember every item for as long as a shuffle can be down.
