@@ -51,7 +51,7 @@ func (w *Writer) preparerOf(kind kinds.Kind) preparer {
 	case kinds.Features:
 		return prepareFeatures
 	}
-	panic("nothing prepares records of the kind " + kind)
+	panic("nothing prepares records of the kind " + string(kind))
 }
 
 // servePath serves a route that has no body, because its method and its path say all of one record.

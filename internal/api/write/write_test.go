@@ -236,7 +236,7 @@ func TestAnInvalidRecordIsListedByLineAndFieldAndCostsOnlyItself(t *testing.T) {
 }
 
 func TestAMalformedLineOrARepeatedNameCostsOnlyItsRecord(t *testing.T) {
-	withServer(t, func(t *testing.T, s *testServer) {
+	withServer(t, func(_ *testing.T, s *testServer) {
 		for _, body := range []string{
 			"{oops\n" + annFollowsBob,
 			annFollowsBob + "\noops",
