@@ -120,6 +120,8 @@ func (c *testCluster) call(method, url string) (status int, body string) {
 	response, err := c.request(overSocket, method, url)
 	must(c.t, err)
 	defer response.Body.Close()
+	timeout := time.AfterFunc(testTimeout, func() { response.Body.Close() })
+	defer timeout.Stop()
 	text, err := io.ReadAll(response.Body)
 	must(c.t, err)
 	return response.StatusCode, string(text)

@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -184,9 +185,9 @@ type testFrontend struct {
 	node     *testNode
 	frontend *Frontend
 	lines    *linesProtocol
-	// frames holds up what the dispatcher streams to it, and history its requests for each partition's missed events.
-	frames  gate
-	history [testPartitions]gate
+	// frames holds up what the dispatcher streams to it, and history its requests for missed events.
+	frames  gates
+	history gates
 	stop    func()
 }
 
@@ -202,7 +203,7 @@ func (c *testCluster) startFrontend() *testFrontend {
 		Events:         node.events,
 		Peers:          peers,
 		Index:          c.index,
-		MaxConnections: 200,
+		MaxConnections: 1000,
 		ClientBytes:    testClientBytes,
 		Heartbeat:      testHeartbeat,
 		Now:            time.Now,
@@ -318,6 +319,21 @@ func (g *gate) enter(ctx context.Context) error {
 	}
 }
 
+// gates has one for each partition.
+type gates [testPartitions]gate
+
+func (g *gates) shut() {
+	for i := range g {
+		g[i].shut()
+	}
+}
+
+func (g *gates) open() {
+	for i := range g {
+		g[i].open()
+	}
+}
+
 // A gatedTransport puts a frontend's gates in the way of its calls.
 type gatedTransport struct {
 	next     http.RoundTripper
@@ -325,28 +341,34 @@ type gatedTransport struct {
 }
 
 func (g *gatedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
+	if !strings.HasPrefix(r.URL.Path, "/internal/") {
+		return g.next.RoundTrip(r)
+	}
+	partition, err := requestedPartition(r)
+	if err != nil {
+		return nil, err
+	}
 	if r.URL.Path == liveproto.HistoryPath {
-		if err := g.enterHistoryGate(r); err != nil {
+		if err := g.frontend.history[partition].enter(r.Context()); err != nil {
 			return nil, err
 		}
+		return g.next.RoundTrip(r)
 	}
 	response, err := g.next.RoundTrip(r)
-	if err == nil && r.URL.Path == liveproto.StreamPath && response.StatusCode == http.StatusOK {
-		response.Body = &gatedBody{ctx: r.Context(), body: response.Body, gate: &g.frontend.frames}
+	if err == nil && response.StatusCode == http.StatusOK {
+		response.Body = &gatedBody{ctx: r.Context(), body: response.Body, gate: &g.frontend.frames[partition]}
 	}
 	return response, err
 }
 
-func (g *gatedTransport) enterHistoryGate(r *http.Request) error {
+func requestedPartition(r *http.Request) (int32, error) {
 	body, err := r.GetBody()
 	if err != nil {
-		return err
+		return 0, err
 	}
 	var request liveproto.Request
-	if err := json.NewDecoder(body).Decode(&request); err != nil {
-		return err
-	}
-	return g.frontend.history[request.Partition].enter(r.Context())
+	err = json.NewDecoder(body).Decode(&request)
+	return request.Partition, err
 }
 
 type gatedBody struct {

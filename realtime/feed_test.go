@@ -5,8 +5,10 @@ import (
 	"encoding/json"
 	"errors"
 	"net/url"
+	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/tideline-feed/tideline/internal/feed/entity"
@@ -124,5 +126,27 @@ func TestALiveFeedCatchesUpWithANewFollowFromItsTimeAndOnce(t *testing.T) {
 		cluster.post(schemas.Activity{Actor: "ann", ID: "no longer followed"})
 		cluster.post(schemas.Activity{Actor: "bob", ID: "last"})
 		client.expectNotices("last")
+	})
+}
+
+func TestAPostGivesOneNoticeWhileAnotherNewFollowIsNotLiveYet(t *testing.T) {
+	withCluster(t, func(_ *testing.T, cluster *testCluster) {
+		frontend := cluster.startFrontend()
+		client := frontend.connect(viewerFeed)
+		entityIn := func(partition int32) string {
+			return strings.TrimPrefix(topicIn(partition, liveproto.EntityPrefix+"ann"), liveproto.EntityPrefix)
+		}
+		quick := partitionOf(relationsChanged().Topic)
+		slow := (quick + 1) % testPartitions
+
+		frontend.frames[slow].shut()
+		cluster.index.follow(entityIn(quick), entityIn(slow))
+		cluster.publishEvents(relationsChanged())
+		// This reaches the frontend at once, and is also in the history that the feed fetches later.
+		cluster.post(schemas.Activity{Actor: entityIn(quick), ID: "early"})
+		frontend.frames[slow].open()
+		synctest.Wait()
+		cluster.post(schemas.Activity{Actor: entityIn(quick), ID: "last"})
+		client.expectNotices("early", "last")
 	})
 }

@@ -3,6 +3,7 @@ package realtime
 import (
 	"fmt"
 	"net/url"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -41,6 +42,25 @@ func TestASlowClientIsDroppedDelaysNobodyAndCanResume(t *testing.T) {
 		frontend.resume(slow.lastID, "a").expect(texts...)
 		cluster.publish("a", "later")
 		fast.expect("later")
+	})
+}
+
+func TestAsManyStalledClientsAsWritersHoldUpNoOther(t *testing.T) {
+	forEachConnectionKind(t, func(t *testing.T, cluster *testCluster, kind connectionKind) {
+		frontend := cluster.startFrontend()
+		client := frontend.connect("a")
+		start := time.Now()
+		writers := runtime.GOMAXPROCS(0)
+		for i := range writers {
+			topic := fmt.Sprint("stalled:", i)
+			frontend.dial(kind, url.Values{"topic": {topic}}).expectConnected()
+			cluster.publish(topic, strings.Repeat("x", testClientBytes))
+		}
+		cluster.publish("a", "in time")
+		client.expect("in time")
+		if took := time.Since(start); took > time.Duration(writers)*handoffTimeout {
+			t.Errorf("the client that reads had to wait for %v", took)
+		}
 	})
 }
 
