@@ -1032,6 +1032,7 @@ components:
             lag: {type: integer}
             lagging: {$ref: "#/components/schemas/Ranges"}
             behind: {type: boolean}
+            rejoining: {type: boolean, description: "It is behind, but has nearly caught up, and writes wait for it again."}
             stalled: {type: string}
     Problem:
       type: object

@@ -107,6 +107,13 @@ func (t *partitionTable) upToDate() bool {
 	return t.machine.UpToDate(t.now())
 }
 
+// standing returns what the node is about to announce.
+func (t *partitionTable) standing(isBehind bool) handover.Standing {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.machine.Announce(t.now(), t.cluster(), isBehind)
+}
+
 // allUpToDate reports whether every partition that is applied is up to date, which shows that nothing fails for any.
 func (t *partitionTable) allUpToDate() bool { return t.upToDate() && t.state().Loading().Empty() }
 

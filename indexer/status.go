@@ -1,6 +1,9 @@
 package indexer
 
-import "github.com/tideline-feed/tideline/internal/cluster/membership"
+import (
+	"github.com/tideline-feed/tideline/indexer/internal/handover"
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+)
 
 // status sums up the other parts for the roster and for the metrics. It has no state of its own.
 type status struct {
@@ -26,6 +29,7 @@ func (s *status) describe(self *membership.Node) {
 	if stalled == "" && !state.StandIn.Within(state.Halted).Empty() {
 		stalled = "halted in " + namePartitions(state.Halted)
 	}
+	standing := s.partitions.standing(s.behind())
 	self.Index = &membership.Index{
 		ReplicaSet: s.replicaSet,
 		IngestOnly: s.ingestOnly,
@@ -35,7 +39,8 @@ func (s *status) describe(self *membership.Node) {
 		Serving:    state.Offered(),
 		Lag:        lag,
 		Lagging:    lagging,
-		Behind:     s.behind(),
+		Behind:     standing != handover.Current,
+		Rejoining:  standing == handover.Rejoining,
 		Stalled:    stalled,
 	}
 }

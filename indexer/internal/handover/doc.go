@@ -78,5 +78,5 @@
 //     acknowledged while a partition has no server, so a lone node that restarts misses nothing. But the last server
 //     may have died after the target was noted, or this node may have just started and not have heard of it yet.
 //   - Writers don't wait for a node that is silent, nor for one that is behind where another is not. Brokers ask such
-//     a node last. It counts as up to date again as soon as it is within [StaleAfter] of the log.
+//     a node if no other answers. [Standing] explains how it comes back.
 package handover

@@ -32,6 +32,10 @@ type Machine struct {
 	// watermark is the time of the last probe that was reached. The following partitions have all that was written
 	// before it.
 	watermark time.Time
+	// skipped is set while the node may lack a write that was acknowledged without it. rejoinedAt is then when it told
+	// writers to wait for it again, or zero. See [Standing].
+	skipped    bool
+	rejoinedAt time.Time
 }
 
 // A Probe is a look at the ends of the log.
@@ -113,13 +117,13 @@ func (m *Machine) followWhatHasCaughtUp(in Input) {
 // checkProbes acts on the pending probe and on the new one, if the following partitions have reached them.
 func (m *Machine) checkProbes(in Input) {
 	if m.pending != nil && in.Progress.Reached(m.state.Following, m.pending.Ends) {
-		m.probeReached(m.pending)
+		m.probeReached(m.pending, in)
 	}
 	if in.Probe == nil {
 		return
 	}
 	if in.Progress.Reached(m.state.Following, in.Probe.Ends) {
-		m.probeReached(in.Probe)
+		m.probeReached(in.Probe, in)
 		return
 	}
 	if m.pending == nil {
@@ -127,7 +131,10 @@ func (m *Machine) checkProbes(in Input) {
 	}
 }
 
-func (m *Machine) probeReached(probe *Probe) {
+func (m *Machine) probeReached(probe *Probe, in Input) {
+	if !m.UpToDate(in.Now) {
+		m.fallBehind(in.Cluster) // A node that was frozen has not announced that, but the others took it for silent.
+	}
 	m.pending = nil
 	m.watermark = probe.At.Round(0) // The wall clock also counts the time for which the machine was suspended.
 	writersHadHeard := probe.At.Sub(m.followedAt) >= RosterDelay

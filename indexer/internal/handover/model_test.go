@@ -178,11 +178,13 @@ func (m *model) stepNode(n *modelNode) {
 
 func (m *model) describe(n *modelNode) membership.Index {
 	state := n.machine.State()
+	standing := n.machine.Announce(m.now, n.cluster(), !n.machine.UpToDate(m.now))
 	return membership.Index{
 		Assigned:  state.Assigned,
 		Following: state.Awaited(),
 		Serving:   state.Offered(),
-		Behind:    !n.machine.UpToDate(m.now),
+		Behind:    standing != Current,
+		Rejoining: standing == Rejoining,
 	}
 }
 

@@ -76,6 +76,8 @@ type Index struct {
 	Lagging entity.PartitionSet `json:"lagging"`
 	// Behind is set if what it serves is more than a few seconds old.
 	Behind bool `json:"behind,omitempty"`
+	// Rejoining is set on a node that is behind, but so little that writers wait for it again.
+	Rejoining bool `json:"rejoining,omitempty"`
 	// Stalled says why it applies nothing, if it doesn't.
 	Stalled string `json:"stalled,omitempty"`
 }
@@ -95,12 +97,13 @@ func (n *Node) UpToDate() bool { return n.Index != nil && !n.Index.Behind }
 // [ServedUpToDate].
 //
 // A node that is silent or behind might keep every writer waiting for as long as it is so. Brokers prefer any other
-// node to it, so writers leave it out. One that is behind still counts where no replica is up to date.
+// node to it, so writers leave it out. One that is behind still counts where no replica is up to date, and
+// everywhere once it is rejoining.
 func (n *Node) Awaited(servedUpToDate entity.PartitionSet) entity.PartitionSet {
 	if n.Index == nil || n.Index.IngestOnly || n.Silent {
 		return entity.PartitionSet{}
 	}
-	if n.Index.Behind {
+	if n.Index.Behind && !n.Index.Rejoining {
 		return n.Index.Following.Without(servedUpToDate)
 	}
 	return n.Index.Following

@@ -269,3 +269,16 @@ func TestAWriteWaitsForEveryReplicaThatMightBeAsked(t *testing.T) {
 		}
 	})
 }
+
+func TestAWriteWaitsForAReplicaThatIsRejoining(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(map[string]string{"a": "0-719", "b": "0-719"})
+		c.fakes["b"].set(time.Second, nil)
+		c.fakes["b"].announced.Behind = true
+		c.fakes["b"].announced.Rejoining = true
+		start := time.Now()
+		if err := c.router.Await(t.Context(), nil); err != nil || time.Since(start) != time.Second {
+			t.Errorf("waited %v, %v", time.Since(start), err)
+		}
+	})
+}
