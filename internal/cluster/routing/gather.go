@@ -40,13 +40,15 @@ const maxHedges = 2
 // That is better than no answer, but not worth a few milliseconds.
 //
 // A call that fails is no longer a load on anyone. Its partitions go to the next node at once and cost no budget,
-// unless another call that is running covers them.
+// unless another call that is running covers them. If the next node is one that writers skip, the node that failed is
+// first asked once more, since it may only be that a connection broke.
 //
 // # What holds
 //
 //   - A gathering counts in partitions, not in nodes, because replica sets may be cut differently. Two answers may then
 //     overlap, which a merge doesn't mind.
-//   - No node is asked twice for a partition, so a request ends even if every call fails at once.
+//   - But for that one second try, no node is asked twice for a partition. So a request ends
+//     even if every call fails at once.
 //   - It ends when no call is running, or at the timeout. The partitions that are still pending then are missing.
 //   - Every call is reported to the scores exactly once: as answered, as failed, or as abandoned.
 //
@@ -76,6 +78,8 @@ type gathering[T any] struct {
 	hedges int
 	// postponed is set once a hedge has been put off until the last chance. From then on nothing holds one back.
 	postponed bool
+	// triedAgain is set once a failed call has been made again.
+	triedAgain bool
 }
 
 // An askFunc asks one replica for its part of a request.
@@ -276,7 +280,17 @@ func (g *gathering[T]) retryElsewhere(failed *call[T]) {
 	for _, other := range g.running {
 		uncovered = uncovered.Without(other.partitions)
 	}
-	g.send(g.plan(uncovered), false)
+	calls := g.plan(uncovered)
+	if g.deservesSecondTry(failed) && g.risksStaleAnswer(calls) {
+		g.triedAgain = true
+		g.asked[failed.node.Name] = g.asked[failed.node.Name].Without(failed.partitions)
+		calls = g.plan(uncovered)
+	}
+	g.send(calls, false)
+}
+
+func (g *gathering[T]) deservesSecondTry(failed *call[T]) bool {
+	return !g.triedAgain && tierOf(failed.node) == tierUpToDate && !errors.Is(failed.err, query.ErrOverloaded)
 }
 
 // abandon cancels a call, and holds it against the node if it was slow.

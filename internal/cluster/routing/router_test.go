@@ -208,6 +208,26 @@ func TestAReplicaThatWritersSkipIsHedgedToOnlyAsALastResort(t *testing.T) {
 	}
 }
 
+func TestAFailedCallIsMadeAgainBeforeAReplicaThatWritersSkipIsAsked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(map[string]string{"current": "0-719", "stale": "0-719"})
+		c.node("stale").Index.Behind = true
+		current := c.fakes["current"]
+		current.set(2*time.Millisecond, errors.New("connection reset"))
+		time.AfterFunc(time.Millisecond, func() { current.set(2*time.Millisecond, nil) })
+		c.search(t, 1)
+		if calls := c.fakes["stale"].calls; calls != 0 {
+			t.Errorf("after one failure, the stale replica had %d calls", calls)
+		}
+
+		current.set(0, errors.New("connection refused"))
+		c.search(t, 1)
+		if current.calls != 2 {
+			t.Errorf("a replica that is down had %d calls", current.calls)
+		}
+	})
+}
+
 func TestHedgesStayWithinTheirBudgetWhenAllNodesAreSlow(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newCluster(map[string]string{"a": "0-719", "b": "0-719"})
