@@ -94,7 +94,7 @@ func timeHeartbeats(kafka, processor *node, members, round int) time.Duration {
 
 // timeOnline connects one member after another, and measures how long each takes to be seen online.
 func (r *run) timeOnline(c *client.Client, probes int) string {
-	ctx, cancel := context.WithTimeout(r.ctx, testbed.Patience)
+	ctx, cancel := context.WithTimeout(r.ctx, testbed.Timeout)
 	defer cancel()
 	var watch client.Subscription
 	for i := range probes {

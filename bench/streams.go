@@ -103,7 +103,7 @@ func (r *run) subscribe(n int, address func(i int) string) *audience {
 }
 
 func (a *audience) pollUntilGreeted(n int) {
-	deadline := time.Now().Add(testbed.Patience)
+	deadline := time.Now().Add(testbed.Timeout)
 	for a.greeted.Load() < int64(n) && time.Now().Before(deadline) {
 		a.poll()
 	}

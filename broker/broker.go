@@ -36,12 +36,12 @@ type Config struct {
 	Roster  *membership.Roster
 	Catalog *catalog.Catalog
 	// Watches name the viewers whose requests go into the Journal.
-	Watches    *catalog.Shelf[viewertrace.Watch]
+	Watches    *catalog.Collection[viewertrace.Watch]
 	Journal    *viewertrace.Journal
 	MaxQueries int
 	// PageBytes is the memory for the pages that are being made or sent.
 	PageBytes int64
-	// Patience is how long an index node may search before it answers with what it has.
+	// TimeLimit is how long an index node may search before it answers with what it has.
 	Patience time.Duration
 	Now      func() time.Time
 	Metrics  prometheus.Registerer
@@ -133,7 +133,7 @@ func (b *Broker) makeBody(ctx context.Context, req *request, start time.Time) (*
 		return nil, err
 	}
 	defer b.limit.Leave()
-	req.query.Patience = b.config.Patience
+	req.query.TimeLimit = b.config.Patience
 	req.query.MaxBytes = b.memory.startMaking()
 	defer b.memory.endMaking(req.query.MaxBytes)
 	p, err := b.makePage(ctx, req, start)

@@ -13,8 +13,8 @@ import (
 
 // models are those in force, with the experiments that assign them. The catalog makes both safe for concurrent use.
 type models struct {
-	published   *catalog.Shelf[*ranking.Model]
-	experiments *catalog.Shelf[*ranking.Experiment]
+	published   *catalog.Collection[*ranking.Model]
+	experiments *catalog.Collection[*ranking.Experiment]
 }
 
 // A choice is the model that ranks a feed and, if an experiment chose it, which.
@@ -27,8 +27,8 @@ func newModels(c *catalog.Catalog) (*models, error) {
 	}
 	builtIn := map[string]*ranking.Model{relevance.Name: relevance}
 	return &models{
-		published:   catalog.NewShelf(c, "model", ranking.Parse, builtIn),
-		experiments: catalog.NewShelf(c, "experiment", ranking.ParseExperiment, nil),
+		published:   catalog.NewCollection(c, "model", ranking.Parse, builtIn),
+		experiments: catalog.NewCollection(c, "experiment", ranking.ParseExperiment, nil),
 	}, nil
 }
 

@@ -20,7 +20,7 @@ import (
 // backups decides when the node backs up and which partitions, and restores for the loader. What it knows of earlier
 // backups it reads from the repository each time, so any goroutine may use it.
 type backups struct {
-	repository *backup.Vault
+	repository *backup.Repository
 	// every is the time between scheduled backups, or zero for none.
 	every time.Duration
 	// kept is how many backups of each partition stay.
@@ -83,7 +83,7 @@ func (b *backups) backUp(ctx context.Context) (*backup.Manifest, error) {
 	}
 	defer b.oneAtATime.Release(1)
 	state := b.partitions.state()
-	manifest, err := b.repository.BackUp(ctx, backup.Order{
+	manifest, err := b.repository.BackUp(ctx, backup.Request{
 		Index:      b.index,
 		Partitions: state.Serving.Within(state.Assigned),
 		Bookmark:   func(partition int32) *kafka.Bookmark { return b.progress.of(partition).bookmark.Load() },

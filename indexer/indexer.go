@@ -53,7 +53,7 @@ type Node struct {
 	store store.Store
 	index *index.Index
 	// repository is nil on a node without backups.
-	repository *backup.Vault
+	repository *backup.Repository
 	counters   *counters
 
 	progress   *progress

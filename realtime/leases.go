@@ -180,7 +180,7 @@ func (w *leaseWriter) write(ctx context.Context, probing bool) error {
 		}
 	}
 
-	err := w.cluster.Outlast(ctx, "subscriptions", "writing subscriptions", func() error {
+	err := w.cluster.RetryReportingStalls(ctx, "subscriptions", "writing subscriptions", func() error {
 		return w.events.Write(ctx, items)
 	})
 	if err != nil {

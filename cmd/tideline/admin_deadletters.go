@@ -38,8 +38,8 @@ func (o *operator) listDeadLetters(cmd *cobra.Command, limit, before int64) erro
 	}
 	var list admin.DeadLetters
 	fill := func(table *tabwriter.Writer) {
-		printDeadLetters(table, list.Letters)
-		fmt.Fprintf(table, "\n%d of %d.\n", len(list.Letters), list.Total)
+		printDeadLetters(table, list.Items)
+		fmt.Fprintf(table, "\n%d of %d.\n", len(list.Items), list.Total)
 	}
 	return fetchAndPrint(cmd, &o.client, o.asJSON, http.MethodGet, deadLettersPath(limit, before), &list, fill)
 }
@@ -51,7 +51,7 @@ func deadLettersPath(limit, before int64) string {
 func printDeadLetters(table io.Writer, deadLetters []admin.DeadLetter) {
 	fmt.Fprintln(table, "OFFSET\tTIME\tFROM\tREASON\tVALUE")
 	for _, d := range deadLetters {
-		from := fmt.Sprintf("%s/%d@%d", printable(d.Topic), d.Partition, d.Origin)
+		from := fmt.Sprintf("%s/%d@%d", printable(d.Topic), d.Partition, d.OriginOffset)
 		value := printable(shorten(d.Value, 60))
 		when := d.Time.Format(time.RFC3339)
 		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\n", d.Offset, when, from, printable(d.Reason), value)
@@ -102,7 +102,7 @@ func parseOffset(text string) (offset int64, ok bool) {
 // previewReplay lists the newest of the dead letters that would be replayed.
 func (o *operator) previewReplay(cmd *cobra.Command, first, last int64) error {
 	var list admin.DeadLetters
-	fill := func(table *tabwriter.Writer) { printDeadLetters(table, list.Letters) }
+	fill := func(table *tabwriter.Writer) { printDeadLetters(table, list.Items) }
 	path := deadLettersPath(min(last-first+1, deadLettersShown), last+1)
 	return fetchAndPrint(cmd, &o.client, o.asJSON, http.MethodGet, path, &list, fill)
 }

@@ -65,7 +65,7 @@ func (w *DeadLetterWriter) Write(ctx context.Context, refusals []Refusal) error 
 		if !failed[deadLetters[i]] {
 			continue
 		}
-		err := w.cluster.Outlast(ctx, "dead_letters", doing, func() error { return w.writeAlone(ctx, refusal) })
+		err := w.cluster.RetryReportingStalls(ctx, "dead_letters", doing, func() error { return w.writeAlone(ctx, refusal) })
 		if err != nil {
 			return fmt.Errorf("write a dead letter: %w", err)
 		}
@@ -108,9 +108,9 @@ func (r Refusal) headers() []kgo.RecordHeader {
 	}
 }
 
-// OpenLetter returns the refusal that a dead letter was made of.
+// ParseDeadLetter returns the refusal that a dead letter was made of.
 // Anyone can write to the topic, so a header that is missing or malformed just leaves its field zero.
-func OpenLetter(deadLetter *kgo.Record) Refusal {
+func ParseDeadLetter(deadLetter *kgo.Record) Refusal {
 	r := &kgo.Record{Key: deadLetter.Key, Value: deadLetter.Value}
 	reason := ""
 	for _, h := range deadLetter.Headers {

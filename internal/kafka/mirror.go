@@ -42,12 +42,12 @@ type Mirror struct {
 // It gets the last record that is left of the key, or a tombstone if none is.
 func (c *Cluster) Mirror(ctx context.Context, short string, apply func(*kgo.Record)) (*Mirror, error) {
 	values := &valueSums{apply: apply, sums: make(map[string]uint64)}
-	return c.Ledger(ctx, short, values.note, values.replace)
+	return c.OrderedMirror(ctx, short, values.note, values.replace)
 }
 
-// Ledger is [Cluster.Mirror] for a copy that depends on the order of all records.
+// OrderedMirror is [Cluster.Mirror] for a copy that depends on the order of all records.
 // It calls replace with the whole topic, at the start and whenever Kafka has lost records.
-func (c *Cluster) Ledger(
+func (c *Cluster) OrderedMirror(
 	ctx context.Context, short string, apply func(*kgo.Record), replace func([]*kgo.Record),
 ) (*Mirror, error) {
 	m := &Mirror{cluster: c, short: short, topic: c.Name(short), apply: apply, replace: replace}
@@ -66,7 +66,7 @@ func (c *Cluster) Ledger(
 
 // Tail is [Cluster.Mirror] for a topic whose past is of no interest.
 func (c *Cluster) Tail(ctx context.Context, short string, apply func(*kgo.Record)) (*Mirror, error) {
-	return c.Ledger(ctx, short, apply, nil)
+	return c.OrderedMirror(ctx, short, apply, nil)
 }
 
 // load makes the copy anew from the topic as it is now, and follows the topic from there.
@@ -146,7 +146,7 @@ func (m *Mirror) reload(ctx context.Context, failure error) {
 	}
 	load := func() error { return m.load(ctx) }
 	// It fails only when the context ends.
-	_ = m.cluster.Outlast(ctx, m.cause(), "reading "+m.topic, load)
+	_ = m.cluster.RetryReportingStalls(ctx, m.cause(), "reading "+m.topic, load)
 }
 
 // awaitPosition returns once the copy has reached an offset that Kafka has just given out. The caller also says the

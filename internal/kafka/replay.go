@@ -41,7 +41,7 @@ const originLayout = "%d-%d-%d-%04x"
 
 // Replay returns the record that a dead letter was made of. It is not ok if only a part of that was kept.
 func Replay(deadLetter *kgo.Record, now time.Time) (_ *kgo.Record, ok bool) {
-	r := OpenLetter(deadLetter).Record
+	r := ParseDeadLetter(deadLetter).Record
 	addHeaderIfMissing(r, headerReplayOf, Origin(r))
 	r.Timestamp = replayTime(Original(r).Timestamp, deadLetter.Timestamp, now)
 	addHeaderIfMissing(r, headerReplayTime, strconv.FormatInt(r.Timestamp.UnixMilli(), 10))

@@ -22,9 +22,9 @@ func Cause(kind, group string) string {
 // itself and for ever, such as a broker's full disk, so a write that fails need not return.
 const stuckAfter = 15 * time.Second
 
-// Outlast calls attempt until it succeeds or the context ends.
+// RetryReportingStalls calls attempt until it succeeds or the context ends.
 // While it fails or hangs, the node has a trouble with the given cause. The work is named as in "writing to a topic".
-func (c *Cluster) Outlast(ctx context.Context, cause, work string, attempt func() error) error {
+func (c *Cluster) RetryReportingStalls(ctx context.Context, cause, work string, attempt func() error) error {
 	raised := false
 	err := Retry(ctx, func() error {
 		stuck, err := c.raiseIfStuck(cause, work, attempt)

@@ -101,7 +101,7 @@ func (n *node) openCatalog(ctx context.Context) (err error) {
 	}
 	n.onStop(n.catalog.Close)
 	n.addTask(n.catalog.Run)
-	n.watches = catalog.NewShelf(n.catalog, "trace", viewertrace.ParseWatch, nil)
+	n.watches = catalog.NewCollection(n.catalog, "trace", viewertrace.ParseWatch, nil)
 	n.journal = &viewertrace.Journal{Log: n.log}
 	return nil
 }

@@ -60,7 +60,7 @@ type node struct {
 	roster  *membership.Roster
 	catalog *catalog.Catalog
 	decoder *schemaregistry.Decoder
-	watches *catalog.Shelf[viewertrace.Watch]
+	watches *catalog.Collection[viewertrace.Watch]
 	journal *viewertrace.Journal
 	tracker *tracking.Tracker
 	router  *routing.Router

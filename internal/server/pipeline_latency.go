@@ -73,7 +73,7 @@ func (p *latencyPipeline) check() error {
 }
 
 func (p *latencyPipeline) start(_ context.Context, n *node) error {
-	flows := catalog.NewShelf(n.catalog, "flow", flow.Parse, nil)
+	flows := catalog.NewCollection(n.catalog, "flow", flow.Parse, nil)
 	flows.Register(n.mux, catalog.Guards[*flow.Flow]{})
 	var local *latency.Node
 	if n.settings.has(roleLatency) {

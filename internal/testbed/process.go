@@ -16,8 +16,8 @@ import (
 	"time"
 )
 
-// Patience is how long anything is waited for. It is never how long something should take.
-const Patience = 3 * time.Minute
+// Timeout is how long anything is waited for. It is never how long something should take.
+const Timeout = 3 * time.Minute
 
 // A Process is a running program, and what it has printed. Any number of goroutines may use it.
 type Process struct {
@@ -77,12 +77,12 @@ func (p *Process) Exited() bool {
 // Signal sends a signal. A process that has ended needs none.
 func (p *Process) Signal(signal os.Signal) { _ = p.cmd.Process.Signal(signal) }
 
-// Wait returns how the process ended. If it does not end within [Patience], it is killed.
+// Wait returns how the process ended. If it does not end within [Timeout], it is killed.
 func (p *Process) Wait() error {
 	select {
 	case <-p.exited:
 		return p.err
-	case <-time.After(Patience):
+	case <-time.After(Timeout):
 		p.Signal(syscall.SIGQUIT) // Go and Java both print their stacks.
 		kill := time.AfterFunc(5*time.Second, func() { p.Signal(os.Kill) })
 		defer kill.Stop()
@@ -125,7 +125,7 @@ func (p *Process) Await(check func() error) error {
 
 // Eventually polls until check passes, and returns its last error if it never does.
 func Eventually(check func() error) error {
-	deadline := time.Now().Add(Patience)
+	deadline := time.Now().Add(Timeout)
 	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		err := check()
 		if err == nil || time.Now().After(deadline) {

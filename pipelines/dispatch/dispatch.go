@@ -59,7 +59,7 @@ type Config struct {
 // or never changes.
 type Dispatcher struct {
 	config Config
-	env    processor.Site
+	env    processor.Environment
 	// shuffle copies what is published, and the changes in presence.
 	shuffle *processor.Shuffle
 	runner  *processor.Runner[*table]
@@ -71,7 +71,7 @@ type Dispatcher struct {
 
 // New returns a dispatcher.
 func New(config Config) *Dispatcher {
-	env := processor.Site{
+	env := processor.Environment{
 		Kafka:   config.Kafka,
 		Roster:  config.Roster,
 		Decoder: config.Decoder,
@@ -80,9 +80,9 @@ func New(config Config) *Dispatcher {
 		Metrics: config.Metrics,
 	}
 	d := &Dispatcher{config: config, env: env, sent: config.Roster.Counter("dispatched")}
-	d.shuffle = &processor.Shuffle{Site: env, Group: "events", Sink: config.Events, Translate: d.translate}
+	d.shuffle = &processor.Shuffle{Env: env, Group: "events", Sink: config.Events, Translate: d.translate}
 	d.runner = &processor.Runner[*table]{
-		Site:  env,
+		Env:   env,
 		Group: liveproto.Group,
 		Input: kafka.EventsByTopic,
 		Tick:  time.Second,

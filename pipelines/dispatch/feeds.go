@@ -51,7 +51,7 @@ func (d *Dispatcher) shuffleTimelines(ctx context.Context) error {
 		return nil // The context has ended.
 	}
 	shuffle := processor.Shuffle{
-		Site:      d.env,
+		Env:       d.env,
 		Group:     "live-feeds",
 		Sink:      d.config.Events,
 		Admit:     d.admitChanges,

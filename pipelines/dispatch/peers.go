@@ -55,7 +55,7 @@ func (d *Dispatcher) forward(ctx context.Context, url string) error {
 	}
 	events := d.config.Kafka.Name(kafka.Events)
 	shuffle := processor.Shuffle{
-		Site:      d.env,
+		Env:       d.env,
 		Group:     fmt.Sprintf("peer.%08x", uint32(xxhash.Sum64String(url))),
 		Sink:      peerSink{url: strings.TrimSuffix(url, "/"), client: d.config.Client, log: d.config.Log},
 		Timed:     events,

@@ -54,7 +54,7 @@ type table struct {
 	history       history
 	subscriptions subscriptions
 	// origins tells the items that a shuffle has copied twice.
-	origins  keyed.Marks
+	origins  keyed.Deduplicator
 	lookback processor.Lookback
 
 	// position is that before which all items have been processed.
@@ -72,7 +72,7 @@ func newTable(start processor.Start, config tableConfig) *table {
 		config:        config,
 		history:       newHistory(keyed.PositionOf(start.From)),
 		subscriptions: newSubscriptions(),
-		origins:       make(keyed.Marks),
+		origins:       make(keyed.Deduplicator),
 		lookback:      processor.Lookback{Span: config.retention},
 		restoredUntil: keyed.PositionOf(start.End),
 		doubtedUntil:  keyed.PositionOf(start.Reused),
@@ -82,9 +82,9 @@ func newTable(start processor.Start, config tableConfig) *table {
 // Restore is never called, since a table has no changelog.
 func (*table) Restore(*kgo.Record, time.Time) error { return nil }
 
-// Step takes an event or a lease.
-func (t *table) Step(item keyed.Item, now time.Time) error {
-	if isNew := t.origins.Fresh(item.Origin); !isNew {
+// Process takes an event or a lease.
+func (t *table) Process(item keyed.Item, now time.Time) error {
+	if isNew := t.origins.Accept(item.Origin); !isNew {
 		return nil
 	}
 	if event, ok := liveproto.ReadEvent(item.Data); ok {
@@ -122,8 +122,8 @@ func (t *table) applyLease(lease liveproto.Lease, offset int64, now time.Time) {
 // isRelationsTopic reports whether a topic is the one that every live feed subscribes to, whomever its viewer follows.
 func isRelationsTopic(topic string) bool { return strings.HasPrefix(topic, liveproto.RelationsPrefix) }
 
-// Settle sends on what has been processed, drops what has expired, and says from where a successor has to read.
-func (t *table) Settle(moment processor.Moment) processor.Output {
+// Punctuate sends on what has been processed, drops what has expired, and says from where a successor has to read.
+func (t *table) Punctuate(moment processor.Moment) processor.Output {
 	t.position = keyed.PositionOf(moment.Offset)
 	if t.started.IsZero() {
 		t.started = moment.Now
@@ -145,7 +145,7 @@ func (t *table) Settle(moment processor.Moment) processor.Output {
 		// A frontend with no complete renewal holds the offset where it is.
 		resumeFrom = min(resumeFrom, max(f.completeRenewal, 0))
 	}
-	return processor.Output{Keep: resumeFrom}
+	return processor.Output{ResumeFrom: resumeFrom}
 }
 
 // missed returns the events that a client has missed.

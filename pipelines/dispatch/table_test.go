@@ -44,15 +44,15 @@ func (p *testPartition) restart() {
 }
 
 func (p *testPartition) process(item keyed.Item) {
-	if err := p.table.Step(item, p.now); err != nil {
+	if err := p.table.Process(item, p.now); err != nil {
 		p.t.Fatal(err)
 	}
 }
 
 func (p *testPartition) advance(by time.Duration) {
 	p.now = p.now.Add(by)
-	output := p.table.Settle(processor.Moment{Now: p.now, Offset: int64(len(p.items))})
-	p.resumeFrom = max(p.resumeFrom, output.Keep)
+	output := p.table.Punctuate(processor.Moment{Now: p.now, Offset: int64(len(p.items))})
+	p.resumeFrom = max(p.resumeFrom, output.ResumeFrom)
 }
 
 func (p *testPartition) write(origin keyed.Origin, data []byte) {

@@ -128,10 +128,10 @@ func (l *checkpointLog) finish(offset, expiredUpTo int64) {
 	}
 }
 
-// Settle writes a checkpoint if one is due and anything has changed.
-func (j *join) Settle(moment processor.Moment) processor.Output {
+// Punctuate writes a checkpoint if one is due and anything has changed.
+func (j *join) Punctuate(moment processor.Moment) processor.Output {
 	j.wake(moment.Now)
-	out := processor.Output{Keep: j.log.inputOffset}
+	out := processor.Output{ResumeFrom: j.log.inputOffset}
 	if j.log.unsent != nil {
 		out.Forward = j.log.unsent
 		j.log.unsent = nil
@@ -172,7 +172,7 @@ func (j *join) checkpoint(moment processor.Moment) processor.Output {
 		Changes:    run.records,
 		Forward:    deltas,
 		TrimBefore: j.log.needed[0].offset,
-		Keep:       j.log.inputOffset,
+		ResumeFrom: j.log.inputOffset,
 	}
 }
 

@@ -52,7 +52,7 @@ type join struct {
 	// expiredUpTo is the deadline up to which all keys have expired.
 	expiredUpTo int64
 	// copies drops the shuffle's repeats.
-	copies keyed.Marks
+	copies keyed.Deduplicator
 
 	// counts are those since the last checkpoint.
 	counts map[window]aggregates
@@ -92,19 +92,19 @@ func newJoin(config joinConfig, start processor.Start) *join {
 		keys:       make(map[uint64]keyState),
 		earlyEnds:  make(map[uint64][]occurrence),
 		byDeadline: make(map[int64][]uint64),
-		copies:     make(keyed.Marks),
+		copies:     make(keyed.Deduplicator),
 		counts:     make(map[window]aggregates),
 		flows:      make(map[string]bool),
 	}
 }
 
-// Step takes an event, unless the last checkpoint covers it or the shuffle has copied it before.
-func (j *join) Step(item keyed.Item, now time.Time) error {
+// Process takes an event, unless the last checkpoint covers it or the shuffle has copied it before.
+func (j *join) Process(item keyed.Item, now time.Time) error {
 	j.wake(now)
 	if keyed.OffsetOf(item.Position) < j.log.inputOffset {
 		return nil
 	}
-	if isNew := j.copies.Fresh(item.Origin); !isNew {
+	if isNew := j.copies.Accept(item.Origin); !isNew {
 		return nil
 	}
 	in := avrobin.NewReader(item.Data)

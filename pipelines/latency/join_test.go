@@ -97,10 +97,10 @@ func TestWhatCannotBeReadIsSaid(t *testing.T) {
 	for name, err := range map[string]error{
 		"a stray checkpoint":   j.Restore(&kgo.Record{Value: []byte("{}")}, now),
 		"a damaged checkpoint": j.Restore(damaged.records[0], now),
-		"an event":             j.Step(keyed.Item{Data: "?"}, now),
-		"a delta":              ss.Step(keyed.Item{Data: "?"}, now),
-		"an empty delta":       ss.Step(keyed.Item{Data: "{}"}, now),
-		"a null aggregate":     ss.Step(keyed.Item{Data: `{"sequence":1,"tallies":{"":null}}`}, now),
+		"an event":             j.Process(keyed.Item{Data: "?"}, now),
+		"a delta":              ss.Process(keyed.Item{Data: "?"}, now),
+		"an empty delta":       ss.Process(keyed.Item{Data: "{}"}, now),
+		"a null aggregate":     ss.Process(keyed.Item{Data: `{"sequence":1,"tallies":{"":null}}`}, now),
 		"a summary":            ss.Restore(&kgo.Record{Value: []byte("?")}, now),
 		"an empty summary":     ss.Restore(&kgo.Record{Value: []byte("{}")}, now),
 	} {

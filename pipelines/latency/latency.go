@@ -36,7 +36,7 @@ type Config struct {
 	Kafka   *kafka.Cluster
 	Roster  *membership.Roster
 	Decoder *schemaregistry.Decoder
-	Flows   *catalog.Shelf[*flow.Flow]
+	Flows   *catalog.Collection[*flow.Flow]
 	// Timeout is that of a flow that declares none.
 	Timeout time.Duration
 	// StateBytes bounds the keys that wait. Beyond it, the oldest expire early.
@@ -55,7 +55,7 @@ const keyBytes = 120
 // A Node is one node's part in the pipeline: a member of the groups of the shuffle, the joins and the summaries.
 type Node struct {
 	config    Config
-	env       processor.Site
+	env       processor.Environment
 	joins     *processor.Runner[*join]
 	summaries *processor.Runner[*summaries]
 	// partitions is the number that the keyed topic has. Run sets it before any join is made.
@@ -64,7 +64,7 @@ type Node struct {
 
 // New returns a latency node.
 func New(config Config) *Node {
-	env := processor.Site{
+	env := processor.Environment{
 		Kafka:   config.Kafka,
 		Roster:  config.Roster,
 		Decoder: config.Decoder,
@@ -74,7 +74,7 @@ func New(config Config) *Node {
 	}
 	n := &Node{config: config, env: env}
 	n.joins = &processor.Runner[*join]{
-		Site:      env,
+		Env:       env,
 		Group:     "latency",
 		Input:     kafka.TrackingByKey,
 		Changelog: kafka.LatencyJoins,
@@ -83,7 +83,7 @@ func New(config Config) *Node {
 		New:       func(start processor.Start) *join { return newJoin(n.joinConfig(), start) },
 	}
 	n.summaries = &processor.Runner[*summaries]{
-		Site:      env,
+		Env:       env,
 		Group:     summariesGroup,
 		Input:     kafka.LatencyDeltas,
 		Changelog: kafka.Latency,
@@ -143,7 +143,7 @@ func (n *Node) Run(ctx context.Context) error {
 
 // runShuffle starts the shuffle again whenever a declaration changes its topics.
 func (n *Node) runShuffle(ctx context.Context, sink processor.Sink) error {
-	shuffle := &processor.Shuffle{Site: n.env, Group: kafka.Tracking, Sink: sink, Translate: n.translate}
+	shuffle := &processor.Shuffle{Env: n.env, Group: kafka.Tracking, Sink: sink, Translate: n.translate}
 	for ctx.Err() == nil {
 		if err := n.runUntilTopicsChange(ctx, shuffle); err != nil {
 			return err

@@ -154,8 +154,8 @@ func (ss *summaries) Restore(record *kgo.Record, now time.Time) error {
 	return nil
 }
 
-// Step takes a delta.
-func (ss *summaries) Step(item keyed.Item, _ time.Time) error {
+// Process takes a delta.
+func (ss *summaries) Process(item keyed.Item, _ time.Time) error {
 	var d delta
 	if err := json.Unmarshal([]byte(item.Data), &d); err != nil {
 		return fmt.Errorf("an item is not a delta: %w", err)
@@ -189,10 +189,10 @@ func overflowSender(d *delta) int32 {
 	return -1 - keyed.Partition(d.Flow, flowHashes)*partitionsPerFlow - d.Partition
 }
 
-// Settle publishes the summaries that have changed, if that is due.
-func (ss *summaries) Settle(moment processor.Moment) processor.Output {
+// Punctuate publishes the summaries that have changed, if that is due.
+func (ss *summaries) Punctuate(moment processor.Moment) processor.Output {
 	if moment.Now.Sub(ss.publishedAt) < publishEvery {
-		return processor.Output{Keep: ss.publishedOffset}
+		return processor.Output{ResumeFrom: ss.publishedOffset}
 	}
 	var changes []*kgo.Record
 	for s := range ss.changed {
@@ -204,7 +204,7 @@ func (ss *summaries) Settle(moment processor.Moment) processor.Output {
 	ss.publishedAt = moment.Now
 	ss.publishedOffset = moment.Offset
 	ss.dropOldWindows(moment.Now)
-	return processor.Output{Changes: changes, Keep: ss.publishedOffset}
+	return processor.Output{Changes: changes, ResumeFrom: ss.publishedOffset}
 }
 
 // dropOldWindows waits one window longer than the joins do, so that a last delta still finds its summary.

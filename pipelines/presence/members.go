@@ -106,8 +106,8 @@ func (ms *members) Restore(record *kgo.Record, _ time.Time) error {
 	return nil
 }
 
-// Step takes a signal.
-func (ms *members) Step(item keyed.Item, now time.Time) error {
+// Process takes a signal.
+func (ms *members) Process(item keyed.Item, now time.Time) error {
 	s, err := readSignal(item)
 	if err != nil {
 		return err
@@ -169,12 +169,12 @@ func (ms *members) publish(c change) {
 	ms.changes = append(ms.changes, &kgo.Record{Key: []byte(c.Member), Value: value})
 }
 
-// Settle times out the members who are due, and hands over the changes.
-func (ms *members) Settle(moment processor.Moment) processor.Output {
+// Punctuate times out the members who are due, and hands over the changes.
+func (ms *members) Punctuate(moment processor.Moment) processor.Output {
 	ms.advanceCutoff(moment)
 	ms.disconnectSilent()
 	ms.forgetLongAbsent()
-	out := processor.Output{Changes: ms.changes, Keep: ms.lookback.Offset(moment)}
+	out := processor.Output{Changes: ms.changes, ResumeFrom: ms.lookback.Offset(moment)}
 	ms.changes = nil
 	return out
 }

@@ -44,13 +44,13 @@ const group = "presence"
 // A Node is one node's part in the pipeline: a member of the shuffle's group, and one of the processors' group.
 // Its fields never change.
 type Node struct {
-	env    processor.Site
+	env    processor.Environment
 	runner *processor.Runner[*members]
 }
 
 // New returns a presence node.
 func New(config Config) *Node {
-	env := processor.Site{
+	env := processor.Environment{
 		Kafka:   config.Kafka,
 		Roster:  config.Roster,
 		Decoder: config.Decoder,
@@ -60,7 +60,7 @@ func New(config Config) *Node {
 	}
 	sources := func() []string { return []string{config.Kafka.Name(kafka.Heartbeats)} }
 	runner := &processor.Runner[*members]{
-		Site:      env,
+		Env:       env,
 		Group:     group,
 		Input:     kafka.HeartbeatsByMember,
 		Changelog: kafka.Presence,
@@ -94,7 +94,7 @@ func (n *Node) Run(ctx context.Context) error {
 	defer sink.Close()
 	heartbeats := n.env.Kafka.Name(kafka.Heartbeats)
 	shuffle := processor.Shuffle{
-		Site:      n.env,
+		Env:       n.env,
 		Group:     kafka.Heartbeats,
 		Sink:      sink,
 		Translate: translate,

@@ -24,7 +24,7 @@ func TestARecordThatCannotBeReadIsSaidAndUnhidesNobody(t *testing.T) {
 			t.Errorf("%s is taken for a change", value)
 		}
 	}
-	if ms.Step(keyed.Item{Data: "?"}, now) == nil {
+	if ms.Process(keyed.Item{Data: "?"}, now) == nil {
 		t.Error("a damaged item is taken for a heartbeat")
 	}
 }

@@ -62,7 +62,7 @@ type tab struct {
 func open(t *testing.T, url string) *tab {
 	// chromedp turns the sandbox off for root alone, for whom Chromium won't start with it.
 	options := append(chromedp.DefaultExecAllocatorOptions[:],
-		chromedp.StartTimeout(testbed.Patience),
+		chromedp.StartTimeout(testbed.Timeout),
 		chromedp.DisableGPU,
 		chromedp.Flag("disable-quic", true),
 		chromedp.Flag("disable-component-update", true),
@@ -89,7 +89,7 @@ func open(t *testing.T, url string) *tab {
 
 func run[T any](b *tab, action chromedp.Action[T]) T {
 	b.Helper()
-	ctx, cancel := context.WithTimeout(b.ctx, testbed.Patience)
+	ctx, cancel := context.WithTimeout(b.ctx, testbed.Timeout)
 	defer cancel()
 	v, err := chromedp.Run(ctx, action)
 	must(b.T, err)

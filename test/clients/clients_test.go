@@ -227,7 +227,7 @@ func checkDeadLetters(t *testing.T, c *client.Client) {
 	var page admin.DeadLetters
 	must(t, c.Do(t.Context(), http.MethodGet, "/v1/admin/deadletters", nil, &page))
 	var got []string
-	for _, deadLetter := range page.Letters {
+	for _, deadLetter := range page.Items {
 		got = append(got, deadLetter.Reason)
 	}
 	slices.Sort(got)

@@ -177,7 +177,7 @@ func TestComposeServesScalesAndKeepsItsData(t *testing.T) {
 	}
 	p.awaitHealthy()
 
-	ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testbed.Timeout)
 	defer cancel()
 	p.fillFeed(ctx)
 	p.expectFeed()

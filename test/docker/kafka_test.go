@@ -22,7 +22,7 @@ func TestKafkaInAContainer(t *testing.T) {
 	port := freePort(t)
 	binding := network.PortBinding{HostIP: netip.MustParseAddr("127.0.0.1"), HostPort: port}
 	advertised := "OUTSIDE://127.0.0.1:" + port + ",INSIDE://localhost:9094"
-	listening := wait.ForListeningPort("9092/tcp").WithStartupTimeout(testbed.Patience)
+	listening := wait.ForListeningPort("9092/tcp").WithStartupTimeout(testbed.Timeout)
 	kafka, err := testcontainers.Run(t.Context(), cmp.Or(os.Getenv("KAFKA_IMAGE"), "apache/kafka:4.4.0"),
 		testcontainers.WithExposedPorts("9092/tcp"),
 		// Kafka has to be told the address that clients use, so the port can't be left to Docker.
@@ -46,7 +46,7 @@ func TestKafkaInAContainer(t *testing.T) {
 			"KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS":         "0",
 			"KAFKA_LOG_CLEANER_BACKOFF_MS":                   "200",
 		}),
-		testcontainers.WithWaitStrategyAndDeadline(testbed.Patience, listening),
+		testcontainers.WithWaitStrategyAndDeadline(testbed.Timeout, listening),
 	)
 	testcontainers.CleanupContainer(t, kafka)
 	must(t, err)

@@ -47,7 +47,7 @@ func TestAdminShowsBlobsAndDeletesOnlyWithYes(t *testing.T) {
 func TestADeadLetterIsListedAndReplayedOnce(t *testing.T) {
 	s := shared(t)
 	s.produce("activities", at(time.Now().Add(30*time.Minute), on(0, `{"actor":"y:ann","text":"\u001b[2J"}`)))
-	deadLetter := decode[admin.DeadLetters](t, s.get("/v1/admin/deadletters?limit=1")).Letters[0]
+	deadLetter := decode[admin.DeadLetters](t, s.get("/v1/admin/deadletters?limit=1")).Items[0]
 	contains(t, deadLetter.Reason, "in the future")
 	contains(t, s.runAdmin("deadletters"), "in the future", "y:ann")
 	offset := fmt.Sprint(deadLetter.Offset)

@@ -89,7 +89,7 @@ func (s *server) produceAll(topic string, records ...*kgo.Record) {
 // consume returns all that a topic holds.
 func (s *server) consume(topic string) (records []*kgo.Record) {
 	s.t.Helper()
-	ctx, cancel := context.WithTimeout(s.t.Context(), testbed.Patience)
+	ctx, cancel := context.WithTimeout(s.t.Context(), testbed.Timeout)
 	defer cancel()
 	ends, err := s.admin().ListEndOffsets(ctx, s.prefix+topic)
 	must(s.t, err)

@@ -31,7 +31,7 @@ func (s *server) listen(subscription client.Subscription) *listener {
 
 func listenWith(t *testing.T, c *client.Client, subscription client.Subscription) *listener {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testbed.Timeout)
 	l := &listener{t: t, messages: make(chan client.Message, 1<<16), close: cancel}
 	go func() {
 		defer close(l.messages)

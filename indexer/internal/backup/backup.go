@@ -34,7 +34,7 @@ func eachPartition(ctx context.Context, partitions entity.PartitionSet, do func(
 }
 
 // A Request says what to back up.
-type Order struct {
+type Request struct {
 	Index      *index.Index
 	Partitions entity.PartitionSet
 	// Bookmark returns the one after the last record that has been applied to a partition, or nil.
@@ -49,7 +49,7 @@ type Order struct {
 }
 
 // BackUp makes a backup of some partitions of a node's index.
-func (r *Vault) BackUp(ctx context.Context, request Order) (*Manifest, error) {
+func (r *Repository) BackUp(ctx context.Context, request Request) (*Manifest, error) {
 	bases, err := r.bases(ctx, request)
 	if err != nil {
 		return nil, err
@@ -100,7 +100,7 @@ func (r *Vault) BackUp(ctx context.Context, request Order) (*Manifest, error) {
 // every activity that has been deleted since it was written, and stays until the last of them is pruned. So such text
 // is gone after twice as many backups as are kept. To wait until the differences are large is tempting, but a delete
 // makes a very small one.
-func (r *Vault) bases(ctx context.Context, request Order) (map[int32]Partition, error) {
+func (r *Repository) bases(ctx context.Context, request Request) (map[int32]Partition, error) {
 	manifests, err := r.List(ctx)
 	if err != nil {
 		return nil, err
@@ -146,7 +146,7 @@ func latestOf(manifests []*Manifest, p int32) (latest Partition, differing int) 
 }
 
 // save sets a partition's files. It writes as little as it can, given the base, which is zero if there is none.
-func (r *Vault) save(ctx context.Context, name string, saved *Partition, pairs index.Pairs, base Partition) error {
+func (r *Repository) save(ctx context.Context, name string, saved *Partition, pairs index.Pairs, base Partition) error {
 	var err error
 	if canBuildOn(base, saved.checkpoint()) {
 		saved.Diff, err = r.diffAgainst(ctx, name, saved.checkpoint(), pairs, base)
@@ -174,7 +174,7 @@ func canBuildOn(base Partition, now index.Checkpoint) bool {
 //
 // It reads the full file back to find them. That needs no state on the node, and it checks the file, so that no new
 // backup rests on a damaged one.
-func (r *Vault) diffAgainst(
+func (r *Repository) diffAgainst(
 	ctx context.Context, name string, now index.Checkpoint, pairs index.Pairs, base Partition,
 ) (*File, error) {
 	if base.checkpoint() != now {
@@ -187,7 +187,7 @@ func (r *Vault) diffAgainst(
 }
 
 // checkFiles reads a partition's files to their end, which compares them with their checksums.
-func (r *Vault) checkFiles(ctx context.Context, p Partition) error {
+func (r *Repository) checkFiles(ctx context.Context, p Partition) error {
 	for _, f := range p.Files() {
 		for _, err := range r.readFile(ctx, f) {
 			if err != nil {

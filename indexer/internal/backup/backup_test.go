@@ -46,7 +46,7 @@ func newIndex(t *testing.T) *index.Index {
 
 // A fixture is an index that changes, and its backups.
 type fixture struct {
-	repo   *Vault
+	repo   *Repository
 	t      *testing.T
 	ix     *index.Index
 	spare  *index.Index
@@ -76,9 +76,9 @@ func (fx *fixture) apply(actor string, first, end int, kind change.Kind) {
 	must(0, fx.ix.Apply(entity.Named(actor).Partition, changes, index.Checkpoint{Offset: fx.offset + 1}))
 }
 
-func (fx *fixture) request(partitions entity.PartitionSet, node string) Order {
+func (fx *fixture) request(partitions entity.PartitionSet, node string) Request {
 	fx.now = fx.now.Add(time.Hour)
-	return Order{
+	return Request{
 		Index:      fx.ix,
 		Partitions: partitions,
 		Check:      always,

@@ -43,7 +43,7 @@ func (w *countingWriter) Write(b []byte) (int, error) {
 	return len(b), nil
 }
 
-func (r *Vault) writeFile(ctx context.Context, name string, pairs index.Pairs) (*File, error) {
+func (r *Repository) writeFile(ctx context.Context, name string, pairs index.Pairs) (*File, error) {
 	sum := sha256.New()
 	var written countingWriter
 	err := r.bucket.put(ctx, name, func(object io.Writer) error {
@@ -96,7 +96,7 @@ func (r *watchedReader) Read(b []byte) (int, error) {
 
 // readFile yields a file's pairs, and none for nil. The checksum is known only at the end, so only an end without an
 // error says that the pairs were right.
-func (r *Vault) readFile(ctx context.Context, f *File) index.Pairs {
+func (r *Repository) readFile(ctx context.Context, f *File) index.Pairs {
 	return func(yield func(index.Pair, error) bool) {
 		if f == nil {
 			return

@@ -20,7 +20,7 @@ const abandonedAfter = 48 * time.Hour
 // others, or their deleted text would stay for as long as any one partition has no newer backups.
 //
 // The manifests change first, and the files go last. So if it is cut short, no manifest names a file that is gone.
-func (r *Vault) Prune(ctx context.Context, keep int, now time.Time) error {
+func (r *Repository) Prune(ctx context.Context, keep int, now time.Time) error {
 	manifests, err := r.List(ctx)
 	if err != nil {
 		return err

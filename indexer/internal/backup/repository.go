@@ -19,7 +19,7 @@ import (
 
 // A Repository is a place for backups, which all nodes of a cluster can share. It keeps no state of its own, and is
 // safe for concurrent use.
-type Vault struct {
+type Repository struct {
 	bucket bucket
 	log    *slog.Logger
 }
@@ -34,12 +34,12 @@ const (
 func manifestName(id string) string { return manifestsPrefix + id + ".json" }
 
 // Open takes the path of a folder, or a URL such as s3://bucket/prefix.
-func Open(ctx context.Context, where string, log *slog.Logger) (*Vault, error) {
+func Open(ctx context.Context, where string, log *slog.Logger) (*Repository, error) {
 	blobs, err := openBlobs(ctx, where)
 	if err != nil {
 		return nil, fmt.Errorf("--backup: %w", err)
 	}
-	return &Vault{bucket: bucket{blobs: blobs, stepTimeout: defaultStepTimeout}, log: log}, nil
+	return &Repository{bucket: bucket{blobs: blobs, stepTimeout: defaultStepTimeout}, log: log}, nil
 }
 
 func openBlobs(ctx context.Context, where string) (*blob.Bucket, error) {
@@ -73,10 +73,10 @@ func openS3(ctx context.Context, location string) (*blob.Bucket, error) {
 }
 
 // Close releases the repository.
-func (r *Vault) Close() error { return r.bucket.blobs.Close() }
+func (r *Repository) Close() error { return r.bucket.blobs.Close() }
 
 // ids returns those of all backups, newest first. After an error it returns those that it has found.
-func (r *Vault) ids(ctx context.Context) (ids []string, _ error) {
+func (r *Repository) ids(ctx context.Context) (ids []string, _ error) {
 	err := r.bucket.each(ctx, manifestsPrefix, func(object *blob.ListObject) error {
 		name := strings.TrimPrefix(object.Key, manifestsPrefix)
 		if id, isManifest := strings.CutSuffix(name, ".json"); isManifest {
@@ -90,7 +90,7 @@ func (r *Vault) ids(ctx context.Context) (ids []string, _ error) {
 }
 
 // Latest returns when a node last made a backup, or the zero time.
-func (r *Vault) Latest(ctx context.Context, node string) (time.Time, error) {
+func (r *Repository) Latest(ctx context.Context, node string) (time.Time, error) {
 	ids, listErr := r.ids(ctx)
 	for _, id := range ids {
 		stamp, hasName := strings.CutSuffix(id, "-"+node)
@@ -106,7 +106,7 @@ func (r *Vault) Latest(ctx context.Context, node string) (time.Time, error) {
 }
 
 // List returns all backups, newest first. One that is of no use has its Fault set.
-func (r *Vault) List(ctx context.Context) (manifests []*Manifest, _ error) {
+func (r *Repository) List(ctx context.Context) (manifests []*Manifest, _ error) {
 	ids, err := r.ids(ctx)
 	if err != nil {
 		return nil, err
@@ -124,7 +124,7 @@ func (r *Vault) List(ctx context.Context) (manifests []*Manifest, _ error) {
 	return manifests, nil
 }
 
-func (r *Vault) readManifest(ctx context.Context, id string) (*Manifest, error) {
+func (r *Repository) readManifest(ctx context.Context, id string) (*Manifest, error) {
 	var data []byte
 	err := r.bucket.get(ctx, manifestName(id), func(object io.Reader) (err error) {
 		data, err = io.ReadAll(object)
@@ -140,7 +140,7 @@ func (r *Vault) readManifest(ctx context.Context, id string) (*Manifest, error) 
 	return m, nil
 }
 
-func (r *Vault) writeManifest(ctx context.Context, m *Manifest) error {
+func (r *Repository) writeManifest(ctx context.Context, m *Manifest) error {
 	data, err := m.encode()
 	if err != nil {
 		return err

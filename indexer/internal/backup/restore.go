@@ -18,7 +18,7 @@ import (
 //
 // After an error, the partitions that it returns are filled but have yet to be reloaded, and the others may be half
 // filled.
-func (r *Vault) Restore(ctx context.Context, ix *index.Index, manifests []*Manifest, partitions entity.PartitionSet,
+func (r *Repository) Restore(ctx context.Context, ix *index.Index, manifests []*Manifest, partitions entity.PartitionSet,
 	check history.Check,
 ) (restored entity.PartitionSet, _ error) {
 	for _, m := range manifests {
@@ -40,7 +40,7 @@ func (r *Vault) Restore(ctx context.Context, ix *index.Index, manifests []*Manif
 }
 
 // restoreFrom returns the partitions that it has filled, and why it has passed over one of the others.
-func (r *Vault) restoreFrom(ctx context.Context, ix *index.Index, m *Manifest, wanted entity.PartitionSet,
+func (r *Repository) restoreFrom(ctx context.Context, ix *index.Index, m *Manifest, wanted entity.PartitionSet,
 	check history.Check,
 ) (filled entity.PartitionSet, skipped, err error) {
 	if m.Fault != nil {
@@ -71,7 +71,7 @@ func (r *Vault) restoreFrom(ctx context.Context, ix *index.Index, m *Manifest, w
 
 // fill restores one partition. Damage shows only after some pairs have been written, so it then empties the partition
 // again, for an older backup to fill.
-func (r *Vault) fill(ctx context.Context, ix *index.Index, p int32, saved Partition) (damage, _ error) {
+func (r *Repository) fill(ctx context.Context, ix *index.Index, p int32, saved Partition) (damage, _ error) {
 	pairs := patch(r.readFile(ctx, saved.Full), r.readFile(ctx, saved.Diff))
 	err := ix.Fill(p, saved.checkpoint(), pairs)
 	if errors.Is(err, ErrDamaged) {
@@ -102,7 +102,7 @@ func (m *Manifest) misfits(ctx context.Context, partitions entity.PartitionSet, 
 
 // Verify reads all of a backup, and compares it with the log. It returns what is wrong with the backup, or else an
 // error that kept it from finding out.
-func (r *Vault) Verify(ctx context.Context, m *Manifest, check history.Check) (fault, err error) {
+func (r *Repository) Verify(ctx context.Context, m *Manifest, check history.Check) (fault, err error) {
 	if m.Fault != nil {
 		return m.Fault, nil
 	}

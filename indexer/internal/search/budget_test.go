@@ -45,7 +45,7 @@ func TestAStopTellsNothingOfAHiddenActivity(t *testing.T) {
 			a.Time = time.Unix(1_700_002_000, 77777)
 		}
 	})
-	r := &query.Request{Entities: entity.NewSet("ann"), Before: entry.End, Limit: 10, Patience: time.Nanosecond}
+	r := &query.Request{Entities: entity.NewSet("ann"), Before: entry.End, Limit: 10, TimeLimit: time.Nanosecond}
 	ix := newIndex(t, 1<<16, all)
 	var got []string
 	stops := 0
@@ -82,7 +82,7 @@ func TestHiddenActivitiesDoNotMoveTheEndOfABudget(t *testing.T) {
 	})
 	public := slices.DeleteFunc(slices.Clone(all), func(a liked) bool { return a.Visibility == schemas.Private })
 	costly := must(expr.Filter(`attrs.text.replace("a", attrs.text, 14).startsWith("b")`))
-	r := &query.Request{Entities: entity.NewSet("ann"), Before: entry.End, Limit: 10, Patience: time.Hour}
+	r := &query.Request{Entities: entity.NewSet("ann"), Before: entry.End, Limit: 10, TimeLimit: time.Hour}
 	r.Filter = costly
 	with := must(Run(t.Context(), newIndex(t, 1<<16, all), r))
 	without := must(Run(t.Context(), newIndex(t, 1<<16, public), r))
@@ -120,13 +120,13 @@ func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
 	ix := newIndex(t, 1<<16, postsOfAnn(5000, func(int, *liked) {}))
 	for _, order := range []query.Order{query.Newest, query.Best, query.Sharers} {
 		r := &query.Request{
-			Entities: entity.NewSet("ann"),
-			Before:   entry.End,
-			Order:    order,
-			Limit:    10,
-			Patience: time.Hour,
-			Model:    byLikes(5000),
-			Filter:   must(expr.Filter(`id == "0"`)),
+			Entities:  entity.NewSet("ann"),
+			Before:    entry.End,
+			Order:     order,
+			Limit:     10,
+			TimeLimit: time.Hour,
+			Model:     byLikes(5000),
+			Filter:    must(expr.Filter(`id == "0"`)),
 		}
 		// This fills the cache too.
 		if result := must(Run(t.Context(), ix, r)); result.Hurried || result.StoppedAt != nil {
@@ -136,11 +136,11 @@ func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
 		if !errors.Is(err, context.Canceled) || examined > 2500 {
 			t.Errorf("order %d, canceled: got %v after %d activities", order, err, examined)
 		}
-		r.Patience = -2 * maxOverrun
+		r.TimeLimit = -2 * maxOverrun
 		if _, err := Run(t.Context(), ix, r); !errors.Is(err, query.ErrTooSlow) {
 			t.Errorf("order %d, long overdue: got %v", order, err)
 		}
-		r.Patience = time.Nanosecond
+		r.TimeLimit = time.Nanosecond
 		result := must(Run(t.Context(), ix, r))
 		if result.Hurried != (order == query.Best) || (result.StoppedAt != nil) != (order == query.Newest) {
 			t.Errorf("order %d, out of time: got %+v", order, result)
@@ -150,7 +150,7 @@ func TestASearchEndsWithItsRequestOrItsTime(t *testing.T) {
 
 // examine returns how many activities a search looks at.
 func examine(ctx context.Context, ix *index.Index, r *query.Request) (int, error) {
-	s := &search{request: r, buffers: new(buffers), budget: budget{ctx: ctx, deadline: time.Now().Add(r.Patience)}}
+	s := &search{request: r, buffers: new(buffers), budget: budget{ctx: ctx, deadline: time.Now().Add(r.TimeLimit)}}
 	err := ix.Read(func(view *index.View) error {
 		s.view = view
 		_, err := s.answer((*ranking.Model).Bind)

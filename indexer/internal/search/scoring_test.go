@@ -64,12 +64,12 @@ func (s *idScorer) search(t *testing.T, ix *index.Index, request *query.Request)
 
 func requestForAnn(order query.Order, limit int) *query.Request {
 	return &query.Request{
-		Entities: entity.NewSet("ann"),
-		Before:   entry.End,
-		Order:    order,
-		Limit:    limit,
-		Patience: time.Hour,
-		Model:    byLikes(5000),
+		Entities:  entity.NewSet("ann"),
+		Before:    entry.End,
+		Order:     order,
+		Limit:     limit,
+		TimeLimit: time.Hour,
+		Model:     byLikes(5000),
 	}
 }
 

@@ -71,7 +71,7 @@ func run(ctx context.Context, ix *index.Index, request *query.Request, bind bind
 	memory := bufferPool.Get().(*buffers)
 	defer bufferPool.Put(memory)
 	// The index calls a second time if a blob was replaced meanwhile. Both attempts have the same deadline.
-	deadline := time.Now().Add(cmp.Or(request.Patience, defaultTimeLimit))
+	deadline := time.Now().Add(cmp.Or(request.TimeLimit, defaultTimeLimit))
 	var result query.Result
 	err := ix.Read(func(view *index.View) (err error) {
 		s := &search{request: request, view: view, buffers: memory, budget: budget{ctx: ctx, deadline: deadline}}

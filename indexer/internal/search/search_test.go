@@ -247,7 +247,7 @@ func TestACostlySearchStopsAndTheNextGoesOn(t *testing.T) {
 	}
 	ix := newIndex(t, 1<<16, all)
 	costly := must(expr.Filter(`object.replace("0", "xxxxxxxxxx") == "" || id == "0"`))
-	r := &query.Request{Entities: entity.NewSet("a"), Before: entry.End, Limit: 5, Filter: costly, Patience: time.Hour}
+	r := &query.Request{Entities: entity.NewSet("a"), Before: entry.End, Limit: 5, Filter: costly, TimeLimit: time.Hour}
 	first := must(Run(t.Context(), ix, r))
 	if first.StoppedAt == nil || len(first.Hits) > 0 {
 		t.Fatalf("got %+v", first)

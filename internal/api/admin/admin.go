@@ -24,7 +24,7 @@ import (
 type Config struct {
 	Kafka   *kafka.Cluster
 	Roster  *membership.Roster
-	Watches *catalog.Shelf[viewertrace.Watch]
+	Watches *catalog.Collection[viewertrace.Watch]
 	Journal *viewertrace.Journal
 	// Peers reaches the other nodes.
 	Peers *http.Client

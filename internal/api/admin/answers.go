@@ -48,20 +48,20 @@ type Backup struct {
 // DeadLetters is a page of the dead letters, newest first.
 type DeadLetters struct {
 	// Total counts all that the topic holds.
-	Total   int64        `json:"total"`
-	Letters []DeadLetter `json:"letters"`
+	Total int64        `json:"total"`
+	Items []DeadLetter `json:"letters"`
 }
 
 // A DeadLetter is a refused record. Its key and value are cut short, with what isn't UTF-8 replaced.
 type DeadLetter struct {
-	Offset    int64     `json:"offset"`
-	Time      time.Time `json:"time"`
-	Reason    string    `json:"reason"`
-	Topic     string    `json:"topic"`
-	Partition int32     `json:"partition"`
-	Origin    int64     `json:"origin_offset"`
-	Key       string    `json:"key"`
-	Value     string    `json:"value"`
+	Offset       int64     `json:"offset"`
+	Time         time.Time `json:"time"`
+	Reason       string    `json:"reason"`
+	Topic        string    `json:"topic"`
+	Partition    int32     `json:"partition"`
+	OriginOffset int64     `json:"origin_offset"`
+	Key          string    `json:"key"`
+	Value        string    `json:"value"`
 }
 
 // A Replay says what became of some dead letters. Those that were stored cut short are skipped,

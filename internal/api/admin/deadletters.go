@@ -85,20 +85,20 @@ func (a *routes) listDeadLetters(ctx context.Context, values url.Values) (any, e
 		return nil, kafkaUnreachable(err)
 	}
 	slices.Reverse(listed)
-	return DeadLetters{Total: end - start, Letters: listed}, nil
+	return DeadLetters{Total: end - start, Items: listed}, nil
 }
 
 func describeDeadLetter(record *kgo.Record) DeadLetter {
-	refused := kafka.OpenLetter(record)
+	refused := kafka.ParseDeadLetter(record)
 	return DeadLetter{
-		Offset:    record.Offset,
-		Time:      record.Timestamp.UTC(),
-		Reason:    refused.Reason.Error(),
-		Topic:     refused.Record.Topic,
-		Partition: refused.Record.Partition,
-		Origin:    refused.Record.Offset,
-		Key:       excerpt(record.Key),
-		Value:     excerpt(record.Value),
+		Offset:       record.Offset,
+		Time:         record.Timestamp.UTC(),
+		Reason:       refused.Reason.Error(),
+		Topic:        refused.Record.Topic,
+		Partition:    refused.Record.Partition,
+		OriginOffset: refused.Record.Offset,
+		Key:          excerpt(record.Key),
+		Value:        excerpt(record.Value),
 	}
 }
 

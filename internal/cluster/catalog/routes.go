@@ -13,7 +13,7 @@ type Guards[T any] struct {
 }
 
 // Register adds the routes that list, read, publish and withdraw the collection's documents.
-func (c *Shelf[T]) Register(mux *api.Mux, guards Guards[T]) {
+func (c *Collection[T]) Register(mux *api.Mux, guards Guards[T]) {
 	handlers := routes[T]{collection: c, guards: guards}
 	path := "/v1/" + c.kind + "s"
 	mux.Handle("GET "+path, func(w http.ResponseWriter, _ *http.Request) error {
@@ -27,7 +27,7 @@ func (c *Shelf[T]) Register(mux *api.Mux, guards Guards[T]) {
 
 // routes has the handlers of the routes that name one document.
 type routes[T any] struct {
-	collection *Shelf[T]
+	collection *Collection[T]
 	guards     Guards[T]
 }
 

@@ -41,7 +41,7 @@ type Config struct {
 type Coordinator struct {
 	config Config
 	// reached has the levels that the catalog has a key for.
-	reached *catalog.Shelf[int]
+	reached *catalog.Collection[int]
 	nodes   *nodeLevels
 	// waitsFor names the nodes that held the next level back at the last look, for this node's announcements.
 	waitsFor atomic.Pointer[[]string]
@@ -62,7 +62,7 @@ const (
 func Join(ctx context.Context, config Config) (*Coordinator, error) {
 	config.Max = min(config.Max, Highest)
 	c := &Coordinator{config: config, nodes: newNodeLevels(config.Wait)}
-	c.reached = catalog.NewShelf(config.Catalog, catalogKind, parseLevel, nil)
+	c.reached = catalog.NewCollection(config.Catalog, catalogKind, parseLevel, nil)
 	c.waitsFor.Store(new([]string))
 	c.registerMetrics()
 	if err := c.follow(); err != nil {

@@ -30,7 +30,7 @@ func TestOptionsAndReportsPassOnlyBetweenNodesThatKnowThem(t *testing.T) {
 	unprotected := func(_ string, handler api.Handler) api.Handler { return handler }
 	mux := api.NewMux(api.Sites{}, unprotected, slog.New(slog.DiscardHandler), prometheus.NewRegistry())
 	Serve(mux, replica, nil)
-	request := &query.Request{Limit: 1, MaxBytes: 1000, Patience: time.Second, Viewer: query.Viewer{SeesAll: true}}
+	request := &query.Request{Limit: 1, MaxBytes: 1000, TimeLimit: time.Second, Viewer: query.Viewer{SeesAll: true}}
 	search := func(handler http.HandlerFunc) (*query.Request, query.Result) {
 		server := httptest.NewServer(handler)
 		defer server.Close()
@@ -42,7 +42,7 @@ func TestOptionsAndReportsPassOnlyBetweenNodesThatKnowThem(t *testing.T) {
 	}
 
 	got, result := search(mux.ServeHTTP)
-	hasOptions := got.MaxBytes == 1000 && got.Patience == time.Second && got.Viewer.SeesAll
+	hasOptions := got.MaxBytes == 1000 && got.TimeLimit == time.Second && got.Viewer.SeesAll
 	if !hasOptions || !result.Hurried || result.Incomplete {
 		t.Errorf("got %+v and %+v", got, result)
 	}

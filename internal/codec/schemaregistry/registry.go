@@ -28,7 +28,7 @@ type Registry struct {
 // Open returns once it holds what has been registered so far. The caller runs the registry, and closes it.
 func Open(ctx context.Context, cluster *kafka.Cluster, log *slog.Logger) (*Registry, error) {
 	r := &Registry{log: log, state: newState()}
-	mirror, err := cluster.Ledger(ctx, kafka.Schemas, r.apply, r.rebuild)
+	mirror, err := cluster.OrderedMirror(ctx, kafka.Schemas, r.apply, r.rebuild)
 	if err != nil {
 		return nil, err
 	}

@@ -131,7 +131,7 @@ func readAffinity(in *avrobin.Reader) map[string]float64 {
 // Options returns the parts of the request that [Request.Append] leaves out, as a query string.
 func (r *Request) Options() string {
 	return "bytes=" + strconv.Itoa(r.MaxBytes) +
-		"&patience=" + strconv.FormatInt(int64(r.Patience), 10) +
+		"&patience=" + strconv.FormatInt(int64(r.TimeLimit), 10) +
 		"&all=" + strconv.FormatBool(r.Viewer.SeesAll)
 }
 
@@ -152,7 +152,7 @@ func (r *Request) SetOptions(options string) error {
 		return avrobin.ErrMalformed
 	}
 	r.MaxBytes = bytes
-	r.Patience = time.Duration(nanoseconds)
+	r.TimeLimit = time.Duration(nanoseconds)
 	r.Viewer.SeesAll = values.Get("all") == "true"
 	return nil
 }

@@ -18,21 +18,21 @@ func fullRequest(t testing.TB) *Request {
 	}
 	relations := Relations{Follows: entity.NewSet("c"), Hidden: entity.NewSet("d")}
 	r := &Request{
-		Entities: entity.NewSet("a", "b"),
-		Verbs:    []string{"post"},
-		Since:    -1,
-		Before:   entry.Position{Time: 2, Key: "k"},
-		Order:    Best,
-		Limit:    3,
-		Viewer:   Viewer{ID: "v", Country: "DE", Data: `{"n":1}`, Relations: relations, SeesAll: true},
-		MaxBytes: 7,
-		Patience: 8,
-		Now:      4,
-		Affinity: map[string]float64{"a": 0.5},
-		Explain:  true,
-		Seen:     Seen{5, 6},
-		Avoid:    []uint64{1 << 63},
-		Objects:  []string{"o"},
+		Entities:  entity.NewSet("a", "b"),
+		Verbs:     []string{"post"},
+		Since:     -1,
+		Before:    entry.Position{Time: 2, Key: "k"},
+		Order:     Best,
+		Limit:     3,
+		Viewer:    Viewer{ID: "v", Country: "DE", Data: `{"n":1}`, Relations: relations, SeesAll: true},
+		MaxBytes:  7,
+		TimeLimit: 8,
+		Now:       4,
+		Affinity:  map[string]float64{"a": 0.5},
+		Explain:   true,
+		Seen:      Seen{5, 6},
+		Avoid:     []uint64{1 << 63},
+		Objects:   []string{"o"},
 	}
 	r.Model, _ = ranking.Cached(relevance.Document())
 	r.Filter, _ = expr.CachedFilter("true")

@@ -74,7 +74,7 @@ type Request struct {
 	// MaxBytes, unless it is zero, is the limit on the hits' [Hit.Bytes]. The first hit comes whatever its size.
 	MaxBytes int
 	// After this time an index answers with what it has. Zero leaves the limit to the index.
-	Patience time.Duration
+	TimeLimit time.Duration
 
 	// Now is the time from which ages count.
 	Now int64

@@ -43,8 +43,8 @@ type Stamp struct {
 	Epoch int64
 }
 
-// Marks holds a mark for each source, by which it tells the shuffle's repeats. It belongs to one processor.
-type Marks map[uint64]mark
+// Deduplicator holds a mark for each source, by which it tells the shuffle's repeats. It belongs to one processor.
+type Deduplicator map[uint64]mark
 
 type mark struct {
 	sequence int64
@@ -54,8 +54,8 @@ type mark struct {
 	stamped bool
 }
 
-// Fresh notes that an item has come, and reports whether it is new. An item with no origin always is.
-func (m Marks) Fresh(origin Origin) bool {
+// Accept notes that an item has come, and reports whether it is new. An item with no origin always is.
+func (m Deduplicator) Accept(origin Origin) bool {
 	if origin.Source == 0 {
 		return true
 	}
@@ -79,7 +79,7 @@ func (m Marks) Fresh(origin Origin) bool {
 }
 
 // Append encodes the marks as an array of sources and sequences, and then their stamps, which a reader may ignore.
-func (m Marks) Append(b []byte) []byte {
+func (m Deduplicator) Append(b []byte) []byte {
 	sources := slices.Collect(maps.Keys(m))
 	b = avrobin.AppendArray(b, sources, func(b []byte, source uint64) []byte {
 		b = avrobin.AppendLong(b, int64(source))
@@ -94,7 +94,7 @@ func (m Marks) Append(b []byte) []byte {
 }
 
 // Read sets the marks that Append encoded, with or without the stamps. They must end the input.
-func (m Marks) Read(in *avrobin.Reader) {
+func (m Deduplicator) Read(in *avrobin.Reader) {
 	var sources []uint64
 	for left := int64(0); in.More(&left); {
 		source := uint64(in.Long())

@@ -94,7 +94,7 @@ func TestEachRecordIsFreshOnceThoughOffsetsAreReused(t *testing.T) {
 	testbed.Check(t, func(t *rapid.T) {
 		// Shuffles that write no stamps may share the work, as long as Kafka loses nothing.
 		mixed := rapid.Bool().Draw(t, "mixed")
-		marks := make(Marks)
+		marks := make(Deduplicator)
 		var log []Stamp
 		var now Stamp
 		var taken, committed int
@@ -128,7 +128,7 @@ func TestEachRecordIsFreshOnceThoughOffsetsAreReused(t *testing.T) {
 					if stamping {
 						origin.Stamp = log[offset]
 					}
-					if fresh := marks.Fresh(origin); fresh != (offset >= taken) {
+					if fresh := marks.Accept(origin); fresh != (offset >= taken) {
 						t.Fatalf("offset %d: fresh is %v, and %d have been taken", offset, fresh, taken)
 					}
 				}
@@ -136,7 +136,7 @@ func TestEachRecordIsFreshOnceThoughOffsetsAreReused(t *testing.T) {
 			},
 			"restore": func(t *rapid.T) {
 				in := avrobin.NewReader(string(marks.Append(nil)))
-				marks = make(Marks)
+				marks = make(Deduplicator)
 				marks.Read(&in)
 				if err := in.End(); err != nil {
 					t.Fatal(err)

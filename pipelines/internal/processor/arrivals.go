@@ -40,7 +40,7 @@ type endsSnapshot struct {
 }
 
 // watch takes a first snapshot, and then more in the background until stop is called.
-func (c *arrivalClock) watch(ctx context.Context, env Site, topic string) (stop func()) {
+func (c *arrivalClock) watch(ctx context.Context, env Environment, topic string) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	c.takeSnapshot(ctx, env, topic)
 	var watching sync.WaitGroup
@@ -62,7 +62,7 @@ func (c *arrivalClock) watch(ctx context.Context, env Site, topic string) (stop 
 	}
 }
 
-func (c *arrivalClock) takeSnapshot(ctx context.Context, env Site, topic string) {
+func (c *arrivalClock) takeSnapshot(ctx context.Context, env Environment, topic string) {
 	asked := env.Now()
 	ends, err := env.Kafka.AwaitEnds(ctx, topic)
 	if err != nil {

@@ -77,7 +77,7 @@ func (c *kafkaClient) Follow(topic string, from kafka.Bookmark) (Follower, error
 // Produce fails only if the context ends. It writes again only the records that Kafka has not taken.
 func (c *kafkaClient) Produce(ctx context.Context, records []*kgo.Record) error {
 	cause := kafka.Cause("writes", c.group)
-	return c.cluster.Outlast(ctx, cause, "writing to "+records[0].Topic, func() error {
+	return c.cluster.RetryReportingStalls(ctx, cause, "writing to "+records[0].Topic, func() error {
 		results := c.producer.ProduceSync(ctx, records...)
 		err := results.FirstErr()
 		if err != nil {

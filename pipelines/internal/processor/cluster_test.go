@@ -151,12 +151,12 @@ func (c *testCluster) counted(collector prometheus.Collector) (sum float64) {
 }
 
 // node returns what a node of some name gives to its stages.
-func (c *testCluster) node(name string) Site {
+func (c *testCluster) node(name string) Environment {
 	c.t.Helper()
 	roster, err := membership.Join(c.ctx, c.kafka, membership.Node{Name: name}, c.log)
 	c.must(err)
 	c.t.Cleanup(roster.Close)
-	return Site{Kafka: c.kafka, Roster: roster, Now: c.clock.Now, Log: c.log, Metrics: prometheus.NewRegistry()}
+	return Environment{Kafka: c.kafka, Roster: roster, Now: c.clock.Now, Log: c.log, Metrics: prometheus.NewRegistry()}
 }
 
 // start runs a stage in the background, until stop is called or the test ends.
@@ -211,7 +211,7 @@ type recorder struct {
 	moment              Moment
 	// written is how many of the processed items have been put out.
 	written int
-	copies  keyed.Marks
+	copies  keyed.Deduplicator
 	// trimBefore is what its outputs ask for.
 	trimBefore int64
 }
@@ -219,7 +219,9 @@ type recorder struct {
 // laterFormat is a record that a later release has written.
 const laterFormat = "\x02later"
 
-func newRecorder(start Start) *recorder { return &recorder{start: start, copies: make(keyed.Marks)} }
+func newRecorder(start Start) *recorder {
+	return &recorder{start: start, copies: make(keyed.Deduplicator)}
+}
 
 func (r *recorder) Restore(record *kgo.Record, _ time.Time) error {
 	switch value := string(record.Value); value {
@@ -233,19 +235,19 @@ func (r *recorder) Restore(record *kgo.Record, _ time.Time) error {
 	}
 }
 
-func (r *recorder) Step(item keyed.Item, _ time.Time) error {
+func (r *recorder) Process(item keyed.Item, _ time.Time) error {
 	if item.Data == "damaged" {
 		return errors.New("it is damaged")
 	}
-	if isNew := r.copies.Fresh(item.Origin); isNew {
+	if isNew := r.copies.Accept(item.Origin); isNew {
 		r.processed = append(r.processed, strings.Clone(item.Data))
 	}
 	return nil
 }
 
-func (r *recorder) Settle(moment Moment) Output {
+func (r *recorder) Punctuate(moment Moment) Output {
 	r.moment = moment
-	out := Output{Keep: moment.Offset, TrimBefore: r.trimBefore}
+	out := Output{ResumeFrom: moment.Offset, TrimBefore: r.trimBefore}
 	for _, item := range r.processed[r.written:] {
 		forwarded := &kgo.Record{Topic: outputTopic, Partition: r.start.Partition, Value: []byte(item)}
 		out.Changes = append(out.Changes, &kgo.Record{Value: []byte(item)})

@@ -35,8 +35,8 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 )
 
-// A Site is what a node gives to the stages that run on it.
-type Site struct {
+// A Environment is what a node gives to the stages that run on it.
+type Environment struct {
 	Kafka   *kafka.Cluster
 	Roster  *membership.Roster
 	Decoder *schemaregistry.Decoder
@@ -53,11 +53,11 @@ type Site struct {
 type Processor interface {
 	// Restore takes each record of the changelog, before any other method is called.
 	Restore(record *kgo.Record, now time.Time) error
-	// Step processes the next item. After a restart, the items from the committed offset on come again.
-	Step(item keyed.Item, now time.Time) error
-	// Settle is called after each poll, and so at least once a tick. This is the punctuation, in which a
+	// Process processes the next item. After a restart, the items from the committed offset on come again.
+	Process(item keyed.Item, now time.Time) error
+	// Punctuate is called after each poll, and so at least once a tick. This is the punctuation, in which a
 	// processor acts on the passing of time, and hands over its output.
-	Settle(Moment) Output
+	Punctuate(Moment) Output
 }
 
 // A Start says where in its input a new processor begins.
@@ -95,7 +95,7 @@ type Output struct {
 	Forward []*kgo.Record
 	// TrimBefore is an offset of the changelog before which no successor needs anything.
 	TrimBefore int64
-	// Keep is the offset of the input from which a successor has to read, and so the one to commit.
+	// ResumeFrom is the offset of the input from which a successor has to read, and so the one to commit.
 	// The task ignores an offset that is lower than an earlier one.
-	Keep int64
+	ResumeFrom int64
 }

@@ -31,7 +31,7 @@ const (
 // The group only assigns partitions and takes commits. Each task has a goroutine and a consumer to itself, so one
 // that restores holds up neither a rebalance nor the other tasks.
 type Runner[P Processor] struct {
-	Site Site
+	Env Environment
 	// Group, Input and Changelog are names without their prefix. There may be no changelog.
 	Group, Input, Changelog string
 	// Upstream, if not nil, gives the processors a watermark.
@@ -73,14 +73,14 @@ func (r *Runner[P]) Run(ctx context.Context) error {
 	if r.Upstream != nil {
 		probing.Go(func() { r.prober.run(ctx) })
 	}
-	r.Site.Roster.Describe(r.describe)
+	r.Env.Roster.Describe(r.describe)
 
 	member, err := r.join(ctx)
 	if err != nil {
 		return err
 	}
 	// To leave the group revokes the partitions, which stops their tasks.
-	defer r.Site.Kafka.LeaveAndClose(member, r.groupName(), r.Site.Roster.Name())
+	defer r.Env.Kafka.LeaveAndClose(member, r.groupName(), r.Env.Roster.Name())
 	return r.commitLoop(ctx, member)
 }
 
@@ -109,16 +109,16 @@ func (r *Runner[P]) Ready() error {
 	return nil
 }
 
-func (r *Runner[P]) groupName() string { return r.Site.Kafka.Name(r.Group) }
+func (r *Runner[P]) groupName() string { return r.Env.Kafka.Name(r.Group) }
 
-func (r *Runner[P]) inputTopic() string { return r.Site.Kafka.Name(r.Input) }
+func (r *Runner[P]) inputTopic() string { return r.Env.Kafka.Name(r.Input) }
 
 // changelogTopic is empty if there is no changelog.
 func (r *Runner[P]) changelogTopic() string {
 	if r.Changelog == "" {
 		return ""
 	}
-	return r.Site.Kafka.Name(r.Changelog)
+	return r.Env.Kafka.Name(r.Changelog)
 }
 
 // checkCopartitioned refuses a changelog that does not have one partition for each of the input's.
@@ -126,8 +126,8 @@ func (r *Runner[P]) checkCopartitioned(ctx context.Context) error {
 	if r.Changelog == "" {
 		return nil
 	}
-	input, errInput := r.Site.Kafka.AwaitEnds(ctx, r.inputTopic())
-	changelog, errChangelog := r.Site.Kafka.AwaitEnds(ctx, r.changelogTopic())
+	input, errInput := r.Env.Kafka.AwaitEnds(ctx, r.inputTopic())
+	changelog, errChangelog := r.Env.Kafka.AwaitEnds(ctx, r.changelogTopic())
 	if errInput != nil || errChangelog != nil {
 		return nil // They fail only when the context ends.
 	}
@@ -140,20 +140,20 @@ func (r *Runner[P]) checkCopartitioned(ctx context.Context) error {
 
 // prepare makes what the tasks share.
 func (r *Runner[P]) prepare() error {
-	producer, err := newProducer(r.Site.Kafka, r.Group)
+	producer, err := newProducer(r.Env.Kafka, r.Group)
 	if err != nil {
 		return err
 	}
 	r.producer = producer
 	r.prober = &prober{
-		cluster:    r.Site.Kafka,
+		cluster:    r.Env.Kafka,
 		upstream:   r.Upstream,
 		keyedTopic: r.inputTopic(),
 		every:      r.Tick,
-		now:        r.Site.Now,
+		now:        r.Env.Now,
 	}
-	r.troubles = newPartitionTroubles(r.Site.Kafka, r.Group)
-	r.unreadable = promauto.With(r.Site.Metrics).NewCounterVec(prometheus.CounterOpts{
+	r.troubles = newPartitionTroubles(r.Env.Kafka, r.Group)
+	r.unreadable = promauto.With(r.Env.Metrics).NewCounterVec(prometheus.CounterOpts{
 		Name:        "tideline_pipeline_unreadable_total",
 		Help:        "Stray or damaged records and items in Tideline's own topics, which a processor has passed over.",
 		ConstLabels: prometheus.Labels{"group": r.Group},
@@ -170,7 +170,7 @@ func (r *Runner[P]) join(ctx context.Context) (*kgo.Client, error) {
 	stop := func(_ context.Context, _ *kgo.Client, partitions map[string][]int32) {
 		r.stopTasks(partitions[input])
 	}
-	return r.Site.Kafka.Assignee(r.Group, r.Site.Roster.Name(), input,
+	return r.Env.Kafka.Assignee(r.Group, r.Env.Roster.Name(), input,
 		kgo.OnPartitionsAssigned(start), kgo.OnPartitionsRevoked(stop), kgo.OnPartitionsLost(stop))
 }
 
@@ -184,7 +184,7 @@ func (r *Runner[P]) commitLoop(ctx context.Context, member *kgo.Client) error {
 		err := member.PollFetches(round).Err()
 		cancel()
 		if errors.Is(err, kerr.FencedInstanceID) {
-			return kafka.ErrFenced(r.groupName(), r.Site.Roster.Name())
+			return kafka.ErrFenced(r.groupName(), r.Env.Roster.Name())
 		}
 		progress := r.progress()
 		if maps.Equal(progress, committed) {

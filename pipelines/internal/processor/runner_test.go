@@ -10,9 +10,9 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 )
 
-func newRunner(node Site) *Runner[*recorder] {
+func newRunner(node Environment) *Runner[*recorder] {
 	return &Runner[*recorder]{
-		Site:      node,
+		Env:       node,
 		Group:     runnerGroup,
 		Input:     inputTopic,
 		Changelog: changelogTopic,
@@ -33,7 +33,7 @@ func answering(runner *Runner[*recorder]) (owned []int32) {
 
 // announced returns the partitions that a runner's node tells the others it owns.
 func announced(runner *Runner[*recorder]) []int32 {
-	roster := runner.Site.Roster
+	roster := runner.Env.Roster
 	owned := roster.Find(roster.Name()).Owns[runnerGroup]
 	return slices.Collect(owned.All())
 }

@@ -64,7 +64,7 @@ type Sink interface {
 // A Shuffle copies some topics to a sink, at least once and in order. It keeps no state but its group's commits.
 // It belongs to the goroutine that calls [Shuffle.Run], and others may call only [Shuffle.Stuck].
 type Shuffle struct {
-	Site Site
+	Env Environment
 	// Group is the consumer group, without the prefix.
 	Group string
 	Sink  Sink
@@ -83,22 +83,22 @@ type Shuffle struct {
 // Run works on some topics until the context ends. It may then be run again, on others.
 func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 	s.registerMetrics()
-	deadLetters, err := s.Site.Kafka.DeadLetterWriter(s.Group)
+	deadLetters, err := s.Env.Kafka.DeadLetterWriter(s.Group)
 	if err != nil {
 		return err
 	}
 	defer deadLetters.Close()
 	arrivals := new(arrivalClock)
 	if s.Timed != "" {
-		stop := arrivals.watch(ctx, s.Site, s.Timed)
+		stop := arrivals.watch(ctx, s.Env, s.Timed)
 		defer stop()
 	}
-	group, err := s.Site.Kafka.Join(kafka.Membership{
+	group, err := s.Env.Kafka.Join(kafka.Membership{
 		Group:    s.Group,
-		Instance: s.Site.Roster.Name(),
+		Instance: s.Env.Roster.Name(),
 		Topics:   topics,
 		Output:   s.Sink.Topic(),
-		Metrics:  s.Site.Metrics,
+		Metrics:  s.Env.Metrics,
 	})
 	if err != nil {
 		return err
@@ -122,14 +122,14 @@ func (s *Shuffle) Run(ctx context.Context, topics ...string) error {
 // Stuck reports whether the sink has held up one poll for a long time.
 func (s *Shuffle) Stuck() bool {
 	since := s.busySince.Load()
-	return since != 0 && s.Site.Now().Sub(time.Unix(0, since)) > stuckAfter
+	return since != 0 && s.Env.Now().Sub(time.Unix(0, since)) > stuckAfter
 }
 
 func (s *Shuffle) registerMetrics() {
 	if s.records != nil {
 		return // An earlier run has.
 	}
-	s.records = promauto.With(s.Site.Metrics).NewCounterVec(prometheus.CounterOpts{
+	s.records = promauto.With(s.Env.Metrics).NewCounterVec(prometheus.CounterOpts{
 		Name:        "tideline_pipeline_records_total",
 		Help:        "Records that a pipeline has read, by whether they were accepted or refused.",
 		ConstLabels: prometheus.Labels{"group": s.Group},
@@ -140,7 +140,7 @@ func (s *Shuffle) registerMetrics() {
 func (s *Shuffle) copyPoll(
 	ctx context.Context, fetches kgo.Fetches, arrivals *arrivalClock, deadLetters *kafka.DeadLetterWriter,
 ) error {
-	s.busySince.Store(s.Site.Now().UnixNano())
+	s.busySince.Store(s.Env.Now().UnixNano())
 	defer s.busySince.Store(0)
 	result := s.translatePoll(ctx, fetches, arrivals)
 	if ctx.Err() != nil {
@@ -162,11 +162,11 @@ type translation struct {
 }
 
 func (s *Shuffle) translatePoll(ctx context.Context, fetches kgo.Fetches, arrivals *arrivalClock) translation {
-	now := s.Site.Now()
+	now := s.Env.Now()
 	result := translation{batch: s.Sink.NewBatch()}
 	in := &Input{
 		batch:  result.batch,
-		decode: func(value []byte) ([]byte, error) { return s.Site.Decoder.JSON(ctx, value) },
+		decode: func(value []byte) ([]byte, error) { return s.Env.Decoder.JSON(ctx, value) },
 	}
 	fetches.EachTopic(func(topic kgo.FetchTopic) {
 		// With the id in it, the records of a topic that is created anew don't look like repeats of the old one's.

@@ -15,7 +15,7 @@ import (
 )
 
 // newShuffle returns a shuffle that makes two items of each record, all for one key. It refuses the record "bad".
-func (c *testCluster) newShuffle(node Site) *Shuffle {
+func (c *testCluster) newShuffle(node Environment) *Shuffle {
 	c.t.Helper()
 	sink, err := keyed.NewWriter(c.ctx, c.kafka, inputTopic)
 	c.must(err)
@@ -28,7 +28,7 @@ func (c *testCluster) newShuffle(node Site) *Shuffle {
 		in.Emit("key", fmt.Appendf(nil, "%s'", in.Value))
 		return nil
 	}
-	return &Shuffle{Site: node, Group: shuffleGroup, Sink: sink, Translate: translate}
+	return &Shuffle{Env: node, Group: shuffleGroup, Sink: sink, Translate: translate}
 }
 
 func (c *testCluster) awaitShuffled() {
@@ -41,13 +41,13 @@ func (c *testCluster) awaitShuffled() {
 // shuffled returns how many items the keyed topic has, and in sorted order those that are not told to be repeats.
 func (c *testCluster) shuffled() (copies int, accepted []string) {
 	c.t.Helper()
-	marks := make(keyed.Marks)
+	marks := make(keyed.Deduplicator)
 	for _, value := range c.values(inputTopic, keyed.Partition("key", partitions)) {
 		items, err := keyed.Items(&kgo.Record{Value: []byte(value)})
 		c.must(err)
 		copies += len(items)
 		for _, item := range items {
-			if isNew := marks.Fresh(item.Origin); isNew {
+			if isNew := marks.Accept(item.Origin); isNew {
 				accepted = append(accepted, item.Data)
 			}
 		}

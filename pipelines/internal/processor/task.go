@@ -213,7 +213,7 @@ func (t *Task[P]) runOnce(ctx context.Context) error {
 	if err := t.write(ctx, out, now); err != nil {
 		return err
 	}
-	t.noteProgress(out.Keep)
+	t.noteProgress(out.ResumeFrom)
 	t.run.pollWait = t.config.Tick
 	if len(out.Changes) > 0 {
 		t.run.pollWait = 0 // A processor bounds the size of its output, so it may have more.
@@ -232,7 +232,7 @@ func (t *Task[P]) process(records []*kgo.Record, now time.Time) (Output, error) 
 		t.run.offset = record.Offset + 1
 	}
 	t.run.watermark.advance(t.config.LatestProbe(), t.config.Partition, t.run.offset)
-	return t.processor.Settle(Moment{
+	return t.processor.Punctuate(Moment{
 		Now:          now,
 		Watermark:    t.run.watermark.time,
 		Disrupted:    t.run.watermark.disrupted,
@@ -250,7 +250,7 @@ func (t *Task[P]) processRecord(record *kgo.Record, now time.Time) error {
 		return t.skipOrBlock(record, err)
 	}
 	for _, item := range items {
-		unreadable := t.processor.Step(item, now)
+		unreadable := t.processor.Process(item, now)
 		if unreadable == nil {
 			continue
 		}
