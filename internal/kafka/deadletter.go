@@ -65,7 +65,9 @@ func (w *DeadLetterWriter) Write(ctx context.Context, refusals []Refusal) error 
 		if !failed[deadLetters[i]] {
 			continue
 		}
-		err := w.cluster.RetryReportingStalls(ctx, "dead_letters", doing, func() error { return w.writeAlone(ctx, refusal) })
+		err := w.cluster.RetryReportingStalls(ctx, "dead_letters", doing, func() error {
+			return w.writeAlone(ctx, refusal)
+		})
 		if err != nil {
 			return fmt.Errorf("write a dead letter: %w", err)
 		}

@@ -131,7 +131,8 @@ func (n *node) startFormatLevel(ctx context.Context) error {
 	}
 	n.addTask(coordinator.Run)
 	if s.has(rolePartitioner) && len(s.kafka.Sources) > 0 {
-		n.warnBelowLevel(format.Digests, "changing a source safely, or setting features from one record by two sources,")
+		n.warnBelowLevel(format.Digests,
+			"changing a source safely, or setting features from one record by two sources,")
 	}
 	if s.has(roleIndexer) && s.index.Retention > 0 {
 		n.warnBelowLevel(format.Digests, "expiring the features of an absent activity")

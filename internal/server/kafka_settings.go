@@ -27,7 +27,8 @@ type KafkaSettings struct {
 func (s *KafkaSettings) AddFlags(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&s.Cluster.Brokers, "kafka", nil,
 		"`HOST:PORT,…` of an existing Kafka, in place of the embedded broker")
-	flags.StringVar(&s.Cluster.Prefix, "topic-prefix", "tideline.", "start of the name of every topic and consumer group")
+	flags.StringVar(&s.Cluster.Prefix, "topic-prefix", "tideline.",
+		"start of the name of every topic and consumer group")
 	flags.BoolVar(&s.useTLS, "kafka-tls", false, "reach Kafka over TLS, as --kafka-ca and --kafka-cert do too")
 	addFileFlags(flags, "kafka", "Kafka", &s.clusterFiles)
 

@@ -48,7 +48,8 @@ func (s *securitySettings) addFlags(flags *pflag.FlagSet) {
 	flags.IntVar(&s.auth.ViewerRate, "viewer-rate", 100, "requests that one viewer may make in a second")
 	flags.StringVar(&s.tlsFiles.Cert, "tls-cert", "", "PEM `file` of the certificate for every listener")
 	flags.StringVar(&s.tlsFiles.Key, "tls-key", "", "PEM `file` of its key")
-	flags.StringVar(&s.tlsFiles.CA, "tls-ca", "", "PEM `file` of an authority to trust for other nodes, peers and --jwks")
+	flags.StringVar(&s.tlsFiles.CA, "tls-ca", "",
+		"PEM `file` of an authority to trust for other nodes, peers and --jwks")
 	flags.StringSliceVar(&s.origins, "allow-origins", nil,
 		"`ORIGIN,…` whose pages may call this node, such as https://app.example.com")
 	flags.StringSliceVar(&s.hosts, "allow-hosts", nil, "further `NAME,…` that a node without auth answers to")

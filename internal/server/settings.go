@@ -154,7 +154,9 @@ func (s *Settings) checkRoles() error {
 	known := s.roleNames()
 	external := len(s.kafka.Cluster.Brokers) > 0
 	if len(s.roles) == 0 {
-		s.roles = slices.DeleteFunc(slices.Clone(known), func(role string) bool { return role == roleKafka && external })
+		s.roles = slices.DeleteFunc(slices.Clone(known), func(role string) bool {
+			return role == roleKafka && external
+		})
 	}
 	for _, role := range s.roles {
 		if !slices.Contains(known, role) {

@@ -18,7 +18,11 @@ import (
 //
 // After an error, the partitions that it returns are filled but have yet to be reloaded, and the others may be half
 // filled.
-func (r *Repository) Restore(ctx context.Context, ix *index.Index, manifests []*Manifest, partitions entity.PartitionSet,
+func (r *Repository) Restore(
+	ctx context.Context,
+	ix *index.Index,
+	manifests []*Manifest,
+	partitions entity.PartitionSet,
 	check history.Check,
 ) (restored entity.PartitionSet, _ error) {
 	for _, m := range manifests {

@@ -83,7 +83,7 @@ func (ix *Index) listOrphans(partition int32) error {
 	err := ix.store.Scan(appendSpace(nil, partition, spaceActivity), func(key, value []byte) error {
 		state, err := decodeActivityState(string(value))
 		if err != nil {
-			return corrupt("a cell", err)
+			return corrupt("the state of an activity", err)
 		}
 		isOrphan := listOrphan(&b, key, &state)
 		if !isOrphan {

@@ -15,8 +15,8 @@ import (
 // maxDocuments bounds a collection, whose names become labels of metrics.
 const maxDocuments = 1000
 
-// A Collection holds the documents of one kind, parsed. Each change replaces its contents as a whole, under the catalog's
-// lock, so readers take none.
+// A Collection holds the documents of one kind, parsed. Each change replaces its contents as a whole, under the
+// catalog's lock, so readers take none.
 type Collection[T any] struct {
 	catalog *Catalog
 	kind    string

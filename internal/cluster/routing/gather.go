@@ -47,8 +47,8 @@ const maxHedges = 2
 //
 //   - A gathering counts in partitions, not in nodes, because replica sets may be cut differently. Two answers may then
 //     overlap, which a merge doesn't mind.
-//   - But for that one second try, no node is asked twice for a partition. So a request ends
-//     even if every call fails at once.
+//   - But for that one second try, no node is asked twice for a partition. So a request ends even if every call fails
+//     at once.
 //   - It ends when no call is running, or at the timeout. The partitions that are still pending then are missing.
 //   - Every call is reported to the scores exactly once: as answered, as failed, or as abandoned.
 //
