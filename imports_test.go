@@ -1,18 +1,66 @@
 package tideline
 
 import (
+	"maps"
+	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
 )
 
-const module = "github.com/tideline-feed/tideline/"
+const module = "github.com/tideline-feed/tideline"
 
-var roles = []string{"partitioner", "indexer", "broker", "realtime", "pipelines/dispatch", "pipelines/presence", "pipelines/latency"}
+// subjects has every folder that holds packages, with the others that those may import from. Packages of one subject
+// may import each other. A new package must go into one of these, or get a row.
+var subjects = map[string][]string{
+	// What applications import stays small.
+	".":       nil,
+	"schemas": nil,
+	"client":  {"schemas"},
 
-// owners lists, for each library that is kept in one place, the only packages that import it.
-var owners = map[string][]string{
+	"internal/wakeup":    nil,
+	"internal/disk":      nil,
+	"internal/liveproto": {"internal/codec/avrobin"},
+	"internal/codec":     {"schemas", "internal/api", "internal/kafka", "internal/records/validate"},
+	"internal/feed":      {"schemas", "internal/codec", "internal/records/validate", "internal/tracking"},
+	"internal/records":   {"schemas", "internal/codec", "internal/feed", "internal/kafka"},
+	"internal/tracking":  {"internal/feed/entry", "internal/kafka", "internal/records/validate"},
+	"internal/kafka": {
+		"internal/cluster/tlsconfig", "internal/codec/avrobin", "internal/disk", "internal/feed/entity",
+		"internal/health/trouble", "internal/records", "internal/wakeup",
+	},
+	"internal/cluster": {
+		"internal/api", "internal/codec/avrobin", "internal/feed", "internal/kafka", "internal/records/validate",
+		"internal/wakeup",
+	},
+	"internal/health": {
+		"internal/api", "internal/cluster/membership", "internal/feed/entity", "internal/kafka",
+		"internal/records/validate",
+	},
+	"internal/api": {
+		".", "schemas", "internal/cluster", "internal/feed", "internal/health/trouble", "internal/kafka",
+		"internal/records", "internal/wakeup",
+	},
+
+	// No role knows another. They meet in Kafka, and in the contracts under internal/.
+	"partitioner":        {"schemas", "internal"},
+	"indexer":            {"schemas", "internal"},
+	"broker":             {"schemas", "internal"},
+	"realtime":           {"schemas", "internal"},
+	"pipelines/internal": {"internal"},
+	"pipelines/dispatch": {"schemas", "internal", "pipelines/internal"},
+	"pipelines/presence": {"schemas", "internal", "pipelines/internal"},
+	"pipelines/latency":  {"schemas", "internal", "pipelines/internal"},
+
+	"internal/server":  {"internal", "partitioner", "indexer", "broker", "realtime", "pipelines"},
+	"cmd/tideline":     {"schemas", "client", "internal"},
+	"internal/testbed": {"client"},
+}
+
+// importers lists, for what is used in one place, the only packages that import it.
+var importers = map[string][]string{
 	"github.com/linkedin/goavro":         {"internal/codec/avro"},
 	"github.com/twmb/avro":               {"internal/codec/avro"},
 	"github.com/linxGnu/grocksdb":        {"indexer/internal/store"},
@@ -23,44 +71,92 @@ var owners = map[string][]string{
 	"github.com/spf13/cobra":             {"cmd/tideline"},
 	"github.com/spf13/pflag":             {"cmd/tideline", "internal/server"},
 	"gocloud.dev":                        {"indexer/internal/backup"},
-	module + "client":                    {"cmd/tideline", "cmd/tideline/internal/demo", "cmd/tideline/internal/importer", "internal/testbed"},
-	module + "internal/testbed":          nil,
+	"internal/server":                    {"cmd/tideline"},
+	"internal/testbed":                   nil,
 }
 
 func within(path, tree string) bool { return path == tree || strings.HasPrefix(path, tree+"/") }
 
-// forbids returns the rule that an import breaks, if any.
-func forbids(from, path string) string {
-	to, own := strings.CutPrefix(path, module)
-	for library, allowed := range owners {
-		if within(path, library) && !slices.Contains(allowed, from) {
-			return "that is kept in one place"
-		}
+// inModule shortens the path of one of this module's packages to its folder.
+func inModule(path string) (folder string, isOwn bool) {
+	if path == module {
+		return ".", true
 	}
-	for _, role := range roles {
-		if own && within(to, role) && !within(from, role) && from != "internal/server" {
-			return "only the server wires roles together"
-		}
-	}
-	if own && (from == "schemas" || from == "client" && to != "schemas") {
-		return "what applications import stays small"
-	}
-	return ""
+	return strings.CutPrefix(path, module+"/")
 }
 
-func TestPackagesImportOnlyWhatTheyMay(t *testing.T) {
+// importGraph returns what each package imports, with either engine. It leaves out the folders that have only tests.
+func importGraph(t *testing.T) map[string][]string {
+	const format = `{{if .GoFiles}}{{.ImportPath}} {{join .Imports " "}}{{end}}`
+	graph := make(map[string][]string)
 	for _, tags := range []string{"", "rocksdb"} {
-		out, err := exec.CommandContext(t.Context(), "go", "list", "-tags="+tags, "-f", `{{.ImportPath}} {{join .Imports " "}}`, "./...").Output()
-		if err != nil || !strings.Contains(string(out), module+"indexer/internal/store ") {
+		out, err := exec.CommandContext(t.Context(), "go", "list", "-tags="+tags, "-f", format, "./...").Output()
+		if err != nil {
 			t.Fatalf("go list: %v\n%s", err, out)
 		}
 		for line := range strings.Lines(string(out)) {
 			paths := strings.Fields(line)
-			for _, path := range paths[1:] {
-				if rule := forbids(strings.TrimPrefix(paths[0], module), path); rule != "" {
-					t.Errorf("%s imports %s, but %s", paths[0], path, rule)
-				}
+			folder, _ := inModule(paths[0])
+			graph[folder] = append(graph[folder], paths[1:]...)
+		}
+	}
+	if len(graph["indexer/internal/store"]) == 0 {
+		t.Fatalf("go list is misread: %v", graph)
+	}
+	return graph
+}
+
+func subjectOf(folder string) (subject string, found bool) {
+	for subject := range subjects {
+		if within(folder, subject) {
+			return subject, true
+		}
+	}
+	return "", false
+}
+
+func mayImport(from, subject, path string) bool {
+	to, isOwn := inModule(path)
+	for tree, allowed := range importers {
+		if within(to, tree) && !slices.Contains(allowed, from) {
+			return false
+		}
+	}
+	if !isOwn || within(to, subject) {
+		return true
+	}
+	return slices.ContainsFunc(subjects[subject], func(tree string) bool { return within(to, tree) })
+}
+
+func TestPackagesImportOnlyWhatTheyMay(t *testing.T) {
+	for from, imports := range importGraph(t) {
+		subject, found := subjectOf(from)
+		if !found {
+			t.Errorf("%s belongs to no subject", from)
+		}
+		for _, path := range slices.Compact(slices.Sorted(slices.Values(imports))) {
+			if !mayImport(from, subject, path) {
+				t.Errorf("%s must not import %s", from, path)
 			}
 		}
+	}
+}
+
+func TestTheArchitecturePageHasARowForEveryPackage(t *testing.T) {
+	page, err := os.ReadFile("docs/architecture.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, section, _ := strings.Cut(string(page), "\n## The packages\n")
+	section, _, _ = strings.Cut(section, "\n## ")
+	undescribed := importGraph(t)
+	for _, row := range regexp.MustCompile("(?m)^\\| `([^`]+)` \\|").FindAllStringSubmatch(section, -1) {
+		if _, exists := undescribed[row[1]]; !exists {
+			t.Errorf("the page has %s, which is no package or has a row already", row[1])
+		}
+		delete(undescribed, row[1])
+	}
+	for _, folder := range slices.Sorted(maps.Keys(undescribed)) {
+		t.Errorf("the page lacks %s", folder)
 	}
 }
