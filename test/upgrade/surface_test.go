@@ -16,10 +16,25 @@ func TestTheGoAPIKeepsAllThatWasReleased(t *testing.T) {
 	exports := filepath.Join(t.TempDir(), "released.api")
 	output(t, released.source, "apidiff", "-m", "-w", exports, module)
 	for line := range strings.Lines(output(t, current.source, "apidiff", "-m", "-incompatible", exports, module)) {
-		if !strings.HasPrefix(line, "Ignoring internal package") {
+		if !strings.HasPrefix(line, "Ignoring internal package") && !isMoveOfInternalType(line) {
 			t.Error(strings.TrimSpace(line))
 		}
 	}
+}
+
+var (
+	typeChange   = regexp.MustCompile(`: changed from (.*) to (.*)\n?$`)
+	internalType = regexp.MustCompile(`[\w./-]*/internal/[\w/]+\.\w+`)
+)
+
+// isMoveOfInternalType reports whether a type has changed only in the names of the internal types that it is made of.
+// The roles' configs have such fields. No program outside the module can name those types, so none can break.
+func isMoveOfInternalType(change string) bool {
+	types := typeChange.FindStringSubmatch(change)
+	if types == nil || !internalType.MatchString(types[1]) {
+		return false
+	}
+	return internalType.ReplaceAllString(types[1], "") == internalType.ReplaceAllString(types[2], "")
 }
 
 func TestTheRoutesKeepAllThatWasReleased(t *testing.T) {
@@ -41,7 +56,8 @@ var (
 	commandLine = regexp.MustCompile(`(?m)^  ([a-z-]+) +\S`)
 )
 
-// usages reads the help of a command, and of all under it. The keys are such as "admin delete" and "admin delete --all".
+// usages reads the help of a command, and of all under it.
+// The keys are such as "admin delete" and "admin delete --all".
 func usages(t *testing.T, b build, into map[string]flagUsage, words ...string) {
 	help := output(t, "", b.binary, append(words, "--help")...)
 	command := strings.Join(words, " ")
