@@ -13,13 +13,15 @@ TAGS = $(filter rocksdb,$(ENGINE))
 TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 30m -parallel 3 $(if $(RACE),-race) $(TESTFLAGS)
 # Tests that need more than Go are behind these tags, each with a target of its own.
 TEST_TAGS := fault clients upgrade apache fulldisk
+# The simulation runs on Pebble, and this tag gives franz-go locks that work with fake time.
+SIMULATE = $(GO) test -tags synctests -count=1 -timeout 0 $(if $(RACE),-race) ./test/simulation
 PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
 PACKAGES ?= ./...
 LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
 DIFF_TOOLS := .cache/diff-$(APIDIFF)-$(OASDIFF)
 PROMTOOL := $(or $(shell command -v promtool),.cache/prometheus/usr/bin/promtool)
 
-.PHONY: build run install dist test test-kafka test-full-disk test-fault test-upgrade test-clients test-browser test-docker test-alerts test-dist bench lint lint-others clean help
+.PHONY: build run install dist test simulate test-kafka test-full-disk test-fault test-upgrade test-clients test-browser test-docker test-alerts test-dist bench lint lint-others clean help
 
 build: ## Build bin/tideline
 	$(GO) build -tags '$(TAGS)' -o bin/tideline ./cmd/tideline
@@ -34,8 +36,12 @@ install: build ## Put it in PREFIX/bin: /usr/local for root, and else ~/.local
 dist: ## Build the archives and their checksums into dist/; TARGETS='rocksdb darwin/arm64' for only some
 	scripts/dist $(TARGETS)
 
-test: ## Run the tests, on the embedded broker
+test: ## Run the tests, on the embedded broker, and a few seeds of the simulation
 	$(TEST) $(PACKAGES)
+	$(if $(filter ./...,$(PACKAGES)),$(SIMULATE))
+
+simulate: ## Run 1,000 seeds of the simulation; TESTFLAGS='-seed 17 -seeds 1 -log' for one
+	$(SIMULATE) -v -seeds 1000 $(TESTFLAGS)
 
 test-kafka: TAGS += apache
 test-kafka: .cache/kafka/fetched ## Run the end-to-end tests on Apache Kafka
@@ -79,7 +85,7 @@ bench: ## Measure against peers; BENCH='-h' lists the suites and their flags
 lint: $(LINTER) ## Run go vet and golangci-lint
 	$(GO) vet -tags '$(TAGS) $(TEST_TAGS)' ./...
 	$(LINTER) run --build-tags '$(TAGS) $(TEST_TAGS)' ./...
-	$(if $(TAGS),$(LINTER) run ./indexer/internal/store/...)
+	$(LINTER) run --build-tags synctests ./indexer/internal/store/... ./test/simulation
 	$(GO) mod tidy -diff
 	set -e; for module in bench test/docker test/browser; do (cd $$module && $(GO) vet ./... && '$(CURDIR)/$(LINTER)' run ./... && $(GO) mod tidy -diff); done
 
