@@ -18,7 +18,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/api"
 )
 
-// ErrInterrupted, as the cause with which the context of [Run] ends, stops the node without handing its work over.
+// ErrInterrupted stops a node without handing its work over, if the context of [Run] ends with it as the cause.
 var ErrInterrupted = errors.New("interrupted")
 
 // A SettingsError says that the settings are wrong, and not that something failed.
