@@ -31,11 +31,11 @@ var faults = []*fault{
 	{name: "drops calls", target: anyNode, strike: disturbing(disturbance{breakage: 0.1})},
 	{name: "is down", target: aLink, strike: disturbing(disturbance{isDown: true})},
 	{name: "crawls", target: aLink, strike: disturbing(disturbance{delay: 2 * time.Second})},
-	{name: "is paused", target: anIndexer, strike: pauseIngestion},
+	{name: "is paused and resumed again and again", target: anIndexer, strike: pauseIngestion},
 	{name: "has a full disk", target: anIndexer, strike: fillDisk},
 	{name: "crashes with its reading uncommitted", target: aWorker, strike: redeliver},
-	{name: "joins", target: aSpareMachine, isInstant: true, strike: join},
-	{name: "leaves", target: aDispensableNode, isInstant: true, strike: leave},
+	joining,
+	leaving,
 	{name: "dies for good", target: aDispensableNode, isInstant: true, strike: die},
 	{name: "is restored from a backup", target: anIndexer, isInstant: true, strike: restore},
 	{name: "compacts its index", target: anIndexer, isInstant: true, strike: compactIndex},
@@ -45,7 +45,11 @@ var faults = []*fault{
 	{name: "compacts its topics", target: kafkaItself, isInstant: true, strike: compactKafka},
 }
 
-var upgrade = &fault{name: "is restarted to allow the next format level", isInstant: true, strike: liftLevel}
+var (
+	joining = &fault{name: "joins", target: aSpareMachine, isInstant: true, strike: join}
+	leaving = &fault{name: "leaves", target: aDispensableNode, isInstant: true, strike: leave}
+	upgrade = &fault{name: "is restarted to allow the next format level", isInstant: true, strike: liftLevel}
+)
 
 // runStrikes returns when all are over.
 func (w *world) runStrikes(strikes []strike) {
@@ -118,9 +122,13 @@ func disturbing(d disturbance) func(*world, *machine, strike) {
 
 func pauseIngestion(w *world, m *machine, s strike) {
 	defer w.outages.begin(m, false)()
-	_ = w.operate(m, "pause", nil) // The node may be starting.
-	time.Sleep(s.lasts)
-	w.eventually(anErrorThatCanPass, func() error { return w.operate(m, "resume", nil) })
+	random := w.newRandom("pauses of " + m.name)
+	for end := w.now() + s.lasts; w.now() < end; {
+		_ = w.operate(m, "pause", nil) // The node may be starting.
+		time.Sleep(between(random, 0, 3*time.Second))
+		w.eventually(anErrorThatCanPass, func() error { return w.operate(m, "resume", nil) })
+		time.Sleep(between(random, 0, time.Second))
+	}
 }
 
 func fillDisk(w *world, m *machine, s strike) {
@@ -158,8 +166,13 @@ func redeliver(w *world, m *machine, s strike) {
 	m.start()
 }
 
-// join is no outage: a hand-over must cost no read.
-func join(_ *world, m *machine, _ strike) { m.start() }
+// join is no outage for an index node: a hand-over must cost no read. A worker is asked before it is ready.
+func join(w *world, m *machine, _ strike) {
+	if !m.isIndexer() {
+		defer w.outages.begin(m, false)()
+	}
+	m.start()
+}
 
 // leave is no outage either, where the node has the only copy and knows to whom it can hand that over.
 func leave(w *world, m *machine, _ strike) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/tideline-feed/tideline/client"
@@ -15,8 +16,13 @@ import (
 // writeAndRead leaves a lagging replica no time to catch up.
 func (l *feedLoad) writeAndRead(random *rand.Rand) {
 	timelines := l.sendActivity(random, byHTTPWaiting)
-	r := reading{viewer: oneOf(random, l.members...), country: countries[0], timeline: oneOf(random, timelines...)}
-	l.read(l.world.anyWorker(random), r, "newest", 200)
+	var reads sync.WaitGroup
+	for _, timeline := range timelines {
+		r := reading{viewer: oneOf(random, l.members...), country: countries[0], timeline: timeline}
+		worker := l.world.anyWorker(random)
+		reads.Go(func() { l.read(worker, r, "newest", 200) })
+	}
+	reads.Wait()
 }
 
 func (l *feedLoad) readAnything(random *rand.Rand) {

@@ -57,7 +57,8 @@ func (l *feedLoad) activities() []activity {
 		{"write features", time.Second, l.writeFeatures},
 		{"write a bad record", 4 * time.Second, l.writeBadRecord},
 		{"sync", 5 * time.Second, func(random *rand.Rand) { _ = l.sync(l.world.anyWorker(random)) }},
-		{"read", 500 * time.Millisecond, l.readAnything},
+		{"read", 200 * time.Millisecond, l.readAnything},
+		{"read as another", 200 * time.Millisecond, l.readAnything},
 	}
 }
 

@@ -20,6 +20,10 @@ import (
 // loses nothing: what was sent on it arrives when it is up again, even if the sender has long given up and closed the
 // connection. That is how a request comes back from the dead.
 type network struct {
+	// hiccups is the chance that a write is late with no fault. Without them all replicas move in step, and a read
+	// that is sent too early still finds what it should.
+	hiccups float64
+
 	mu        sync.Mutex
 	random    *rand.Rand
 	listeners map[netip.AddrPort]*listener
@@ -27,6 +31,8 @@ type network struct {
 	disturbances []disturbance
 	nextPort     uint16
 }
+
+const longestHiccup = 100 * time.Millisecond
 
 // A disturbance applies to all that one machine sends and receives or, if it has a peer, only to that link.
 type disturbance struct {
@@ -48,8 +54,8 @@ func (d disturbance) covers(from, to netip.Addr) bool {
 	return from == d.machine && (!d.peer.IsValid() || to == d.peer)
 }
 
-func newNetwork(random *rand.Rand) *network {
-	return &network{random: random, listeners: make(map[netip.AddrPort]*listener)}
+func newNetwork(random *rand.Rand, hiccups float64) *network {
+	return &network{hiccups: hiccups, random: random, listeners: make(map[netip.AddrPort]*listener)}
 }
 
 func (n *network) disturb(d disturbance) {
@@ -63,7 +69,10 @@ func (n *network) route(from, to netip.Addr) (arrival time.Time, breaks bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	now := time.Now()
-	arrival = now.Add(time.Duration(1+n.random.IntN(3)) * time.Millisecond)
+	arrival = now.Add(between(n.random, time.Millisecond, 4*time.Millisecond))
+	if n.random.Float64() < n.hiccups {
+		arrival = arrival.Add(between(n.random, 0, longestHiccup))
+	}
 	for _, d := range n.disturbances {
 		if !now.Before(d.until) || !d.covers(from, to) {
 			continue

@@ -27,6 +27,7 @@ const faultyTime = 18 * time.Second
 // A plan is all that a seed decides before the run: the cluster, the faults, and how the index is checked in the end.
 type plan struct {
 	brokers     int
+	hiccups     float64
 	replicaSets []string
 	running     []string
 	// upgrades starts the cluster at the first format level, and restarts each node to lift it.
@@ -50,6 +51,7 @@ func newPlan(seed uint64) plan {
 	random := newRandom(seed, "plan")
 	p := plan{
 		brokers:     oneOf(random, 1, 1, 2),
+		hiccups:     oneOf(random, 0, 0.05, 0.15, 0.15),
 		replicaSets: []string{"a", "b"},
 		running:     slices.Concat([]string{"w1", "w2", "a1", "b1"}, oneOf(random, nil, nil, []string{"a2"})),
 		upgrades:    random.IntN(6) == 0,
@@ -71,10 +73,16 @@ func newPlan(seed uint64) plan {
 	}
 	slices.Sort(times)
 	running := slices.Clone(p.running)
-	for _, at := range times {
+	for i, at := range times {
 		s := strike{fault: oneOf(random, kinds...), at: at}
+		machines := p.machines()
+		if i == 0 && len(p.replicaSets) == 1 {
+			// A hand-over comes first, before another fault can excuse a gap.
+			s = strike{fault: oneOf(random, joining, leaving)}
+			machines = []string{"a1", "a2", "a3"}
+		}
 		s.lasts = between(random, 100*time.Millisecond, 13*time.Second)
-		if s.aim(random, p.machines(), &running) {
+		if s.aim(random, machines, &running) {
 			p.strikes = append(p.strikes, s)
 		}
 	}
@@ -166,7 +174,8 @@ func (s strike) String() string {
 
 func (p plan) String() string {
 	var text strings.Builder
-	fmt.Fprintf(&text, "Kafka has %d brokers, and the nodes are %v.\n", p.brokers, p.running)
+	fmt.Fprintf(&text, "Kafka has %d brokers, %.0f%% of writes are late, and the nodes are %v.\n",
+		p.brokers, 100*p.hiccups, p.running)
 	for _, s := range p.strikes {
 		fmt.Fprintf(&text, "%9v  %v\n", warmUp+s.at, s)
 	}

@@ -60,7 +60,7 @@ type world struct {
 
 func newWorld(t *testing.T, seed uint64, plan plan, log *slog.Logger) *world {
 	w := &world{t: t, seed: seed, began: time.Now(), log: log, replicaSets: plan.replicaSets, backups: t.TempDir()}
-	w.network = newNetwork(w.newRandom("network"))
+	w.network = newNetwork(w.newRandom("network"), plan.hiccups)
 	w.startKafka(plan.brokers)
 
 	w.application = w.network.attach(applicationAddress)
