@@ -16,6 +16,7 @@ TEST_TAGS := fault clients upgrade apache fulldisk
 # The simulation runs on Pebble, and this tag gives franz-go locks that work with fake time.
 SIMULATE = $(GO) test -tags synctests -count=1 -timeout 0 $(if $(RACE),-race) ./test/simulation
 PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
+SHELL_SCRIPTS := .ci/run scripts/* test/packages test/docker/run-kafka test/docker/with-engine
 PACKAGES ?= ./...
 LINTER := .cache/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
 DIFF_TOOLS := .cache/diff-$(APIDIFF)-$(OASDIFF)
@@ -93,10 +94,13 @@ lint-others: .cache/node/fetched .cache/python/fetched .cache/java/fetched ## Li
 	.cache/node/node_modules/.bin/tsc -p test/lint
 	cp test/lint/eslint.config.mjs .cache/node
 	.cache/node/node_modules/.bin/eslint -c .cache/node/eslint.config.mjs internal/api/console/ui examples/browser
-	.cache/python/bin/ruff check --no-cache --line-length 120 examples/python test/clients
+	.cache/node/node_modules/.bin/prettier --check --print-width 120 '{internal/api/console/ui,examples/browser}/*.js'
+	.cache/python/bin/ruff check --no-cache --extend-select E501 --line-length 120 examples/python test/clients
 	.cache/python/bin/mypy --strict --cache-dir .cache/mypy examples/python
 	javac -Xlint:all,-path,-classfile -Werror -proc:none -cp '.cache/java/*' -d .cache/java/classes examples/java/Produce.java
-	.cache/python/bin/shellcheck .ci/run scripts/* test/packages test/docker/run-kafka test/docker/with-engine
+	.cache/python/bin/shellcheck $(SHELL_SCRIPTS)
+	awk '{ gsub(/\t/, "    ") } length > 120 { print FILENAME ":" FNR ": over 120 columns"; long = 1 } END { exit long }' \
+		$(SHELL_SCRIPTS) examples/java/*.java
 
 clean: ## Remove what was built or fetched, but not ./data
 	rm -rf bin dist .cache

@@ -5,7 +5,8 @@
  *   features?: Record<string, number>, score?: number, explain?: {features: Contribution[]}}} Item
  * @typedef {{items: Item[], next: string | null, partial: boolean, model: string, experiment?: string,
  *   warnings?: {code: string, field?: string, detail: string}[]}} Page
- * @typedef {{replica_set: string, assigned: string, serving: string, lagging: string, lag: number, behind?: boolean, stalled?: string}} Index
+ * @typedef {{replica_set: string, assigned: string, serving: string, lagging: string, lag: number,
+ *   behind?: boolean, stalled?: string}} Index
  * @typedef {{name: string, url: string, roles: string[], silent?: boolean, leaving?: boolean, index?: Index,
  *   troubles?: Record<string, string>}} ClusterNode
  * @typedef {{nodes: ClusterNode[], replicas: number[], unserved: string}} Status

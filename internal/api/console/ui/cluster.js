@@ -21,7 +21,15 @@ export function clusterView() {
   const showNodes = renderer(list, (/** @type {import("./api.js").ClusterNode[]} */ nodes) => [
     table(
       ["Node", "Address", "Roles", "Replica set", "Serving", "Lag", "State"],
-      nodes.map((n) => [n.name, n.url, n.roles.join(", "), n.index?.replica_set, n.index?.serving, n.index && number(n.index.lag), state(n)]),
+      nodes.map((n) => [
+        n.name,
+        n.url,
+        n.roles.join(", "),
+        n.index?.replica_set,
+        n.index?.serving,
+        n.index && number(n.index.lag),
+        state(n),
+      ]),
       "No node has announced itself.",
     ),
   ]);
@@ -36,7 +44,17 @@ export function clusterView() {
       ]);
       diagram.show(status.nodes, lanes, arrows);
       grid.show(status);
-      showNodes(status.nodes.map(({ name, url, roles, silent, leaving, index, troubles }) => ({ name, url, roles, silent, leaving, index, troubles })));
+      showNodes(
+        status.nodes.map(({ name, url, roles, silent, leaving, index, troubles }) => ({
+          name,
+          url,
+          roles,
+          silent,
+          leaving,
+          index,
+          troubles,
+        })),
+      );
     },
   };
 }

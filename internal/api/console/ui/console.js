@@ -27,7 +27,8 @@ async function open() {
   const turn = ++opened;
   const hash = views.has(location.hash) ? location.hash : "#cluster";
   const view = /** @type {import("./api.js").View} */ (views.get(hash));
-  for (const link of document.querySelectorAll("nav a")) link.ariaCurrent = link.getAttribute("href") === hash ? "page" : null;
+  for (const link of document.querySelectorAll("nav a"))
+    link.ariaCurrent = link.getAttribute("href") === hash ? "page" : null;
   fill(holder, view.element);
   while (turn === opened) {
     const error = document.hidden ? null : await view.refresh().catch((/** @type {unknown} */ cause) => cause);

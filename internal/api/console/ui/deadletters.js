@@ -1,7 +1,10 @@
 import { get, send } from "./api.js";
 import { fill, h, messageOf, number, renderer, table } from "./dom.js";
 
-/** @typedef {{offset: number, time: string, reason: string, topic: string, partition: number, origin_offset: number, value: string}} DeadLetter */
+/**
+ * @typedef {{offset: number, time: string, reason: string, topic: string, partition: number,
+ *   origin_offset: number, value: string}} DeadLetter
+ */
 
 const pageSize = 25;
 
@@ -22,7 +25,12 @@ export function deadLettersView() {
   /** @param {number} offset */
   async function replay(offset) {
     const { replayed } = await (await send("POST", `v1/admin/deadletters/replay?first=${offset}`)).json();
-    fill(outcome, replayed ? `Letter ${offset} was sent again. If it is refused once more, it comes back as a new letter.` : `Letter ${offset} can't be replayed.`);
+    fill(
+      outcome,
+      replayed
+        ? `Letter ${offset} was sent again. If it is refused once more, it comes back as a new letter.`
+        : `Letter ${offset} can't be replayed.`,
+    );
   }
 
   const show = renderer(list, (/** @type {DeadLetter[]} */ deadLetters) => [
@@ -34,7 +42,11 @@ export function deadLettersView() {
         deadLetter.reason,
         h("code", "", `${deadLetter.topic}/${deadLetter.partition}@${deadLetter.origin_offset}`),
         h("code", "", deadLetter.value),
-        h("button", { onclick: () => attempt(() => replay(deadLetter.offset)), ariaLabel: `Replay letter ${deadLetter.offset}` }, "Replay"),
+        h(
+          "button",
+          { onclick: () => attempt(() => replay(deadLetter.offset)), ariaLabel: `Replay letter ${deadLetter.offset}` },
+          "Replay",
+        ),
       ]),
       "No record has been refused.",
     ),
@@ -50,5 +62,14 @@ export function deadLettersView() {
     older.disabled = (pages.length + 1) * pageSize >= page.total;
   }
 
-  return { element: h("section", "card stack", h("div", "row", h("h2", "", "Dead letters"), total, newer, older), outcome, list), refresh };
+  return {
+    element: h(
+      "section",
+      "card stack",
+      h("div", "row", h("h2", "", "Dead letters"), total, newer, older),
+      outcome,
+      list,
+    ),
+    refresh,
+  };
 }

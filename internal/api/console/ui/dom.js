@@ -9,7 +9,10 @@
  * @returns {HTMLElementTagNameMap[K]}
  */
 export function h(tag, properties, ...children) {
-  const element = Object.assign(document.createElement(tag), typeof properties === "string" ? { className: properties } : properties);
+  const element = Object.assign(
+    document.createElement(tag),
+    typeof properties === "string" ? { className: properties } : properties,
+  );
   fill(element, ...children);
   return element;
 }
@@ -19,7 +22,9 @@ export function h(tag, properties, ...children) {
  * @param {...Child} children
  */
 export function fill(element, ...children) {
-  element.replaceChildren(...children.flatMap((child) => (child || child === 0 ? [child instanceof Node ? child : String(child)] : [])));
+  element.replaceChildren(
+    ...children.flatMap((child) => (child || child === 0 ? [child instanceof Node ? child : String(child)] : [])),
+  );
 }
 
 /**
@@ -31,7 +36,8 @@ export function table(headings, rows, empty) {
   if (rows.length === 0) return h("p", "empty", empty);
   const head = h("thead", "", h("tr", "", ...headings.map((heading) => h("th", { scope: "col" }, heading))));
   const body = h("tbody", "", ...rows.map((cells) => h("tr", "", ...cells.map((cell) => h("td", "", cell)))));
-  for (const cell of body.querySelectorAll("td")) cell.dataset.heading = headings[cell.cellIndex]; // For a narrow screen.
+  // A narrow screen shows each cell with its heading.
+  for (const cell of body.querySelectorAll("td")) cell.dataset.heading = headings[cell.cellIndex];
   return h("div", "scroll", h("table", "", head, body));
 }
 
@@ -73,7 +79,10 @@ export function swatch(colour) {
 export function renderer(element, render) {
   let shown = "";
   return (data) => {
-    if (shown !== (shown = JSON.stringify(data))) fill(element, ...render(data));
+    const next = JSON.stringify(data);
+    if (next === shown) return;
+    shown = next;
+    fill(element, ...render(data));
   };
 }
 
@@ -81,7 +90,8 @@ export function renderer(element, render) {
 export const messageOf = (error) => (error instanceof Error ? error.message : String(error));
 
 /** @param {number} n */
-export const number = (n) => n.toLocaleString("en", n < 100 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 0 });
+export const number = (n) =>
+  n.toLocaleString("en", n < 100 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 0 });
 
 /** @param {string} time */
 export function ago(time) {

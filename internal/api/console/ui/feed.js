@@ -10,8 +10,17 @@ export const keyOf = ({ actor, id }) => JSON.stringify([actor, id]);
 /** @param {Item} item */
 function explanation({ score, explain }) {
   if (score === undefined || !explain) return null;
-  const rows = explain.features.map((f) => [f.name, `${number(f.value)} × ${f.weight}`, h("meter", { value: f.share, ariaLabel: `Share of ${f.name}` })]);
-  return h("details", "quiet", h("summary", "", `Why here? Score ${score.toFixed(2)}`), table(["Feature", "Value × weight", "Share"], rows, ""));
+  const rows = explain.features.map((f) => [
+    f.name,
+    `${number(f.value)} × ${f.weight}`,
+    h("meter", { value: f.share, ariaLabel: `Share of ${f.name}` }),
+  ]);
+  return h(
+    "details",
+    "quiet",
+    h("summary", "", `Why here? Score ${score.toFixed(2)}`),
+    table(["Feature", "Value × weight", "Share"], rows, ""),
+  );
 }
 
 /** One viewer's feed, which loads its next page as the end comes into view. */
@@ -23,7 +32,10 @@ export class Feed {
   shown = new Map();
   /** Each load starts a new chain of pages, and an answer for an older one is dropped. */
   #chain = { parameters: {}, cursor: /** @type {string | null} */ (null), loading: false };
-  #observer = new IntersectionObserver((entries) => entries.some((entry) => entry.isIntersecting) && this.#more(), { root: this.element, rootMargin: "400px" });
+  #observer = new IntersectionObserver((entries) => entries.some((entry) => entry.isIntersecting) && this.#more(), {
+    root: this.element,
+    rootMargin: "400px",
+  });
   #viewer;
   #members;
 
@@ -52,7 +64,11 @@ export class Feed {
 
   /** @returns {Promise<import("./api.js").Page>} */
   #fetch() {
-    return get(`v1/feeds/${this.#viewer}`, { ...this.#chain.parameters, cursor: this.#chain.cursor ?? "", explain: "true" });
+    return get(`v1/feeds/${this.#viewer}`, {
+      ...this.#chain.parameters,
+      cursor: this.#chain.cursor ?? "",
+      explain: "true",
+    });
   }
 
   async #more() {
@@ -80,12 +96,23 @@ export class Feed {
   /** @param {Item} item */
   #post(item) {
     // The demo's back end counts likes, sets the feature that ranks by them, and publishes the count.
-    const onclick = () => send("POST", "v1/topics/demo:like/events", { actor: item.actor, id: item.id }).catch((error) => fill(this.#end, messageOf(error)));
+    const onclick = () =>
+      send("POST", "v1/topics/demo:like/events", { actor: item.actor, id: item.id }).catch((error) =>
+        fill(this.#end, messageOf(error)),
+      );
     const like = h("button", { className: "like", title: "Like", onclick }, `♥ ${item.features?.likes ?? 0}`);
     this.shown.set(keyOf(item), like);
     const about = h("span", "quiet", " · ", this.#members.indicator(item.actor, "presence"));
     const details = h("p", "quiet", ago(item.time), typeof item.attrs?.lang === "string" && ` · ${item.attrs.lang}`);
-    const body = h("div", "", h("b", "", nameOf(item.actor)), about, h("p", "text", String(item.attrs?.text ?? item.verb)), details, explanation(item));
+    const body = h(
+      "div",
+      "",
+      h("b", "", nameOf(item.actor)),
+      about,
+      h("p", "text", String(item.attrs?.text ?? item.verb)),
+      details,
+      explanation(item),
+    );
     return h("article", "", this.#members.avatar(item.actor), body, like);
   }
 }

@@ -2,7 +2,8 @@ import { get, send } from "./api.js";
 import { fill, h, messageOf, number, renderer, select, swatch, table } from "./dom.js";
 
 /**
- * @typedef {{count: number, missing: number, orphans: number, loss: number, p50_ms: number, p90_ms: number, p99_ms: number, max_ms: number}} Figures
+ * @typedef {{count: number, missing: number, orphans: number, loss: number,
+ *   p50_ms: number, p90_ms: number, p99_ms: number, max_ms: number}} Figures
  * @typedef {Figures & {flow: string, series: (Figures & {time: string})[]}} Report
  * @typedef {{name: string, colour: string, of: (point: Figures) => number | null}} Line
  */
@@ -25,7 +26,17 @@ const loss = [{ name: "missing", colour: "--bad", of: (point) => 100 * point.los
  */
 function chart(title, lines) {
   const image = h("img", { alt: `${title}, for each minute. The table above has the totals.` });
-  const element = h("figure", "", h("figcaption", "row quiet", h("b", "", title), ...lines.map((line) => h("span", "", swatch(line.colour), line.name))), image);
+  const element = h(
+    "figure",
+    "",
+    h(
+      "figcaption",
+      "row quiet",
+      h("b", "", title),
+      ...lines.map((line) => h("span", "", swatch(line.colour), line.name)),
+    ),
+    image,
+  );
   let drawn = "";
   /** @param {Report["series"]} series */
   async function draw(series) {
@@ -65,11 +76,17 @@ export function latencyView() {
     h("div", "charts", ...charts.map((c) => c.element)),
   );
   const totals = h("div");
-  const showFlows = renderer(flow, (/** @type {string[]} */ names) => names.map((value) => h("option", { value, selected: value === flow.value }, value)));
+  const showFlows = renderer(flow, (/** @type {string[]} */ names) =>
+    names.map((value) => h("option", { value, selected: value === flow.value }, value)),
+  );
   const showTotals = renderer(totals, (/** @type {Report[]} */ reports) => [
     table(
       ["Flow", "Measured", "p50 ms", "p90 ms", "p99 ms", "Max ms", "Missing", "Orphans", "Loss"],
-      reports.map((r) => [r.flow, ...[r.count, r.p50_ms, r.p90_ms, r.p99_ms, r.max_ms, r.missing, r.orphans].map(number), `${number(100 * r.loss)}%`]),
+      reports.map((r) => [
+        r.flow,
+        ...[r.count, r.p50_ms, r.p90_ms, r.p99_ms, r.max_ms, r.missing, r.orphans].map(number),
+        `${number(100 * r.loss)}%`,
+      ]),
       "Nothing has been measured in this time. Report starts and ends to POST /v1/tracking.",
     ),
   ]);
@@ -86,6 +103,12 @@ export function latencyView() {
     fill(trouble);
   }
 
-  const summary = h("section", "card stack", h("div", "row", h("h2", "grow", "Flows"), h("label", "", "Time", span)), trouble, totals);
+  const summary = h(
+    "section",
+    "card stack",
+    h("div", "row", h("h2", "grow", "Flows"), h("label", "", "Time", span)),
+    trouble,
+    totals,
+  );
   return { element: h("div", "stack", summary, overTime), refresh };
 }

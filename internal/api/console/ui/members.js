@@ -7,7 +7,8 @@ import { ago, fill, h } from "./dom.js";
 export const everybody = Array.from({ length: 40 }, (_, i) => `member:${i + 1}`);
 
 /** @param {string} member */
-export const nameOf = (member) => (everybody.includes(member) ? `Generated member ${member.slice("member:".length)}` : member);
+export const nameOf = (member) =>
+  everybody.includes(member) ? `Generated member ${member.slice("member:".length)}` : member;
 
 /** Who is online, as one stream has heard, and the elements under a root that show it. */
 export class Members {
@@ -24,7 +25,9 @@ export class Members {
   async load() {
     this.#known.clear();
     /** @type {{members: Record<string, Presence>}} */
-    const { members } = await (await send("GET", `v1/presence?${new URLSearchParams(everybody.map((member) => ["member", member]))}`)).json();
+    const { members } = await (
+      await send("GET", `v1/presence?${new URLSearchParams(everybody.map((member) => ["member", member]))}`)
+    ).json();
     for (const [member, presence] of Object.entries(members)) this.set(member, this.#known.get(member) ?? presence);
   }
 
@@ -34,7 +37,8 @@ export class Members {
    */
   set(member, presence) {
     this.#known.set(member, presence);
-    for (const element of this.#root.querySelectorAll(`[data-member="${CSS.escape(member)}"]`)) this.#paint(element, member);
+    for (const element of this.#root.querySelectorAll(`[data-member="${CSS.escape(member)}"]`))
+      this.#paint(element, member);
   }
 
   /**
@@ -61,7 +65,12 @@ export class Members {
   /** @param {string} member */
   avatar(member) {
     const n = everybody.indexOf(member) + 1;
-    const element = h("span", { className: "avatar", ariaHidden: "true" }, n || member[0], this.indicator(member, "dot"));
+    const element = h(
+      "span",
+      { className: "avatar", ariaHidden: "true" },
+      n || member[0],
+      this.indicator(member, "dot"),
+    );
     element.style.background = `hsl(${n * 137} 45% 38%)`;
     return element;
   }

@@ -10,7 +10,14 @@ const typingLasts = 3000;
 export class Pane {
   element = h("section", "card pane");
   #members = new Members(this.element);
-  #text = h("input", { name: "text", className: "grow", placeholder: "Write a post", ariaLabel: "Text of a post", required: true, autocomplete: "off" });
+  #text = h("input", {
+    name: "text",
+    className: "grow",
+    placeholder: "Write a post",
+    ariaLabel: "Text of a post",
+    required: true,
+    autocomplete: "off",
+  });
   #model = select({ newest: "Newest", relevance: "Relevance" }, () => this.#load());
   #filter = h("input", { name: "filter", placeholder: 'attrs.lang == "de"', autocomplete: "off" });
   #toggle = h("button", { className: "toggle", onclick: () => (this.#stream ? this.#disconnect() : this.#connect()) });
@@ -35,7 +42,12 @@ export class Pane {
     this.element.append(
       h("div", "row", this.#members.avatar(member), h("h2", "grow", nameOf(member)), this.#toggle),
       form(() => this.#attempt(this.#post()), this.#text, h("button", "primary", "Post")),
-      form(() => this.#load(), h("label", "", "Order", this.#model), h("label", "grow", "Filter", this.#filter), h("button", "", "Apply")),
+      form(
+        () => this.#load(),
+        h("label", "", "Order", this.#model),
+        h("label", "grow", "Filter", this.#filter),
+        h("button", "", "Apply"),
+      ),
       this.#trouble,
       h("div", "notices", this.#typing, h("div", { ariaLive: "polite" }, this.#news)),
       this.#feed.element,
@@ -49,8 +61,15 @@ export class Pane {
   }
 
   #connect() {
-    const topics = [`feed:${this.#member}`, "demo:likes", "demo:typing", ...everybody.map((member) => `presence:${member}`)];
-    const stream = new EventSource(`v1/stream?${new URLSearchParams([["member", this.#member], ...topics.map((topic) => ["topic", topic])])}`);
+    const topics = [
+      `feed:${this.#member}`,
+      "demo:likes",
+      "demo:typing",
+      ...everybody.map((member) => `presence:${member}`),
+    ];
+    const stream = new EventSource(
+      `v1/stream?${new URLSearchParams([["member", this.#member], ...topics.map((topic) => ["topic", topic])])}`,
+    );
     // After a reconnect the browser gets what it has missed, so only a first connection or a reset reads afresh.
     const start = () => {
       this.#load();
@@ -91,7 +110,9 @@ export class Pane {
   }
 
   #showTyping() {
-    const names = [...this.#typists].filter(([member, at]) => member !== this.#member && Date.now() - at < typingLasts).map(([member]) => nameOf(member));
+    const names = [...this.#typists]
+      .filter(([member, at]) => member !== this.#member && Date.now() - at < typingLasts)
+      .map(([member]) => nameOf(member));
     fill(this.#typing, names.length > 0 && `${names.join(" and ")} ${names.length === 1 ? "is" : "are"} typing…`);
   }
 
@@ -108,7 +129,10 @@ export class Pane {
   }
 
   async #post() {
-    await send("POST", "v1/activities?wait=true", { actor: this.#member, attrs: { text: this.#text.value, lang: "en" } });
+    await send("POST", "v1/activities?wait=true", {
+      actor: this.#member,
+      attrs: { text: this.#text.value, lang: "en" },
+    });
     this.#text.value = "";
     this.#load();
   }
@@ -116,6 +140,8 @@ export class Pane {
   #load() {
     this.#unseen.clear();
     fill(this.#trouble);
-    this.#attempt(this.#feed.load({ model: this.#model.value, filter: this.#filter.value }).finally(() => this.#showNews()));
+    this.#attempt(
+      this.#feed.load({ model: this.#model.value, filter: this.#filter.value }).finally(() => this.#showNews()),
+    );
   }
 }

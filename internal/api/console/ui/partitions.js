@@ -18,7 +18,18 @@ function parse(ranges = "") {
 /** @param {Status} status */
 function indexers(status) {
   return status.nodes.flatMap(({ name, silent, index }, i) =>
-    index && !silent ? [{ ...index, name, colour: `--series-${i % 6}`, serves: parse(index.serving), loads: parse(index.assigned), lags: parse(index.lagging) }] : [],
+    index && !silent
+      ? [
+          {
+            ...index,
+            name,
+            colour: `--series-${i % 6}`,
+            serves: parse(index.serving),
+            loads: parse(index.assigned),
+            lags: parse(index.lagging),
+          },
+        ]
+      : [],
   );
 }
 
@@ -33,7 +44,10 @@ function marker(status, by, set) {
   return (p) => {
     if (by === "replicas") {
       const n = status.replicas[p];
-      return [n === 1 ? "1 replica" : `${n || "no"} replicas`, ["--bad", "--series-1", "--series-3"][n] ?? "--series-0"];
+      return [
+        n === 1 ? "1 replica" : `${n || "no"} replicas`,
+        ["--bad", "--series-1", "--series-3"][n] ?? "--series-0",
+      ];
     }
     const owner = nodes.find((node) => node.serves.has(p));
     if (!owner) return nodes.some((node) => node.loads.has(p)) ? ["loading", "--rule"] : ["not served", "--bad"];
@@ -62,13 +76,22 @@ export function partitionGrid() {
       cell.title = `Partition ${p}: ${label}`;
       tally.set(label, { colour, cells: (tally.get(label)?.cells ?? 0) + 1 });
     });
-    fill(legend, ...Array.from(tally, ([label, { colour, cells }]) => h("span", "", swatch(colour), `${label}: ${cells}`)));
+    fill(
+      legend,
+      ...Array.from(tally, ([label, { colour, cells }]) => h("span", "", swatch(colour), `${label}: ${cells}`)),
+    );
     grid.ariaLabel = `The ${count} partitions, by ${by.value}. The legend below has their numbers.`;
     setLabel.hidden = by.value === "replicas" || set.length < 2;
   }
 
   return {
-    element: h("section", "card stack", h("div", "row", h("h2", "grow", "Partitions"), setLabel, h("label", "", "Colour by", by)), grid, legend),
+    element: h(
+      "section",
+      "card stack",
+      h("div", "row", h("h2", "grow", "Partitions"), setLabel, h("label", "", "Colour by", by)),
+      grid,
+      legend,
+    ),
     /** @param {Status} latest */
     show(latest) {
       status = latest;

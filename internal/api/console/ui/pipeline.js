@@ -16,7 +16,12 @@ import { fill, h, number } from "./dom.js";
 function box(role, nodes) {
   if (role !== role.toLowerCase()) return h("li", "box outside", role);
   const count = nodes.filter((node) => !node.silent && node.roles.includes(role)).length;
-  return h("li", count ? "box" : "box absent", h("b", "", role), h("span", count ? "quiet" : "error", count === 1 ? "1 node" : `${count || "no"} nodes`));
+  return h(
+    "li",
+    count ? "box" : "box absent",
+    h("b", "", role),
+    h("span", count ? "quiet" : "error", count === 1 ? "1 node" : `${count || "no"} nodes`),
+  );
 }
 
 export function pipelineDiagram() {
@@ -29,7 +34,8 @@ export function pipelineDiagram() {
     const [first, last] = [readings[0], readings[readings.length - 1]];
     const [before, now] = [first.arrows[name], last.arrows[name]];
     // A total falls when a node goes.
-    const rate = before && now && first !== last ? Math.max(now.total - before.total, 0) / ((last.at - first.at) / 1000) : null;
+    const rate =
+      before && now && first !== last ? Math.max(now.total - before.total, 0) / ((last.at - first.at) / 1000) : null;
     const lag = now?.lag ?? null;
     return h(
       "li",
