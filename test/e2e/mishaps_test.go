@@ -109,7 +109,9 @@ func TestPipelinesReadWhatTakesThePlaceOfLostRecords(t *testing.T) {
 	l.expect("reset")
 	s.publish("t", `"after"`)
 	for got := l.next(); got != `t "after"`; got = l.next() {
+		// The frontend and the dispatcher may each notice the loss. The later reset can skip what was just published.
 		equal(t, "reset", got)
+		s.publish("t", `"after"`)
 	}
 	s.listen(client.Subscription{Topics: []string{"t"}})
 	s.awaitOutput("an item is neither an event nor a lease")
