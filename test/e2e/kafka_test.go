@@ -45,12 +45,26 @@ func (s *server) createTopic(topic string) {
 	}))
 }
 
+// configureTopic returns once the broker has the setting. Kafka answers when only its controller has, and a broker
+// that is deleting the topics of another test can take seconds to follow.
 func (s *server) configureTopic(topic, name, value string) {
 	s.t.Helper()
+	admin := s.admin()
 	configs := []kadm.AlterConfig{{Name: name, Value: &value}}
-	altered, err := s.admin().AlterTopicConfigs(s.t.Context(), configs, s.prefix+topic)
+	altered, err := admin.AlterTopicConfigs(s.t.Context(), configs, s.prefix+topic)
 	must(s.t, err)
 	must(s.t, altered[0].Err)
+	must(s.t, testbed.Eventually(func() error {
+		described, err := admin.DescribeTopicConfigs(s.t.Context(), s.prefix+topic)
+		if err != nil {
+			return err
+		}
+		isSet := func(config kadm.Config) bool { return config.Key == name && config.MaybeValue() == value }
+		if !slices.ContainsFunc(described[0].Configs, isSet) {
+			return fmt.Errorf("the broker does not have %s=%s yet", name, value)
+		}
+		return nil
+	}))
 }
 
 func (s *server) deleteTopics() {
