@@ -1033,6 +1033,7 @@ components:
             lagging: {$ref: "#/components/schemas/Ranges"}
             behind: {type: boolean}
             rejoining: {type: boolean, description: "It is behind, but has nearly caught up, and writes wait for it again."}
+            overtaken: {type: boolean, description: "It is behind, and another replica has been up to date meanwhile."}
             stalled: {type: string}
     Problem:
       type: object

@@ -108,10 +108,11 @@ func (t *partitionTable) upToDate() bool {
 }
 
 // standing returns what the node is about to announce.
-func (t *partitionTable) standing(isBehind bool) handover.Standing {
+func (t *partitionTable) standing(isBehind bool) (standing handover.Standing, overtaken bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.machine.Announce(t.now(), t.cluster(), isBehind)
+	standing = t.machine.Announce(t.now(), t.cluster(), isBehind)
+	return standing, t.machine.Overtaken()
 }
 
 // allUpToDate reports whether every partition that is applied is up to date, which shows that nothing fails for any.

@@ -29,7 +29,7 @@ func (s *status) describe(self *membership.Node) {
 	if stalled == "" && !state.StandIn.Within(state.Halted).Empty() {
 		stalled = "halted in " + namePartitions(state.Halted)
 	}
-	standing := s.partitions.standing(s.behind())
+	standing, overtaken := s.partitions.standing(s.behind())
 	self.Index = &membership.Index{
 		ReplicaSet: s.replicaSet,
 		IngestOnly: s.ingestOnly,
@@ -41,6 +41,7 @@ func (s *status) describe(self *membership.Node) {
 		Lagging:    lagging,
 		Behind:     standing != handover.Current,
 		Rejoining:  standing == handover.Rejoining,
+		Overtaken:  overtaken,
 		Stalled:    stalled,
 	}
 }

@@ -32,10 +32,12 @@ type Machine struct {
 	// watermark is the time of the last probe that was reached. The following partitions have all that was written
 	// before it.
 	watermark time.Time
-	// skipped is set while the node may lack a write that was acknowledged without it. rejoinedAt is then when it told
+	// mayLackWrites is set while a write may have been acknowledged without the node. rejoinedAt is then when it told
 	// writers to wait for it again, or zero. See [Standing].
-	skipped    bool
-	rejoinedAt time.Time
+	mayLackWrites bool
+	rejoinedAt    time.Time
+	// overtaken is set if the node has also seen another replica be up to date meanwhile.
+	overtaken bool
 }
 
 // A Probe is a look at the ends of the log.

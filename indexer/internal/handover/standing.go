@@ -1,6 +1,10 @@
 package handover
 
-import "time"
+import (
+	"time"
+
+	"github.com/tideline-feed/tideline/internal/cluster/membership"
+)
 
 // A Standing is how far the others may trust a node's answers, as the node announces it.
 //
@@ -26,7 +30,7 @@ func (m *Machine) Announce(now time.Time, cluster Cluster, isBehind bool) Standi
 		m.fallBehind(cluster)
 		return Behind
 	}
-	if !m.skipped {
+	if !m.mayLackWrites {
 		return Current
 	}
 	if m.rejoinedAt.IsZero() {
@@ -35,13 +39,23 @@ func (m *Machine) Announce(now time.Time, cluster Cluster, isBehind bool) Standi
 	if m.watermark.Sub(m.rejoinedAt) < RosterDelay {
 		return Rejoining
 	}
-	m.skipped = false
+	m.mayLackWrites = false
+	m.overtaken = false
 	return Current
 }
 
 // fallBehind notes that writers may skip the node. They can't where no other node serves its partitions.
 func (m *Machine) fallBehind(cluster Cluster) {
 	replaceable := m.state.Awaited().Within(cluster.servedByOthers(anyNode))
-	m.skipped = m.skipped || !replaceable.Empty()
+	m.mayLackWrites = m.mayLackWrites || !replaceable.Empty()
 	m.rejoinedAt = time.Time{}
+
+	relieved := m.state.Awaited().Within(cluster.servedByOthers((*membership.Node).UpToDate))
+	m.overtaken = m.overtaken || !relieved.Empty()
 }
+
+// Overtaken reports whether another replica has been seen to be up to date since the node fell behind.
+//
+// An outage of Kafka leaves every replica behind, since none can probe the log. That must not make them equal. One that
+// was the last to be up to date has every write that was waited for, and one that it had overtaken may be hours old.
+func (m *Machine) Overtaken() bool { return m.overtaken }

@@ -51,3 +51,28 @@ func TestTheOnlyReplicaHasNothingToRejoin(t *testing.T) {
 	d.expectStanding(true, Behind)
 	d.expectStanding(false, Current)
 }
+
+func TestANodeIsOvertakenOnlyByOneThatIsUpToDate(t *testing.T) {
+	d := serveFirst(t)
+	d.probe(10)
+	expect := func(want bool) {
+		t.Helper()
+		if got := d.machine.Overtaken(); got != want {
+			t.Errorf("overtaken is %t", got)
+		}
+	}
+	d.hear(owner(inOtherSet, behind))
+	d.expectStanding(true, Behind)
+	expect(false)
+
+	d.hear(owner(inOtherSet))
+	d.expectStanding(true, Behind)
+	d.hear(owner(inOtherSet, behind))
+	d.expectStanding(false, Rejoining)
+	expect(true)
+
+	d.pass(RosterDelay)
+	d.probe(10)
+	d.expectStanding(false, Current)
+	expect(false)
+}

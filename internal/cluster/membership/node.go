@@ -78,6 +78,8 @@ type Index struct {
 	Behind bool `json:"behind,omitempty"`
 	// Rejoining is set on a node that is behind, but so little that writers wait for it again.
 	Rejoining bool `json:"rejoining,omitempty"`
+	// Overtaken is set on a node that is behind, if another has been up to date meanwhile.
+	Overtaken bool `json:"overtaken,omitempty"`
 	// Stalled says why it applies nothing, if it doesn't.
 	Stalled string `json:"stalled,omitempty"`
 }

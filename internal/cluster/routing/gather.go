@@ -181,15 +181,18 @@ func (g *gathering[T]) hedge() (again bool) {
 	return g.hedges < maxHedges
 }
 
-// risksStaleAnswer reports whether one of some calls would ask a node for a partition in which writers skip it, since
-// another replica is up to date. The other calls are then of no use alone, for the request needs all partitions.
+// risksStaleAnswer reports whether one of some calls would ask a node for a partition in which writers have skipped it
+// for another replica. The other calls are then of no use alone, for the request needs all partitions.
 func (g *gathering[T]) risksStaleAnswer(calls []*call[T]) bool {
 	for _, c := range calls {
-		if tierOf(c.node) == tierUpToDate {
+		own := tierOf(c.node)
+		if own == tierUpToDate {
 			continue
 		}
-		servedUpToDate := membership.ServedUpToDate(g.router.config.Roster.Nodes())
-		if !c.partitions.Within(servedUpToDate).Empty() {
+		fresher := membership.Served(g.router.config.Roster.Nodes(), func(other *membership.Node) bool {
+			return other.UpToDate() || (own == tierOvertaken && other.Index != nil && !other.Index.Overtaken)
+		})
+		if !c.partitions.Within(fresher).Empty() {
 			return true
 		}
 	}
@@ -290,7 +293,7 @@ func (g *gathering[T]) retryElsewhere(failed *call[T]) {
 }
 
 func (g *gathering[T]) deservesSecondTry(failed *call[T]) bool {
-	return !g.triedAgain && tierOf(failed.node) == tierUpToDate && !errors.Is(failed.err, query.ErrOverloaded)
+	return !g.triedAgain && tierOf(failed.node) < tierOvertaken && !errors.Is(failed.err, query.ErrOverloaded)
 }
 
 // abandon cancels a call, and holds it against the node if it was slow.

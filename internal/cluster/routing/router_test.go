@@ -228,6 +228,21 @@ func TestAFailedCallIsMadeAgainBeforeAReplicaThatWritersSkipIsAsked(t *testing.T
 	})
 }
 
+func TestWhenAllAreBehindTheLastToBeUpToDateIsAsked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(map[string]string{"last": "0-719", "overtaken": "0-719"})
+		c.router.config.HedgeDelay = 3 * time.Millisecond
+		c.node("last").Index.Behind = true
+		c.node("overtaken").Index.Behind = true
+		c.node("overtaken").Index.Overtaken = true
+		c.fakes["last"].set(100*time.Millisecond, nil)
+		c.search(t, 20)
+		if calls := c.fakes["overtaken"].calls; calls != 0 {
+			t.Errorf("the replica that was overtaken had %d calls", calls)
+		}
+	})
+}
+
 func TestHedgesStayWithinTheirBudgetWhenAllNodesAreSlow(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newCluster(map[string]string{"a": "0-719", "b": "0-719"})

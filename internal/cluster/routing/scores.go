@@ -122,6 +122,8 @@ type tier int
 const (
 	tierUpToDate tier = iota
 	tierBehind
+	// A node that was overtaken lacks writes that one which fell behind later still has.
+	tierOvertaken
 	// A silent node is still asked last, since it may only have lost Kafka.
 	tierSilent
 )
@@ -130,6 +132,8 @@ func tierOf(node *membership.Node) tier {
 	switch {
 	case node.Silent:
 		return tierSilent
+	case node.Index.Overtaken:
+		return tierOvertaken
 	case node.Index.Behind:
 		return tierBehind
 	default:
