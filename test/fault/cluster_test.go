@@ -125,7 +125,8 @@ func (c *cluster) awaitHealth(indexers ...string) {
 		status := c.status()
 		var healthy []string
 		for _, node := range status.Nodes {
-			if servesItsAssignment(node) {
+			// A node that has been killed and is back at once is not silent, and has another port.
+			if servesItsAssignment(node) && node.URL == c.nodes[node.Name].URL {
 				healthy = append(healthy, node.Name)
 			}
 		}
