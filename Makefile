@@ -14,7 +14,7 @@ TEST = $(GO) test -tags '$(TAGS)' -count=1 -timeout 30m -parallel 3 $(if $(RACE)
 # Tests that need more than Go are behind these tags, each with a target of its own.
 TEST_TAGS := fault clients upgrade apache fulldisk
 # The simulation runs on Pebble, and this tag gives franz-go locks that work with fake time.
-SIMULATE = $(GO) test -tags synctests -count=1 -timeout 0 $(if $(RACE),-race) ./test/simulation
+SIMULATE = $(GO) test -tags synctests -count=1 -timeout 0 ./test/simulation
 PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
 SHELL_SCRIPTS := .ci/run scripts/* test/packages test/docker/run-kafka test/docker/with-engine
 PACKAGES ?= ./...
@@ -42,7 +42,7 @@ test: ## Run the tests, on the embedded broker, and a few seeds of the simulatio
 	$(if $(filter ./...,$(PACKAGES)),$(SIMULATE))
 
 simulate: ## Run 1,000 seeds of the simulation; TESTFLAGS='-seed 17 -seeds 1 -log' for one
-	$(SIMULATE) -v -seeds 1000 $(TESTFLAGS)
+	$(SIMULATE) $(if $(RACE),-race) -v -seeds 1000 $(TESTFLAGS)
 
 test-kafka: TAGS += apache
 test-kafka: .cache/kafka/fetched ## Run the end-to-end tests on Apache Kafka
