@@ -171,6 +171,7 @@ func join(w *world, m *machine, _ strike) {
 	if !m.isIndexer() {
 		defer w.outages.begin(m, false)()
 	}
+	m.liftLevel() // The others have not waited for it, so the level may have risen.
 	m.start()
 }
 

@@ -65,6 +65,12 @@ func (l *feedLoad) activities() []activity {
 // prepare gives every member some follows, and opens a live feed.
 func (l *feedLoad) prepare() {
 	random := l.world.newRandom("first follows")
+	// When kfake compacts a partition's first record away, it moves the start of the log, which Kafka does not do.
+	// An index that is behind takes that for a loss. So each partition begins with a follow that nothing replaces.
+	for _, entity := range slices.Concat(l.members, l.topics) {
+		l.setRelation(random, relationKey{schemas.Follows, entity, "nobody"}, true, byKafka)
+	}
+	l.awaitReadable()
 	for _, member := range l.members {
 		for _, entity := range slices.Concat(l.members, l.topics) {
 			if entity != member && random.IntN(2) == 0 {

@@ -74,7 +74,7 @@ func (m *machine) flags() []string {
 		"--kafka=" + kafkaAddress.String() + ":9092",
 		"--data=" + dataDir,
 		"--memory=256MiB",
-		"--format-wait=10s",
+		"--format-wait=30s",
 		"--drain-timeout=1m",
 		"--history=10m",
 		"--presence-interval=" + presenceInterval.String(),
