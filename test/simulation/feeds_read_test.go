@@ -59,7 +59,7 @@ func (l *feedLoad) read(through *machine, r reading, ranking string, limit int) 
 	r.span.end = w.now()
 
 	hasReplica := w.outages.sparedAReplicaSet(w.replicaSets, r.span)
-	isBrokerSpared := w.outages.spared(through, r.span)
+	isBrokerSpared := through.isRunning() && w.outages.spared(through, r.span)
 	if hasReplica && isBrokerSpared {
 		w.checked(anUpgrade, 1)
 		if failure != nil {
