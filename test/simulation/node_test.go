@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -103,11 +104,7 @@ func (m *machine) start() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	w := m.world
-	flags := pflag.NewFlagSet(m.name, pflag.ContinueOnError)
-	settings := server.NewSettings(flags)
-	if err := flags.Parse(m.flags()); err != nil {
-		panic(err)
-	}
+	arguments := m.flags()
 	ctx, cancel := context.WithCancelCause(context.Background())
 	p := &process{endpoint: w.network.attach(m.address), cancel: cancel, ended: make(chan struct{})}
 	m.process = p
@@ -120,13 +117,34 @@ func (m *machine) start() {
 		LimitHeap: func(int64, bool) {},
 	}
 	w.processes.Go(func() {
-		err := server.Run(ctx, settings, host, nil)
+		err := supervise(ctx, arguments, host)
 		p.endpoint.kill()
 		close(p.ended)
 		if ctx.Err() == nil {
 			w.failf(anErrorThatCanPass, "%s has exited: %v", m.name, err)
 		}
 	})
+}
+
+// supervise runs a node. One that can't reach Kafka while it starts gives up, and is then started again, as its
+// supervisor would do. Once it serves, it must never exit.
+func supervise(ctx context.Context, arguments []string, host server.Host) error {
+	for {
+		flags := pflag.NewFlagSet("serve", pflag.ContinueOnError)
+		settings := server.NewSettings(flags)
+		if err := flags.Parse(arguments); err != nil {
+			return err
+		}
+		hasServed := false
+		err := server.Run(ctx, settings, host, func(context.Context, server.Self) error {
+			hasServed = true
+			return nil
+		})
+		if hasServed || !pause(ctx, time.Second) {
+			return err
+		}
+		host.Log.Warn("the node did not start", "err", err)
+	}
 }
 
 // takeProcess leaves the machine with none.
