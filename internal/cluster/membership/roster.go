@@ -57,6 +57,25 @@ type lastHeard struct {
 	node Node
 	// beat is this node's count of its own heartbeats when it read the announcement.
 	beat int64
+	// trustedFrom is the count from which a node that has been silent is believed again about being up to date.
+	trustedFrom int64
+}
+
+// distrustFor is how many heartbeats that takes. What a node sent just before it was cut off or frozen can arrive when
+// that ends, and says that it is up to date, though writers have skipped it ever since.
+const distrustFor = 2
+
+// asRejoining returns a node as it will describe itself once it has noticed that it was away.
+func asRejoining(node Node) Node {
+	if !node.UpToDate() {
+		return node
+	}
+	index := *node.Index
+	index.Behind = true
+	index.Rejoining = true
+	index.Overtaken = true
+	node.Index = &index
+	return node
 }
 
 // Join prepares to hear all that is announced from now on. The roster hears it, and the others hear of this node, once
@@ -172,6 +191,9 @@ func (r *Roster) publishView() {
 	for _, name := range slices.Sorted(maps.Keys(r.heard)) {
 		last := r.heard[name]
 		last.node.Silent = beat-last.beat >= silentAfter
+		if beat < last.trustedFrom {
+			last.node = asRejoining(last.node)
+		}
 		view = append(view, last.node)
 	}
 	r.view.Store(&view)
@@ -204,11 +226,18 @@ func (r *Roster) remove(name string) {
 func (r *Roster) update(node Node) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	isNewProcess := !r.heard[node.Name].node.Started.Equal(node.Started)
-	if isNewProcess {
+	last := r.heard[node.Name]
+	next := lastHeard{node: node, beat: r.beats.Load()}
+	isNewProcess := !last.node.Started.Equal(node.Started)
+	switch {
+	case isNewProcess:
 		r.announceSoon()
+	case next.beat-last.beat >= silentAfter:
+		next.trustedFrom = next.beat + distrustFor
+	default:
+		next.trustedFrom = last.trustedFrom
 	}
-	r.heard[node.Name] = lastHeard{node: node, beat: r.beats.Load()}
+	r.heard[node.Name] = next
 	r.publishView()
 }
 
