@@ -265,8 +265,8 @@ func (g *gathering[T]) accept(winner *call[T]) {
 			needed = append(needed, other)
 			continue
 		}
-		overtaken := other.started.Before(winner.started)
-		g.abandon(other, overtaken)
+		wasSlower := other.started.Before(winner.started)
+		g.abandon(other, wasSlower)
 	}
 	g.running = needed
 }
