@@ -27,6 +27,8 @@
 //	silent     It was not. It stays listed with its last announcement, and is live again as soon as it is heard.
 //	gone       It has written its tombstone, or was last heard over 300 heartbeats ago.
 //
+// An index node that is heard again after a silence counts as behind for two more heartbeats; see [distrustFor].
+//
 // Silence is each reader's own conclusion, and is never announced. Two nodes can disagree on it for a moment, and a
 // node is never silent to itself.
 //
