@@ -7,6 +7,7 @@ import (
 
 	"github.com/tideline-feed/tideline/internal/feed/query"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // This file builds the parts of a node, and gives each the others that it uses. It starts nothing.
@@ -14,7 +15,7 @@ import (
 // assembleState builds the parts that say where the node stands. They don't use the index.
 func (n *Node) assembleState(config *Config) {
 	troubles := config.Kafka.Troubles()
-	flushes := newFlushRequests()
+	flushes := wakeup.NewTrigger()
 	n.counters = newCounters(config.Metrics)
 	n.progress = new(progress)
 	n.topic = &timelinesTopic{cluster: config.Kafka, name: config.Kafka.Name(kafka.Timelines)}

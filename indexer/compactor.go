@@ -10,6 +10,7 @@ import (
 
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/internal/health/trouble"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 const (
@@ -29,7 +30,7 @@ type compactor struct {
 	store    store.Store
 	dir      string
 	ledger   *ledgerFile
-	flushes  flushRequests
+	flushes  wakeup.Trigger
 	health   *storeHealth
 	troubles *trouble.Board
 	now      func() time.Time
@@ -70,7 +71,7 @@ func (c *compactor) compact(ctx context.Context) error {
 		return err
 	}
 	c.ledger.setLastCompaction(began)
-	c.flushes.request()
+	c.flushes.Fire()
 	c.troubles.Clear(troubleCompaction)
 	c.log.Info("compacted the index", "took", c.now().Sub(began))
 	return nil

@@ -9,6 +9,7 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/store"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 const (
@@ -17,28 +18,15 @@ const (
 	retryStoreEvery = time.Second
 )
 
-// flushRequests is how the other parts ask for a flush, after a change that the ledger should not be long without.
-// It holds a token while one is due.
-type flushRequests chan struct{}
-
-func newFlushRequests() flushRequests { return make(flushRequests, 1) }
-
-// request never waits. Requests that come before the flush starts are met together.
-func (r flushRequests) request() {
-	select {
-	case r <- struct{}{}:
-	default:
-	}
-}
-
 // A flusher makes the store and the ledger survive a crash, and finds out when a store that has failed works again.
 //
 // It needs no lock. [Open] uses it first, then its own loop, and [Node.Run] once more after that has ended.
 type flusher struct {
-	store      store.Store
-	index      *index.Index
-	ledger     *ledgerFile
-	requests   flushRequests
+	store  store.Store
+	index  *index.Index
+	ledger *ledgerFile
+	// requests is how the other parts ask for a flush, after a change that the ledger should not be long without.
+	requests   wakeup.Trigger
 	partitions *partitionTable
 	progress   *progress
 	halts      *halts

@@ -15,7 +15,7 @@ func TestANodeServesOnAFullDiskThroughARestart(t *testing.T) {
 	n := c.add("n", func(config *Config) { config.Dir = disk.Dir })
 	c.publish(posted(ann, "saved"))
 	n.awaitIDs(ann, "saved")
-	n.flusher.requests.request()
+	n.flusher.requests.Fire()
 	n.await("flush", func() bool {
 		saved, _, _ := n.flusher.ledger.read() // There may be none yet.
 		return saved.Bookmarks[ann.Partition] != nil
@@ -24,7 +24,7 @@ func TestANodeServesOnAFullDiskThroughARestart(t *testing.T) {
 	n.awaitIDs(ann, "saved unsaved")
 
 	disk.Fill()
-	n.flusher.requests.request()
+	n.flusher.requests.Fire()
 	n.awaitTrouble(troubleStore, "free some space")
 	c.publish(posted(ann, "meanwhile"))
 	n.await("know that it lags", func() bool { return n.announcement().Lag == 1 })

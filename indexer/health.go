@@ -9,6 +9,7 @@ import (
 
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/health/trouble"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 const checkDiskEvery = 250 * time.Millisecond
@@ -22,7 +23,7 @@ type storeHealth struct {
 	dir          string
 	freeBytes    func(dir string) (int64, error)
 	minFreeBytes int64
-	flushes      flushRequests
+	flushes      wakeup.Trigger
 	// changed is called when a stall begins or ends, with no lock held.
 	changed  func()
 	troubles *trouble.Board
@@ -89,7 +90,7 @@ func (h *storeHealth) checkDisk() error {
 	}
 	wasFull := h.diskFull.Swap(full)
 	if wasFull != full {
-		h.flushes.request()
+		h.flushes.Fire()
 		h.changed()
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"github.com/tideline-feed/tideline/indexer/internal/index"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/kafka"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // A loader takes partitions up, from the store or from backups, and removes them again. No partition is applied before
@@ -25,7 +26,7 @@ type loader struct {
 	progress   *progress
 	halts      *halts
 	health     *storeHealth
-	flushes    flushRequests
+	flushes    wakeup.Trigger
 	counters   *counters
 }
 
@@ -109,7 +110,7 @@ func (l *loader) recheck(ctx context.Context, partitions entity.PartitionSet, to
 		l.topic.id.Store(&report.TopicID)
 	}
 	l.hold(partitions, positions, report)
-	l.flushes.request()
+	l.flushes.Fire()
 	return nil
 }
 
@@ -152,6 +153,6 @@ func (l *loader) remove(partitions entity.PartitionSet) error {
 	for partition := range partitions.All() {
 		l.progress.of(partition).bookmark.Store(nil)
 	}
-	defer l.flushes.request()
+	defer l.flushes.Fire()
 	return l.index.Drop(partitions)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/cluster/membership"
 	"github.com/tideline-feed/tideline/internal/feed/entity"
 	"github.com/tideline-feed/tideline/internal/feed/query"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // A partitionTable shares the node's [handover.Machine] among its goroutines. That package explains the states.
@@ -22,7 +23,7 @@ type partitionTable struct {
 	replicaSet string
 	ingestOnly bool
 	progress   *progress
-	flushes    flushRequests
+	flushes    wakeup.Trigger
 	now        func() time.Time
 	log        *slog.Logger
 
@@ -57,7 +58,7 @@ func (t *partitionTable) update(change func(*handover.Machine)) {
 		t.log.Info("partitions", "assigned", after.Assigned, "serving", after.Offered())
 	}
 	if after.CaughtUp != before.CaughtUp {
-		t.flushes.request()
+		t.flushes.Fire()
 	}
 	t.notify()
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/liveproto"
 	"github.com/tideline-feed/tideline/internal/records/validate"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // Changes to a stream's topics.
@@ -28,7 +29,7 @@ import (
 
 // A changeLog tracks which connections' changes have yet to reach Kafka. The frontend's lock guards it.
 type changeLog struct {
-	leasesDue trigger
+	leasesDue wakeup.Trigger
 	now       func() time.Time
 
 	// unsaved are the connections whose changes go into the next write. One may be there several times.
@@ -42,7 +43,7 @@ type changeLog struct {
 func (l *changeLog) saveLocked(c *connection) {
 	l.unsaved = append(l.unsaved, c)
 	l.version++
-	l.leasesDue.fire()
+	l.leasesDue.Fire()
 }
 
 // renewLocked has a connection's changes written again, if it has any. Nobody waits for that.

@@ -11,6 +11,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/liveproto"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // Subscriptions as leases.
@@ -62,18 +63,6 @@ const (
 	maxLeaseTopics = 256
 )
 
-// A trigger tells one goroutine that it has work. Any number of firings before it looks count as one.
-type trigger chan struct{}
-
-func newTrigger() trigger { return make(trigger, 1) }
-
-func (t trigger) fire() {
-	select {
-	case t <- struct{}{}:
-	default:
-	}
-}
-
 // The leaseWriter tells the dispatchers which topics have subscribers here, and finds out whether they answer.
 type leaseWriter struct {
 	mu *sync.Mutex
@@ -81,7 +70,7 @@ type leaseWriter struct {
 	frontend string
 	cluster  *kafka.Cluster
 	events   *keyed.Writer
-	due      trigger
+	due      wakeup.Trigger
 	order    *order
 	topics   *topicTable
 	merger   *merger
@@ -272,7 +261,7 @@ func (w *leaseWriter) startReset(partition int32) {
 func (w *leaseWriter) startResetLocked(partition int32) {
 	w.partitions[partition].renewalDue = true
 	w.partitions[partition].resetting = true
-	w.due.fire()
+	w.due.Fire()
 }
 
 // awaitPosition returns once the frontend has a position in a partition.

@@ -19,6 +19,7 @@ import (
 	"github.com/tideline-feed/tideline/internal/kafka"
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/tracking"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 	"github.com/tideline-feed/tideline/realtime/internal/eventid"
 	"github.com/tideline-feed/tideline/realtime/internal/sse"
 )
@@ -80,7 +81,7 @@ func assemble(config Config, node string, heartbeatProducer *kgo.Client, message
 	partitions := config.Events.Partitions
 	// The name is new for each run, so that no dispatcher sends events for the subscriptions of the last.
 	name := node + "~" + rand.Text()[:8]
-	leasesDue := newTrigger()
+	leasesDue := wakeup.NewTrigger()
 
 	metrics := newMetrics(config.Metrics, messages)
 	heartbeats := &heartbeats{producer: heartbeatProducer, interval: config.Heartbeat}

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // A topicTable says who subscribes to which topic on this frontend, and what of that the dispatchers have yet to be
@@ -15,7 +16,7 @@ import (
 // subscriber comes before that, the topic has never stopped being live, and no lease is needed.
 type topicTable struct {
 	partitions []partitionTopics
-	leasesDue  trigger
+	leasesDue  wakeup.Trigger
 }
 
 type partitionTopics struct {
@@ -46,7 +47,7 @@ type subscription struct {
 	catchingUp bool
 }
 
-func newTopicTable(partitions int, leasesDue trigger) *topicTable {
+func newTopicTable(partitions int, leasesDue wakeup.Trigger) *topicTable {
 	table := &topicTable{partitions: make([]partitionTopics, partitions), leasesDue: leasesDue}
 	for i := range table.partitions {
 		table.partitions[i].byName = make(map[string]*topic)
@@ -74,7 +75,7 @@ func (table *topicTable) subscribeLocked(name string, s *subscription) {
 		t = &topic{name: strings.Clone(name), partition: partition}
 		topics.byName[t.name] = t
 		topics.added = append(topics.added, t)
-		table.leasesDue.fire()
+		table.leasesDue.Fire()
 	}
 	s.topic = t
 	s.index = len(t.subscribers)
@@ -94,7 +95,7 @@ func (table *topicTable) unsubscribeLocked(s *subscription) {
 	if len(t.subscribers) == 0 {
 		topics := &table.partitions[t.partition]
 		topics.emptied = append(topics.emptied, t)
-		table.leasesDue.fire()
+		table.leasesDue.Fire()
 	}
 }
 

@@ -10,6 +10,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 const (
@@ -60,7 +62,7 @@ type Group struct {
 	lastRecord  map[string]time.Time // When a record was last handled, by topic.
 
 	// commitDue holds a token while there may be something to commit.
-	commitDue  chan struct{}
+	commitDue  wakeup.Trigger
 	committing sync.WaitGroup
 	// commitSlot is full for the whole of a commit, and while a partition is given up. It is taken before mu.
 	// It is a channel and not a mutex, since its holder waits for Kafka.
@@ -89,7 +91,7 @@ func (c *Cluster) Join(m Membership) (*Group, error) {
 		log:        c.config.Log.With("group", c.Name(m.Group)),
 		registerer: metrics,
 		lastRecord: make(map[string]time.Time),
-		commitDue:  make(chan struct{}, 1),
+		commitDue:  wakeup.NewTrigger(),
 		commitSlot: make(chan struct{}, 1),
 		positions:  make(map[topicPartition]*position),
 		lag: promauto.With(metrics).NewGaugeVec(prometheus.GaugeOpts{

@@ -73,10 +73,7 @@ func (g *Group) takeCommitSlot() { g.commitSlot <- struct{}{} }
 func (g *Group) releaseCommitSlot() { <-g.commitSlot }
 
 func (g *Group) requestCommit() {
-	select {
-	case g.commitDue <- struct{}{}:
-	default:
-	}
+	g.commitDue.Fire()
 }
 
 // commitLoop ends when [Group.Leave] closes the channel of tokens.

@@ -3,6 +3,7 @@ package dispatch
 import (
 	"github.com/tideline-feed/tideline/internal/kafka/keyed"
 	"github.com/tideline-feed/tideline/internal/liveproto"
+	"github.com/tideline-feed/tideline/internal/wakeup"
 )
 
 // A stream is what waits to be sent to one frontend. The table fills it, and the handler of the frontend's call takes
@@ -17,7 +18,7 @@ type stream struct {
 	// due is set if a frame should go out without waiting for the handler's next tick.
 	due bool
 	// wake holds a token while the handler has yet to look at a stream that is due.
-	wake chan struct{}
+	wake wakeup.Trigger
 }
 
 // send adds an event to the frontend's stream, if it has one.
@@ -38,10 +39,7 @@ func (s *stream) wakeIfDue() {
 	if !s.due {
 		return
 	}
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
+	s.wake.Fire()
 }
 
 // attach starts a frontend's stream, with the events from a position on.
@@ -60,7 +58,7 @@ func (t *table) attach(name string, from int64) (*stream, error) {
 		return nil, liveproto.ErrGone
 	}
 
-	s := &stream{due: true, wake: make(chan struct{}, 1)}
+	s := &stream{due: true, wake: wakeup.NewTrigger()}
 	f.stream = s
 	for _, stored := range t.history.from(from) {
 		if f.wants(stored.topic) {

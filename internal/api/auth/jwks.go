@@ -61,7 +61,7 @@ type jwks struct {
 	troubles *trouble.Board
 
 	// wanted holds a token while some request waits for a fetch to begin.
-	wanted chan struct{}
+	wanted wakeup.Trigger
 	// begun counts the fetches. ended announces each new value of latest.
 	begun  atomic.Int64
 	latest atomic.Pointer[keySet]
@@ -94,7 +94,7 @@ func followJWKS(ctx context.Context, config *Config) (*jwks, error) {
 		client:   &http.Client{Transport: config.Transport, Timeout: fetchTimeout},
 		log:      config.Log,
 		troubles: config.Troubles,
-		wanted:   make(chan struct{}, 1),
+		wanted:   wakeup.NewTrigger(),
 	}
 	j.latest.Store(new(keySet))
 	go j.run(ctx)
@@ -142,10 +142,7 @@ func (j *jwks) refresh(ctx context.Context, check func() error) error {
 	ctx, cancel := context.WithTimeout(ctx, maxFetchWait)
 	defer cancel()
 	before := j.begun.Load()
-	select {
-	case j.wanted <- struct{}{}:
-	default:
-	}
+	j.wanted.Fire()
 	var (
 		set     *keySet
 		verdict error

@@ -43,7 +43,7 @@ type Roster struct {
 	ownRecords  atomic.Int64
 	formatLevel atomic.Int64
 	// announceNow holds a token while an announcement should go out at once.
-	announceNow chan struct{}
+	announceNow wakeup.Trigger
 
 	// mu guards what the view is made from. It is held while the describers run, and never while Kafka is called.
 	mu         sync.Mutex
@@ -84,7 +84,7 @@ func Join(ctx context.Context, cluster *kafka.Cluster, self Node, log *slog.Logg
 	r := &Roster{
 		log:         log,
 		name:        self.Name,
-		announceNow: make(chan struct{}, 1),
+		announceNow: wakeup.NewTrigger(),
 		self:        self,
 		heard:       make(map[string]lastHeard),
 	}
@@ -165,10 +165,7 @@ func (r *Roster) Refresh() {
 }
 
 func (r *Roster) announceSoon() {
-	select {
-	case r.announceNow <- struct{}{}:
-	default:
-	}
+	r.announceNow.Fire()
 }
 
 // describeSelf brings this node's own entry up to date, and returns it.
